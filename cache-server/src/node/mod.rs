@@ -1,0 +1,189 @@
+//! One node's state, and the rules for when it may serve. No socket and no clock: a simulation can drive it.
+//!
+//! The [`View`] is behind a read-write lock, and all work on the store happens under its read side. So when a new
+//! topology has been installed, nothing is still running under the old one.
+//!
+//! Locks are taken in this order: view, store stripes, log. The view is never taken twice.
+
+mod lease;
+mod signals;
+mod upkeep;
+mod view;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use ringcache_store::{Authority, Limits, Session, Store};
+use ringcache_topology::{Incarnation, Report, Role, Slot, Topology, control::Probe, sizing};
+pub use signals::Signals;
+pub use upkeep::Upkeep;
+pub use view::{Route, View};
+
+use crate::{
+    clock::Now,
+    replication::{Journal, Log},
+};
+
+pub struct Node {
+    pub name: String,
+    pub incarnation: Incarnation,
+    /// Whether an operator gives this node its topology. Otherwise it is a whole cache by itself.
+    pub clustered: bool,
+    pub store: Store,
+    pub log: Mutex<Log>,
+    pub signals: Signals,
+    view: RwLock<Arc<View>>,
+    lease: lease::Lease,
+    memory_ceiling_bytes: u64,
+    leaving: AtomicBool,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the topology is of another cluster")]
+pub struct ForeignTopology;
+
+impl Node {
+    /// `first` says which cluster the node belongs to and how much memory it has. A clustered node's has no shards.
+    pub fn new(name: String, incarnation: Incarnation, first: Topology) -> Self {
+        let max_bytes = first.settings.max_memory_bytes;
+        let limits = Limits { max_bytes, max_entries: first.settings.max_entries };
+        Self {
+            name,
+            incarnation,
+            clustered: first.shards.is_empty(),
+            store: Store::new(limits, |key| Slot::of(key).number()),
+            log: Mutex::default(),
+            signals: Signals::default(),
+            view: RwLock::new(Arc::new(View::new(Arc::new(first), incarnation))),
+            lease: lease::Lease::default(),
+            memory_ceiling_bytes: max_bytes,
+            leaving: AtomicBool::new(false),
+        }
+    }
+
+    /// Keeps the topology from changing until it is dropped.
+    #[inline]
+    pub fn view(&self) -> RwLockReadGuard<'_, Arc<View>> {
+        self.view.read()
+    }
+
+    /// The current view, which may be out of date by the time it is read.
+    pub fn snapshot(&self) -> Arc<View> {
+        self.view.read().clone()
+    }
+
+    /// A session for the primary's own changes. Hold the view, and signal that the log grew afterwards.
+    #[inline]
+    pub fn session(&self, now: Now) -> Session<'_, Journal<'_>> {
+        self.store.session(now.unix_ms, Authority::Own, Journal::new(self.clustered.then_some(&self.log)))
+    }
+
+    /// Adopts a topology, unless the node has that epoch or a later one already.
+    pub fn install(&self, topology: Arc<Topology>, now: Now) -> Result<(), ForeignTopology> {
+        let new = Arc::new(View::new(topology, self.incarnation));
+        let mut view = self.view.write();
+        if new.topology.cluster_uid != view.topology.cluster_uid {
+            return Err(ForeignTopology);
+        }
+        if new.topology.epoch <= view.topology.epoch {
+            return Ok(());
+        }
+        let term = |view: &View| view.own_shard().map(|shard| (shard.id, shard.term));
+        if term(&new) != term(&view) {
+            tracing::info!(epoch = new.topology.epoch.0, role = ?new.role(), "took a new role");
+            if new.led_shard().is_some() && self.log.lock().position().is_none() {
+                // Half a copy may hold values that were overwritten or deleted since.
+                let mut session = self.store.session(now.unix_ms, Authority::Own, ());
+                Slot::all().for_each(|slot| session.lock([slot.number()]).clear_slot(slot.number()));
+            }
+            let mut log = self.log.lock();
+            log.end_term(now.clock_ms);
+            if let Some(shard) = new.led_shard() {
+                log.begin_term(shard.term);
+            }
+        }
+        let settings = new.settings();
+        let max_bytes = settings.max_memory_bytes.min(self.memory_ceiling_bytes);
+        self.store.set_limits(Limits { max_bytes, max_entries: settings.max_entries });
+        let mut log = self.log.lock();
+        log.capacity_bytes = sizing::backlog_bytes(max_bytes);
+        log.imports.retain(|id, _| new.batch(*id).is_some());
+        new.shed_followers(&mut log, now);
+        *view = new;
+        self.signals.changed();
+        Ok(())
+    }
+
+    pub fn handle_probe(&self, probe: Probe, now: Now) {
+        let renewal = probe.renewal.filter(|renewal| renewal.incarnation == self.incarnation);
+        if renewal.is_some_and(|renewal| self.renew(&self.view(), renewal.clock_ms, now)) {
+            self.signals.changed();
+        }
+    }
+
+    /// Extends the lease from `since_ms` on this node's clock. Returns whether that revived it.
+    pub fn renew(&self, view: &View, since_ms: u64, now: Now) -> bool {
+        let held = self.holds_lease(view, now.clock_ms);
+        self.lease.renew(since_ms, now.clock_ms);
+        !held && self.holds_lease(view, now.clock_ms)
+    }
+
+    /// Whether this node is a primary that no other node can have replaced.
+    #[inline]
+    pub fn holds_lease(&self, view: &View, clock_ms: u64) -> bool {
+        view.led_shard().is_some_and(|shard| {
+            shard.transition.is_none() && (shard.members.len() == 1 || self.lease.holds(view.settings(), clock_ms))
+        })
+    }
+
+    /// Whether a replica's copy is whole and recent, and holds the slots that its view says it does.
+    pub fn may_read_as_replica(&self, view: &View, now: Now) -> bool {
+        let log = self.log.lock();
+        let recent = now.clock_ms.saturating_sub(log.upstream.heard_ms) < view.settings().failover_timeout_ms;
+        let in_step = view.own_shard().is_some_and(|shard| (shard.term..=view.topology.epoch).contains(&log.upstream.epoch));
+        view.role() == Role::Replica && log.position().is_some() && recent && in_step
+    }
+
+    /// Asks the operator to move the node's duties elsewhere.
+    pub fn begin_leaving(&self) {
+        self.leaving.store(true, Relaxed);
+        self.signals.changed();
+    }
+
+    /// Why the node should get no clients and count for nothing in a disruption budget, if so.
+    pub fn unready_because(&self) -> Option<&'static str> {
+        match self.view().role() {
+            _ if self.leaving.load(Relaxed) => Some("stopping"),
+            Role::None => Some("waiting for a role"),
+            Role::Replica if self.log.lock().position().is_none() => Some("copying the shard"),
+            _ => None,
+        }
+    }
+
+    pub fn report(&self, now: Now) -> Report {
+        let stats = self.store.stats();
+        let view = self.view();
+        let log = self.log.lock();
+        Report {
+            name: self.name.clone(),
+            incarnation: self.incarnation,
+            clock_ms: now.clock_ms,
+            epoch: view.topology.epoch,
+            role: view.role(),
+            leaving: self.leaving.load(Relaxed),
+            position: log.position(),
+            primary_epoch: log.upstream.epoch,
+            primary_silent_ms: now.clock_ms.saturating_sub(log.upstream.heard_ms),
+            replicas: log.replica_reports(view.settings(), now.clock_ms).collect(),
+            committed: self.signals.committed_in(&view).unwrap_or(log.end()),
+            imports: log.import_reports().collect(),
+            entries: stats.entries,
+            bytes: stats.bytes,
+            memory_ceiling_bytes: self.memory_ceiling_bytes,
+            failover_timeout_ms: view.settings().failover_timeout_ms,
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! The Redis wire protocol: requests in, replies out.
+
+mod inline;
+mod parser;
+mod reply;
+mod value;
+
+pub use parser::{Bounds, Parser, ProtocolError, Span};
+pub use reply::{Protocol, Reply};
+pub use value::{Value, parse_integer};

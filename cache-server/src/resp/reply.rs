@@ -1,0 +1,113 @@
+//! Writes replies in the protocol version that the client chose.
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+pub struct Reply<'a> {
+    pub out: &'a mut Vec<u8>,
+    pub protocol: Protocol,
+}
+
+impl<'a> Reply<'a> {
+    #[inline]
+    pub fn new(out: &'a mut Vec<u8>, protocol: Protocol) -> Self {
+        Self { out, protocol }
+    }
+
+    #[inline]
+    pub fn raw(&mut self, bytes: &[u8]) -> &mut Self {
+        self.out.extend_from_slice(bytes);
+        self
+    }
+
+    #[inline]
+    fn number_line(&mut self, marker: u8, number: impl itoa::Integer) -> &mut Self {
+        self.out.push(marker);
+        self.raw(itoa::Buffer::new().format(number).as_bytes()).raw(b"\r\n")
+    }
+
+    #[inline]
+    fn either(&mut self, resp2: &[u8], resp3: &[u8]) -> &mut Self {
+        self.raw(if self.protocol == Protocol::Resp3 { resp3 } else { resp2 })
+    }
+
+    #[inline]
+    pub fn ok(&mut self) -> &mut Self {
+        self.raw(b"+OK\r\n")
+    }
+
+    pub fn status(&mut self, text: &str) -> &mut Self {
+        self.raw(b"+").raw(text.as_bytes()).raw(b"\r\n")
+    }
+
+    /// `text` starts with the error's code. Line breaks in it, which may come from the client, become spaces.
+    pub fn error(&mut self, text: &str) -> &mut Self {
+        self.out.push(b'-');
+        self.out.extend(text.bytes().map(|byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }));
+        self.raw(b"\r\n")
+    }
+
+    #[inline]
+    pub fn integer(&mut self, number: impl itoa::Integer) -> &mut Self {
+        self.number_line(b':', number)
+    }
+
+    #[inline]
+    pub fn flag(&mut self, set: bool) -> &mut Self {
+        self.raw(if set { b":1\r\n" } else { b":0\r\n" })
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        let bytes = bytes.as_ref();
+        // One reservation, so that the closing line break cannot double the buffer of a large value.
+        self.out.reserve(bytes.len() + 16);
+        self.number_line(b'$', bytes.len()).raw(bytes).raw(b"\r\n")
+    }
+
+    #[inline]
+    pub fn optional(&mut self, bytes: Option<&[u8]>) -> &mut Self {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    #[inline]
+    pub fn null(&mut self) -> &mut Self {
+        self.either(b"$-1\r\n", b"_\r\n")
+    }
+
+    pub fn null_array(&mut self) -> &mut Self {
+        self.either(b"*-1\r\n", b"_\r\n")
+    }
+
+    /// Text that is meant for a person.
+    pub fn text(&mut self, text: &str) -> &mut Self {
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(text),
+            Protocol::Resp3 => self.number_line(b'=', text.len() + 4).raw(b"txt:").raw(text.as_bytes()).raw(b"\r\n"),
+        }
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) -> &mut Self {
+        self.number_line(b'*', len)
+    }
+
+    pub fn set(&mut self, len: usize) -> &mut Self {
+        self.number_line(if self.protocol == Protocol::Resp3 { b'~' } else { b'*' }, len)
+    }
+
+    pub fn map(&mut self, pairs: usize) -> &mut Self {
+        if self.protocol == Protocol::Resp3 { self.number_line(b'%', pairs) } else { self.array(pairs * 2) }
+    }
+
+    pub fn bulks<T: AsRef<[u8]>>(&mut self, items: &[T]) -> &mut Self {
+        items.iter().fold(self.array(items.len()), |reply, item| reply.bulk(item))
+    }
+}

@@ -1,0 +1,55 @@
+//! Reads this server's own RESP2 replies back, to merge them or to answer over HTTP.
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Value<'a> {
+    Null,
+    Status(&'a [u8]),
+    Error(&'a [u8]),
+    Integer(i64),
+    Bulk(&'a [u8]),
+    Array(Vec<Value<'a>>),
+}
+
+/// Deeper than any reply that is read back.
+const MAX_DEPTH: usize = 4;
+
+impl<'a> Value<'a> {
+    /// Takes one value off the front of `input`.
+    pub fn read(input: &mut &'a [u8]) -> Option<Self> {
+        Self::read_within(input, MAX_DEPTH)
+    }
+
+    pub fn of(mut input: &'a [u8]) -> Option<Self> {
+        Self::read(&mut input)
+    }
+
+    fn read_within(input: &mut &'a [u8], depth: usize) -> Option<Self> {
+        let line = input.split_off(..=memchr::memchr(b'\n', input)?)?;
+        let (marker, body) = line.strip_suffix(b"\r\n")?.split_first()?;
+        Some(match (marker, body) {
+            (b'$' | b'*', b"-1") => Self::Null,
+            (b'+', _) => Self::Status(body),
+            (b'-', _) => Self::Error(body),
+            (b':', _) => Self::Integer(parse_integer(body)?),
+            (b'$', _) => {
+                let len = usize::try_from(parse_integer(body)?).ok()?;
+                Self::Bulk(input.split_off(..len.checked_add(2)?)?.strip_suffix(b"\r\n")?)
+            }
+            (b'*', _) => {
+                let depth = depth.checked_sub(1)?;
+                Self::Array((0..parse_integer(body)?).map(|_| Self::read_within(input, depth)).collect::<Option<_>>()?)
+            }
+            _ => return None,
+        })
+    }
+}
+
+/// An integer by Redis's rules: no plus sign, no leading zeros, no spaces.
+#[inline]
+pub fn parse_integer(text: &[u8]) -> Option<i64> {
+    match text {
+        [b'0'] => Some(0),
+        [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] if text.len() <= 20 => str::from_utf8(text).ok()?.parse().ok(),
+        _ => None,
+    }
+}

@@ -1,0 +1,59 @@
+//! A key, and where it lives in the store.
+
+pub const SLOTS: usize = 16384;
+pub(crate) const STRIPES: usize = 64;
+
+/// What the store derives from a key's bytes. It is computed once, and serves routing, locking and lookup.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Place {
+    pub(crate) hash: u32,
+    pub(crate) slot: u16,
+    /// Further bits of the hash, which rule out most neighbours without reading them. Never zero.
+    pub(crate) tag: u8,
+}
+
+impl Place {
+    #[inline]
+    pub fn slot(self) -> u16 {
+        self.slot
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Key<'a> {
+    pub bytes: &'a [u8],
+    /// From [`Store::place`](crate::Store::place) of the same bytes.
+    pub place: Place,
+}
+
+#[inline]
+pub(crate) fn stripe_of(slot: u16) -> usize {
+    usize::from(slot) % STRIPES
+}
+
+/// Turns keys into places. The hash is seeded afresh in each process, so a client cannot aim keys at one bucket.
+pub(crate) struct Placer {
+    hasher: foldhash::fast::RandomState,
+    slot_of: fn(&[u8]) -> u16,
+}
+
+impl Placer {
+    pub fn new(slot_of: fn(&[u8]) -> u16) -> Self {
+        Self { hasher: Default::default(), slot_of }
+    }
+
+    #[inline]
+    pub fn place(&self, key: &[u8]) -> Place {
+        self.place_in((self.slot_of)(key) % SLOTS as u16, key)
+    }
+
+    #[inline]
+    pub fn place_in(&self, slot: u16, key: &[u8]) -> Place {
+        use std::hash::{BuildHasher, Hasher};
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write(key);
+        // The table uses the high bits, which this multiplication makes depend on all the others.
+        let hash = hasher.finish().wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        Place { hash: (hash >> 32) as u32, slot, tag: (hash >> 24) as u8 | 0x80 }
+    }
+}

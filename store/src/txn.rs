@@ -1,0 +1,204 @@
+//! Reads and writes that happen as one.
+
+use smallvec::SmallVec;
+
+use crate::{
+    Authority, Deadline, Effect, Entry, Journal, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Place, Session, WatchToken,
+    footprint_bytes,
+    key::stripe_of,
+    store::Locked,
+    stripe::{Found, Stripe},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PutError {
+    #[error("key is longer than {MAX_KEY_BYTES} bytes")]
+    KeyTooLong,
+    #[error("value is longer than {MAX_VALUE_BYTES} bytes")]
+    ValueTooLong,
+    #[error("the entry needs {needed} bytes, and the whole cache may hold {limit}")]
+    DoesNotFit { needed: u64, limit: u64 },
+}
+
+/// Holds the locks of some slots. Using a key of any other slot is a bug, and panics.
+///
+/// Writes may take the store past its limits; [`Session::evict`] afterwards brings it back.
+pub struct Txn<'t, 's, J: Journal> {
+    session: &'t mut Session<'s, J>,
+    stripes: u64,
+    /// One for each bit of `stripes`. They are taken in ascending order, so transactions cannot deadlock.
+    locks: SmallVec<[Locked<'s>; 1]>,
+}
+
+impl<'t, 's, J: Journal> Txn<'t, 's, J> {
+    #[inline]
+    pub(crate) fn begin(session: &'t mut Session<'s, J>, stripes: u64) -> Self {
+        let mut locks = SmallVec::with_capacity(stripes.count_ones() as usize);
+        let mut rest = stripes;
+        while rest != 0 {
+            locks.push(session.store.lock(rest.trailing_zeros() as usize));
+            rest &= rest - 1;
+        }
+        Self { session, stripes, locks }
+    }
+
+    #[inline]
+    pub fn now_ms(&self) -> u64 {
+        self.session.now_ms
+    }
+
+    #[inline]
+    fn parts(&mut self, slot: u16) -> (&mut Stripe, &mut Session<'s, J>) {
+        let bit = 1 << stripe_of(slot);
+        assert!(self.stripes & bit != 0, "slot {slot} is not part of the transaction");
+        let rank = if self.stripes == bit { 0 } else { (self.stripes & (bit - 1)).count_ones() };
+        (&mut self.locks[rank as usize].stripe, self.session)
+    }
+
+    /// The key's entry unless it has expired, and the tick of this use.
+    #[inline]
+    fn live(&mut self, key: Key<'_>) -> Result<(Found<'_>, u64), &mut Stripe> {
+        let (stripe, session) = self.parts(key.place.slot);
+        let found = stripe.find(key)?;
+        if !found.entry().deadline().has_passed(session.now_ms) {
+            session.tick += 1;
+            return Ok((found, session.tick));
+        }
+        if session.authority == Authority::Borrowed {
+            return Err(found.into_stripe());
+        }
+        session.journal.record(Effect::Remove { key: key.bytes });
+        let stripe = found.remove(&session.store.placer);
+        stripe.stats.expirations += 1;
+        Err(stripe)
+    }
+
+    /// A read on a client's behalf: it counts as a hit or a miss, and as a use.
+    #[inline]
+    pub fn get(&mut self, key: Key<'_>) -> Option<Entry<'_>> {
+        let (mut found, tick) = self.live(key).map_err(|stripe| stripe.stats.misses += 1).ok()?;
+        found.stats().hits += 1;
+        found.touch(tick);
+        Some(found.into_entry())
+    }
+
+    /// A look that leaves the counters and the eviction order alone.
+    #[inline]
+    pub fn peek(&mut self, key: Key<'_>) -> Option<Entry<'_>> {
+        self.live(key).ok().map(|(found, _)| found.into_entry())
+    }
+
+    /// Whether [`Txn::put`] would take an entry of these lengths.
+    #[inline]
+    pub fn admits(&self, key_bytes: usize, value_bytes: usize) -> Result<(), PutError> {
+        if key_bytes > MAX_KEY_BYTES {
+            return Err(PutError::KeyTooLong);
+        }
+        if value_bytes > MAX_VALUE_BYTES {
+            return Err(PutError::ValueTooLong);
+        }
+        let (needed, limit) = (footprint_bytes(key_bytes, value_bytes), self.session.store.limits().max_bytes);
+        if needed > limit { Err(PutError::DoesNotFit { needed, limit }) } else { Ok(()) }
+    }
+
+    /// After an error nothing has changed.
+    #[inline]
+    pub fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Deadline) -> Result<(), PutError> {
+        self.admits(key.bytes.len(), value.len())?;
+        self.store(key, value, deadline);
+        Ok(())
+    }
+
+    #[inline]
+    fn store(&mut self, key: Key<'_>, value: &[u8], deadline: Deadline) {
+        let (stripe, session) = self.parts(key.place.slot);
+        session.tick += 1;
+        stripe.stats.sets += 1;
+        match stripe.find(key) {
+            Ok(mut found) => {
+                found.stats().expirations += u64::from(found.entry().deadline().has_passed(session.now_ms));
+                found.set(key.bytes, value, deadline, session.tick);
+            }
+            Err(stripe) => stripe.insert(&session.store.placer, key, value, deadline, session.tick),
+        }
+        session.journal.record(Effect::Put { key: key.bytes, value, deadline });
+    }
+
+    /// Returns whether the key was there.
+    pub fn set_deadline(&mut self, key: Key<'_>, deadline: Deadline) -> bool {
+        let Ok((mut found, tick)) = self.live(key) else { return false };
+        found.set_deadline(deadline);
+        found.touch(tick);
+        self.session.journal.record(Effect::SetDeadline { key: key.bytes, deadline });
+        true
+    }
+
+    /// Returns whether the key was there.
+    pub fn remove(&mut self, key: Key<'_>) -> bool {
+        let store = self.session.store;
+        let Ok((found, _)) = self.live(key) else { return false };
+        found.remove(&store.placer).stats.deletes += 1;
+        self.session.journal.record(Effect::Remove { key: key.bytes });
+        true
+    }
+
+    /// A token that holds until the key is written, deleted, evicted or expires.
+    pub fn watch(&mut self, key: Key<'_>) -> WatchToken {
+        self.peek(key);
+        self.parts(key.place.slot).0.watches.issue(key.place)
+    }
+
+    pub fn is_unchanged(&mut self, key: Key<'_>, token: WatchToken) -> bool {
+        // Looking removes the key if it has expired, which voids the token.
+        self.peek(key);
+        self.parts(key.place.slot).0.watches.holds(key.place, token)
+    }
+
+    pub fn journal(&self) -> &J {
+        &self.session.journal
+    }
+
+    pub fn clear_slot(&mut self, slot: u16) {
+        let (stripe, session) = self.parts(slot);
+        if stripe.table(slot).len() > 0 {
+            stripe.clear_slot(&session.store.placer, slot);
+            session.journal.record(Effect::ClearSlot { slot });
+        }
+    }
+
+    /// A slot's entries that have not expired, in no useful order.
+    pub fn entries(&mut self, slot: u16) -> impl Iterator<Item = Entry<'_>> + use<'_, 't, 's, J> {
+        let now_ms = self.now_ms();
+        let table = self.parts(slot).0.table(slot);
+        table.entries().filter(move |entry| !entry.deadline().has_passed(now_ms))
+    }
+
+    /// The number of entries in a slot, with those that have expired and are not yet removed.
+    pub fn slot_len(&mut self, slot: u16) -> usize {
+        self.parts(slot).0.table(slot).len()
+    }
+
+    pub(crate) fn apply(&mut self, effect: Effect<'_>, place: Place) {
+        match effect {
+            Effect::Put { key, value, deadline } => self.store(Key { bytes: key, place }, value, deadline),
+            Effect::ClearSlot { .. } => self.clear_slot(place.slot),
+            Effect::SetDeadline { key, .. } | Effect::Remove { key } => {
+                let (stripe, session) = self.parts(place.slot);
+                let Ok(mut found) = stripe.find(Key { bytes: key, place }) else { return };
+                if let Effect::SetDeadline { deadline, .. } = effect {
+                    found.set_deadline(deadline);
+                } else {
+                    found.remove(&session.store.placer).stats.deletes += 1;
+                }
+                session.journal.record(effect);
+            }
+        }
+    }
+}
+
+impl<J: Journal> Drop for Txn<'_, '_, J> {
+    #[inline]
+    fn drop(&mut self) {
+        self.session.journal.commit();
+    }
+}

@@ -1,0 +1,214 @@
+//! `ring.json`: who owns which slots now, and every change that is under way.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Epoch, Incarnation, MoveId, SLOT_COUNT, Settings, ShardId, Slot, SlotSet};
+
+/// Raised only for a change that an older reader would misread. Readers ignore fields that they do not know.
+pub const FORMAT_VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Topology {
+    pub version: u32,
+    pub cluster_uid: String,
+    pub epoch: Epoch,
+    pub virtual_nodes: u16,
+    pub settings: Settings,
+    /// In ascending order of id.
+    pub shards: Vec<Shard>,
+    #[serde(default)]
+    pub moves: Vec<Move>,
+    /// The id of the latest move that was started.
+    #[serde(default)]
+    pub last_move: MoveId,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Shard {
+    pub id: ShardId,
+    /// The name of the member that was last appointed. It serves unless there is a `transition`.
+    pub primary: Option<String>,
+    /// The epoch that appointed the primary.
+    pub term: Epoch,
+    /// The longest failover timeout under which the primary may still hold a lease.
+    pub fence_ms: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transition: Option<Transition>,
+    pub members: Vec<Member>,
+    pub slots: SlotSet,
+    /// Empty for a shard that is leaving the ring.
+    pub tokens: Vec<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Member {
+    pub name: String,
+    pub incarnation: Incarnation,
+    /// The first epoch that listed this incarnation.
+    pub joined: Epoch,
+    #[serde(flatten)]
+    pub endpoint: Endpoint,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Endpoint {
+    pub host: IpAddr,
+    pub ports: Ports,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ports {
+    pub plain: u16,
+    pub cluster: u16,
+    pub http: u16,
+    pub metrics: u16,
+    pub peer: u16,
+}
+
+/// A change of primary that is under way. A primary that sees one stops serving.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Transition {
+    pub kind: TransitionKind,
+    /// The epoch that began it. A node that reports this epoch has acted on it.
+    pub epoch: Epoch,
+    pub started_unix_ms: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum TransitionKind {
+    /// The primary is well: replicas keep following until one has everything.
+    Handover,
+    /// The primary is lost: replicas stop answering it, and the operator stops renewing its lease.
+    Election,
+}
+
+/// A batch of slots on its way to another shard. `from` owns them until the epoch that ends the move.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Move {
+    pub id: MoveId,
+    pub from: ShardId,
+    pub to: ShardId,
+    pub phase: MovePhase,
+    /// When the phase began.
+    pub started_unix_ms: u64,
+    pub slots: SlotSet,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MovePhase {
+    /// The source serves the slots, and streams them and their changes to the target.
+    Copying,
+    /// The source holds requests for the slots while the last changes reach the target and its replicas.
+    Sealing,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DocumentError {
+    #[error("not a ring document: {0}")]
+    Malformed(#[from] serde_json::Error),
+    #[error("the ring has format version {0}, and this release reads version {FORMAT_VERSION}")]
+    Version(u32),
+    #[error("the ring is inconsistent: {0}")]
+    Inconsistent(&'static str),
+}
+
+impl Ports {
+    pub const DEFAULT: Self = Self { plain: 6379, cluster: 6380, http: 8080, metrics: 9090, peer: 7379 };
+}
+
+impl Endpoint {
+    pub fn peer(&self) -> SocketAddr {
+        SocketAddr::new(self.host, self.ports.peer)
+    }
+}
+
+impl Shard {
+    pub fn member(&self, incarnation: Incarnation) -> Option<&Member> {
+        self.members.iter().find(|member| member.incarnation == incarnation)
+    }
+
+    pub fn primary(&self) -> Option<&Member> {
+        self.members.iter().find(|member| Some(&member.name) == self.primary.as_ref())
+    }
+
+    pub fn replicas(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| Some(&member.name) != self.primary.as_ref())
+    }
+
+    pub fn is_electing(&self) -> bool {
+        self.transition.as_ref().is_some_and(|transition| transition.kind == TransitionKind::Election)
+    }
+}
+
+impl Topology {
+    /// A topology with no shards, at the epoch before the first.
+    pub fn empty(cluster_uid: String, settings: Settings) -> Self {
+        Self {
+            version: FORMAT_VERSION,
+            cluster_uid,
+            epoch: Epoch(0),
+            virtual_nodes: 0,
+            settings,
+            shards: Vec::new(),
+            moves: Vec::new(),
+            last_move: MoveId(0),
+        }
+    }
+
+    pub fn from_json(json: &[u8]) -> Result<Self, DocumentError> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let Versioned { version } = serde_json::from_slice(json)?;
+        if version != FORMAT_VERSION {
+            return Err(DocumentError::Version(version));
+        }
+        let topology: Self = serde_json::from_slice(json)?;
+        topology.check().map_err(DocumentError::Inconsistent)?;
+        Ok(topology)
+    }
+
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("a topology has only string keys")
+    }
+
+    pub fn shard(&self, id: ShardId) -> Option<&Shard> {
+        self.shards.iter().find(|shard| shard.id == id)
+    }
+
+    pub fn shard_mut(&mut self, id: ShardId) -> Option<&mut Shard> {
+        self.shards.iter_mut().find(|shard| shard.id == id)
+    }
+
+    pub fn owner(&self, slot: Slot) -> Option<&Shard> {
+        self.shards.iter().find(|shard| shard.slots.contains(slot))
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        self.shards.iter().flat_map(|shard| &shard.members)
+    }
+
+    /// The first rule of the format that the document breaks.
+    pub fn check(&self) -> Result<(), &'static str> {
+        let rule = |holds: bool, broken| if holds { Ok(()) } else { Err(broken) };
+        rule(self.shards.is_sorted_by(|a, b| a.id < b.id), "shards must be in ascending order of id")?;
+        let owned = self.shards.iter().fold(SlotSet::default(), |all, shard| all.union(&shard.slots));
+        let claims: usize = self.shards.iter().map(|shard| shard.slots.len()).sum();
+        rule(owned.len() == SLOT_COUNT && claims == SLOT_COUNT, "every slot must have exactly one owner")?;
+        let listed = |shard: &Shard| shard.primary.is_none() || shard.primary().is_some();
+        rule(self.shards.iter().all(listed), "a primary must be a member of its shard")?;
+        let possible = |batch: &Move| {
+            let from_owner = self.shard(batch.from).is_some_and(|from| batch.slots.difference(&from.slots).is_empty());
+            from_owner && batch.from != batch.to && self.shard(batch.to).is_some()
+        };
+        rule(self.moves.iter().all(possible), "a move must lead from the slots' owner to another shard")
+    }
+}

@@ -1,0 +1,26 @@
+//! What ringcache's operator, nodes and clients agree on: where a key lives, who serves it, and the documents that
+//! say so. Nothing here does I/O or reads a clock.
+
+pub mod control;
+mod document;
+pub mod handshake;
+mod ids;
+mod report;
+mod ring;
+mod settings;
+pub mod sizing;
+mod slot;
+mod slot_set;
+pub mod text;
+pub mod units;
+
+pub use document::{
+    DocumentError, Endpoint, FORMAT_VERSION, Member, Move, MovePhase, Ports, Shard, Topology, Transition,
+    TransitionKind,
+};
+pub use ids::{Epoch, Incarnation, MoveId, Offset, ShardId};
+pub use report::{ImportReport, ImportStage, Position, ReplicaReport, Report, Role};
+pub use ring::{MAX_SHARDS, Ring};
+pub use settings::{Eviction, Settings, WriteConcern};
+pub use slot::{SLOT_COUNT, Slot};
+pub use slot_set::SlotSet;

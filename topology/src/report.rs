@@ -1,0 +1,79 @@
+//! What a node tells the operator about itself.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Epoch, Incarnation, MoveId, Offset};
+
+/// Fields that a node of another release does not send take their defaults.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Report {
+    pub name: String,
+    pub incarnation: Incarnation,
+    /// The node's own monotonic clock. The operator renews a lease by sending it back.
+    pub clock_ms: u64,
+    /// The topology under which everything else here holds.
+    pub epoch: Epoch,
+    pub role: Role,
+    /// The node has been told to stop.
+    pub leaving: bool,
+    /// `None` unless the node holds a whole copy of its shard.
+    pub position: Option<Position>,
+    /// For a replica, the latest epoch that the current primary has shown it. Zero until they have met.
+    pub primary_epoch: Epoch,
+    /// For a replica, the time since it last answered its primary.
+    pub primary_silent_ms: u64,
+    /// For a primary, the replicas that are connected.
+    pub replicas: Vec<ReplicaReport>,
+    /// For a primary, how much of the log has met the write concern.
+    pub committed: Offset,
+    pub imports: Vec<ImportReport>,
+    pub entries: u64,
+    pub bytes: u64,
+    /// The most data that the node's container was sized for.
+    pub memory_ceiling_bytes: u64,
+    pub failover_timeout_ms: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// Not listed in the topology. It forwards requests and holds no data that counts.
+    #[default]
+    None,
+    Primary,
+    Replica,
+}
+
+/// How far a copy has got. Of two copies of a shard, the greater is the better.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    pub term: Epoch,
+    pub offset: Offset,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct ReplicaReport {
+    pub incarnation: Incarnation,
+    pub acknowledged: Offset,
+    /// It has a whole copy, and lags by less than the failover timeout.
+    pub in_sync: bool,
+    pub lag_bytes: u64,
+    pub lag_ms: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ImportReport {
+    pub id: MoveId,
+    pub stage: ImportStage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum ImportStage {
+    Copying,
+    /// The target and its replicas have the copy, and follow the source's changes.
+    Streaming,
+    /// The source has stopped changing the slots, and the target and its replicas have all of them.
+    Sealed,
+}

@@ -1,0 +1,91 @@
+//! The part of a cluster's spec that running nodes take from the topology, with no restart.
+
+use std::{fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Settings {
+    pub replicas_per_shard: u8,
+    pub max_memory_bytes: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_entries: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub default_ttl_ms: Option<u64>,
+    pub eviction: Eviction,
+    pub write_concern: WriteConcern,
+    pub failover_timeout_ms: u64,
+    /// How fast one shard may copy keys to another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub move_bytes_per_second: Option<u64>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            replicas_per_shard: 1,
+            max_memory_bytes: 256 << 20,
+            max_entries: None,
+            default_ttl_ms: None,
+            eviction: Eviction::Lru,
+            write_concern: WriteConcern::Async,
+            failover_timeout_ms: 2000,
+            move_bytes_per_second: None,
+        }
+    }
+}
+
+impl Settings {
+    /// How long a renewal lets a primary serve. The tenth that is left of the timeout covers clocks that run at
+    /// different rates.
+    pub fn lease_ms(&self) -> u64 {
+        self.failover_timeout_ms / 10 * 9
+    }
+
+    /// How long a request waits for its shard before it fails.
+    pub fn patience_ms(&self) -> u64 {
+        self.failover_timeout_ms * 2 + 8000
+    }
+
+    /// How often the operator probes a node, and a primary its replicas.
+    pub fn heartbeat_ms(&self) -> u64 {
+        (self.failover_timeout_ms / 8).clamp(10, 1000)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum WriteConcern {
+    /// A write is acknowledged once the primary has it.
+    #[default]
+    Async,
+    /// A write is acknowledged once a majority of the shard has it.
+    Quorum,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Eviction {
+    #[default]
+    #[serde(rename = "LRU")]
+    Lru,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("eviction policy {0:?} is not supported; use LRU")]
+pub struct UnknownEviction(String);
+
+impl FromStr for Eviction {
+    type Err = UnknownEviction;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        if name.eq_ignore_ascii_case("lru") { Ok(Self::Lru) } else { Err(UnknownEviction(name.into())) }
+    }
+}
+
+impl fmt::Display for Eviction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Lru => "LRU",
+        })
+    }
+}

@@ -1,0 +1,24 @@
+//! How a node's memory follows from `maxMemory`. The node enforces the parts, and the operator asks for the sum.
+
+const MIB: u64 = 1 << 20;
+const LARGEST_VALUE_BYTES: u64 = 64 * MIB;
+/// Code, stacks, tables at their smallest, the topology, and buffers between nodes.
+const BASE_BYTES: u64 = 32 * MIB;
+
+/// The replication log that is kept so that a replica can resume after a break.
+pub fn backlog_bytes(max_memory_bytes: u64) -> u64 {
+    (max_memory_bytes / 16).clamp(MIB, 64 * MIB)
+}
+
+/// Requests and replies in transit, for all clients together.
+pub fn client_buffer_bytes(max_memory_bytes: u64) -> u64 {
+    max_memory_bytes.min(LARGEST_VALUE_BYTES) * 3 / 2 + 32 * MIB
+}
+
+/// The container's memory request and limit, in whole mebibytes.
+pub fn container_bytes(max_memory_bytes: u64) -> u64 {
+    let fragmentation = max_memory_bytes / 5;
+    let value_being_replicated = max_memory_bytes.min(LARGEST_VALUE_BYTES);
+    let buffers = backlog_bytes(max_memory_bytes) + client_buffer_bytes(max_memory_bytes) + value_being_replicated;
+    (BASE_BYTES + max_memory_bytes + fragmentation + buffers).next_multiple_of(MIB)
+}
