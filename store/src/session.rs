@@ -21,6 +21,8 @@ pub struct Session<'s, J: Journal> {
     pub(crate) authority: Authority,
     pub(crate) journal: J,
     pub(crate) tick: u64,
+    /// The bytes and entries stored since room was last made.
+    pub(crate) written: (u64, u64),
 }
 
 impl<'s, J: Journal> Session<'s, J> {
@@ -52,17 +54,29 @@ impl<'s, J: Journal> Session<'s, J> {
         placed.into_iter().for_each(|(effect, place)| txn.apply(effect, place));
     }
 
+    /// Evicts to make up for what this session has stored. After a limit was lowered, it stops at twice that amount
+    /// and leaves the rest to [`Session::evict`], so that no single write pays for it all.
+    #[inline]
+    pub fn make_room(&mut self) {
+        let (bytes, entries) = std::mem::take(&mut self.written);
+        self.evict_up_to(2 * bytes, 2 * entries);
+    }
+
     /// Evicts the least recently used entries until the store is within its limits or `budget_bytes` have been freed.
     /// Returns whether it is within them.
-    #[inline]
     pub fn evict(&mut self, budget_bytes: u64) -> bool {
-        let mut freed = 0;
+        self.evict_up_to(budget_bytes, 0)
+    }
+
+    #[inline]
+    fn evict_up_to(&mut self, mut bytes: u64, mut entries: u64) -> bool {
         while self.store.is_over_limit() {
-            if freed >= budget_bytes {
+            if bytes == 0 && entries == 0 {
                 return false;
             }
             // Another thread may have emptied the stripe meanwhile. That costs a byte, so the loop still ends.
-            freed += self.evict_one().unwrap_or(1);
+            bytes = bytes.saturating_sub(self.evict_one().unwrap_or(1));
+            entries = entries.saturating_sub(1);
         }
         true
     }

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::{
-    Authority, Deadline, Entry, Journal, Key, Place, Session,
+    Authority, Deadline, Entry, Journal, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Place, PutError, Session,
+    footprint_bytes,
     key::{Placer, STRIPES, stripe_of},
     stripe::Stripe,
 };
@@ -108,6 +109,19 @@ impl Store {
         Limits { max_bytes: self.max_bytes.load(Relaxed), max_entries }
     }
 
+    /// Whether an entry of these lengths may be stored.
+    #[inline]
+    pub fn admits(&self, key_bytes: usize, value_bytes: usize) -> Result<(), PutError> {
+        if key_bytes > MAX_KEY_BYTES {
+            return Err(PutError::KeyTooLong);
+        }
+        if value_bytes > MAX_VALUE_BYTES {
+            return Err(PutError::ValueTooLong);
+        }
+        let (needed, limit) = (footprint_bytes(key_bytes, value_bytes), self.max_bytes.load(Relaxed));
+        if needed > limit { Err(PutError::DoesNotFit { needed, limit }) } else { Ok(()) }
+    }
+
     #[inline]
     pub fn place(&self, key: &[u8]) -> Place {
         self.placer.place(key)
@@ -120,7 +134,7 @@ impl Store {
 
     #[inline]
     pub fn session<J: Journal>(&self, now_ms: u64, authority: Authority, journal: J) -> Session<'_, J> {
-        Session { store: self, now_ms, authority, journal, tick: self.clock.0.load(Relaxed) }
+        Session { store: self, now_ms, authority, journal, written: (0, 0), tick: self.clock.0.load(Relaxed) }
     }
 
     /// Only a hint: a stripe that is busy is skipped.

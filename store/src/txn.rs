@@ -22,7 +22,7 @@ pub enum PutError {
 
 /// Holds the locks of some slots. Using a key of any other slot is a bug, and panics.
 ///
-/// Writes may take the store past its limits; [`Session::evict`] afterwards brings it back.
+/// Writes may take the store past its limits; [`Session::make_room`] afterwards brings it back.
 pub struct Txn<'t, 's, J: Journal> {
     session: &'t mut Session<'s, J>,
     stripes: u64,
@@ -88,23 +88,10 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
         self.live(key).ok().map(|(found, _)| found.into_entry())
     }
 
-    /// Whether [`Txn::put`] would take an entry of these lengths.
-    #[inline]
-    pub fn admits(&self, key_bytes: usize, value_bytes: usize) -> Result<(), PutError> {
-        if key_bytes > MAX_KEY_BYTES {
-            return Err(PutError::KeyTooLong);
-        }
-        if value_bytes > MAX_VALUE_BYTES {
-            return Err(PutError::ValueTooLong);
-        }
-        let (needed, limit) = (footprint_bytes(key_bytes, value_bytes), self.session.store.limits().max_bytes);
-        if needed > limit { Err(PutError::DoesNotFit { needed, limit }) } else { Ok(()) }
-    }
-
     /// After an error nothing has changed.
     #[inline]
     pub fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Deadline) -> Result<(), PutError> {
-        self.admits(key.bytes.len(), value.len())?;
+        self.session.store.admits(key.bytes.len(), value.len())?;
         self.store(key, value, deadline);
         Ok(())
     }
@@ -113,6 +100,8 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
     fn store(&mut self, key: Key<'_>, value: &[u8], deadline: Deadline) {
         let (stripe, session) = self.parts(key.place.slot);
         session.tick += 1;
+        session.written.0 += footprint_bytes(key.bytes.len(), value.len());
+        session.written.1 += 1;
         stripe.stats.sets += 1;
         match stripe.find(key) {
             Ok(mut found) => {

@@ -50,11 +50,12 @@ fn op() -> impl Strategy<Value = Op> {
     ]
 }
 
-type Contents = BTreeMap<Vec<u8>, (Vec<u8>, Deadline)>;
+type Stored = (Vec<u8>, Deadline);
+type Contents = BTreeMap<Vec<u8>, Stored>;
 
 struct Model {
     /// The least recently used first.
-    entries: Vec<(Vec<u8>, (Vec<u8>, Deadline))>,
+    entries: Vec<(Vec<u8>, Stored)>,
     limits: Limits,
     stats: Stats,
     now_ms: u64,
@@ -71,7 +72,7 @@ impl Model {
         None
     }
 
-    fn touch(&mut self, key: &[u8]) -> Option<&mut (Vec<u8>, Deadline)> {
+    fn touch(&mut self, key: &[u8]) -> Option<&mut Stored> {
         let index = self.find(key)?;
         self.entries[index..].rotate_left(1);
         self.entries.last_mut().map(|(_, stored)| stored)

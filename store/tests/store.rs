@@ -10,7 +10,7 @@ fn put(store: &Store, key: &[u8], value: &[u8], deadline: Deadline) -> Result<()
     let key = store.key(key);
     let mut session = store.session(0, Authority::Own, ());
     session.lock([key.place.slot()]).put(key, value, deadline)?;
-    session.evict(u64::MAX);
+    session.make_room();
     Ok(())
 }
 

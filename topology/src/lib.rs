@@ -19,7 +19,7 @@ pub use document::{
     TransitionKind,
 };
 pub use ids::{Epoch, Incarnation, MoveId, Offset, ShardId};
-pub use report::{ImportReport, ImportStage, Position, ReplicaReport, Report, Role};
+pub use report::{Counters, ImportReport, ImportStage, Position, ReplicaReport, Report, Role};
 pub use ring::{MAX_SHARDS, Ring};
 pub use settings::{Eviction, Settings, WriteConcern};
 pub use slot::{SLOT_COUNT, Slot};

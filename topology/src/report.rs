@@ -30,9 +30,22 @@ pub struct Report {
     pub imports: Vec<ImportReport>,
     pub entries: u64,
     pub bytes: u64,
+    pub counters: Counters,
     /// The most data that the node's container was sized for.
     pub memory_ceiling_bytes: u64,
     pub failover_timeout_ms: u64,
+}
+
+/// Since the process started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Counters {
+    pub hits: u64,
+    pub misses: u64,
+    pub sets: u64,
+    pub deletes: u64,
+    pub evictions: u64,
+    pub expirations: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,4 +89,14 @@ pub enum ImportStage {
     Streaming,
     /// The source has stopped changing the slots, and the target and its replicas have all of them.
     Sealed,
+}
+
+impl std::fmt::Display for Role {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::None => "none",
+            Self::Primary => "primary",
+            Self::Replica => "replica",
+        })
+    }
 }

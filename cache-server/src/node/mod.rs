@@ -16,8 +16,8 @@ use std::sync::{
 };
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use ringcache_store::{Authority, Limits, Session, Store};
-use ringcache_topology::{Incarnation, Report, Role, Slot, Topology, control::Probe, sizing};
+use ringcache_store::{Authority, Limits, Session, Stats, Store};
+use ringcache_topology::{Counters, Incarnation, Report, Role, Slot, Topology, control::Probe, sizing};
 pub use signals::Signals;
 pub use upkeep::Upkeep;
 pub use view::{Route, View};
@@ -143,7 +143,8 @@ impl Node {
     pub fn may_read_as_replica(&self, view: &View, now: Now) -> bool {
         let log = self.log.lock();
         let recent = now.clock_ms.saturating_sub(log.upstream.heard_ms) < view.settings().failover_timeout_ms;
-        let in_step = view.own_shard().is_some_and(|shard| (shard.term..=view.topology.epoch).contains(&log.upstream.epoch));
+        let in_step =
+            view.own_shard().is_some_and(|shard| (shard.term..=view.topology.epoch).contains(&log.upstream.epoch));
         view.role() == Role::Replica && log.position().is_some() && recent && in_step
     }
 
@@ -164,7 +165,7 @@ impl Node {
     }
 
     pub fn report(&self, now: Now) -> Report {
-        let stats = self.store.stats();
+        let Stats { hits, misses, sets, deletes, evictions, expirations, entries, bytes, .. } = self.store.stats();
         let view = self.view();
         let log = self.log.lock();
         Report {
@@ -180,8 +181,9 @@ impl Node {
             replicas: log.replica_reports(view.settings(), now.clock_ms).collect(),
             committed: self.signals.committed_in(&view).unwrap_or(log.end()),
             imports: log.import_reports().collect(),
-            entries: stats.entries,
-            bytes: stats.bytes,
+            entries,
+            bytes,
+            counters: Counters { hits, misses, sets, deletes, evictions, expirations },
             memory_ceiling_bytes: self.memory_ceiling_bytes,
             failover_timeout_ms: view.settings().failover_timeout_ms,
         }

@@ -35,7 +35,8 @@ impl Upkeep {
         let due = now.clock_ms * SLOT_COUNT as u64 / ROUND_MS;
         self.visited += due.saturating_sub(self.visited + SLOT_COUNT as u64) / SLOT_COUNT as u64 * SLOT_COUNT as u64;
 
-        let arriving = |slot| view.topology.moves.iter().any(|batch| batch.to == shard.id && batch.slots.contains(slot));
+        let arriving =
+            |slot| view.topology.moves.iter().any(|batch| batch.to == shard.id && batch.slots.contains(slot));
         let mut session = node.session(now);
         let mut budget = STEP_ENTRIES;
         while self.visited < due && budget > 0 {

@@ -76,6 +76,10 @@ impl View {
         self.own == Some(shard.into())
     }
 
+    pub fn own_index(&self) -> Option<u8> {
+        self.own.map(|own| own as u8)
+    }
+
     pub fn shard_at(&self, index: u8) -> &Shard {
         &self.topology.shards[usize::from(index)]
     }
@@ -124,7 +128,9 @@ impl View {
     pub fn copies_needed(&self) -> usize {
         match self.settings().write_concern {
             WriteConcern::Async => 0,
-            WriteConcern::Quorum => self.votes_needed().max(usize::from(self.settings().replicas_per_shard).div_ceil(2)),
+            WriteConcern::Quorum => {
+                self.votes_needed().max(usize::from(self.settings().replicas_per_shard).div_ceil(2))
+            }
         }
     }
 

@@ -18,6 +18,8 @@ use crate::{
 /// Copied in one go, with one slot locked at a time.
 const COPY_CHUNK_BYTES: usize = 64 << 10;
 
+type FrameKind = fn(Bytes) -> Frame;
+
 enum Phase {
     /// The slots still to copy, last first, and the place in the next one.
     Copying(Vec<Slot>, ScanCursor),
@@ -34,7 +36,7 @@ pub struct Feed {
     start: Option<Start>,
     phase: Phase,
     /// The rest of a `Copy` or `Log` that is going out in parts.
-    unsent: Option<(fn(Bytes) -> Frame, Bytes)>,
+    unsent: Option<(FrameKind, Bytes)>,
     copy_is_next: bool,
     /// When the bandwidth limit allows the next chunk of a move.
     next_copy_micros: u64,
@@ -131,7 +133,9 @@ impl Feed {
                     self.phase = Phase::Streaming;
                     return Ok(Some(Frame::CopyDone));
                 }
-                _ if sent < end => (if scope.is_some() { Frame::Copy } else { Frame::Log }, self.read_log(node, scope)?),
+                _ if sent < end => {
+                    (if scope.is_some() { Frame::Copy } else { Frame::Log }, self.read_log(node, scope)?)
+                }
                 // This view holds the slots, and every write under an earlier view is in the log that was sent.
                 Phase::Streaming if sealing => {
                     self.phase = Phase::Sealed;
@@ -207,7 +211,8 @@ impl Feed {
         };
         let before = news(&log);
         log.acknowledge(self.reader, ack, now.clock_ms);
-        let renewed = log.reached_by(view.votes_needed(), |ack| ack.clock_ms).is_some_and(|at| node.renew(&view, at, now));
+        let renewed =
+            log.reached_by(view.votes_needed(), |ack| ack.clock_ms).is_some_and(|at| node.renew(&view, at, now));
         if let Some(offset) = log.reached_by(view.copies_needed(), |ack| ack.offset) {
             node.signals.commit(self.term, offset);
         }

@@ -168,7 +168,7 @@ impl Follower {
             // To this node's own replicas, imported keys are ordinary writes.
             let mut session = node.session(now);
             apply_entries(node, &mut session, &entries);
-            session.evict(2 * (last.len() + joined.len()) as u64 + 64 * entries.effects.len() as u64);
+            session.make_room();
             node.signals.log_grew();
             return Ok(());
         }

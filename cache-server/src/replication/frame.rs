@@ -37,7 +37,10 @@ pub struct Start {
 pub enum Frame {
     Start(Start),
     /// The primary's clock, to be sent back, and its epoch.
-    Heartbeat { clock_ms: u64, epoch: Epoch },
+    Heartbeat {
+        clock_ms: u64,
+        epoch: Epoch,
+    },
     /// The beginning of the next `Copy` or `Log`.
     Part(Bytes),
     /// Entries to apply that have no place in the follower's log.
@@ -109,7 +112,8 @@ impl Ack {
     }
 
     pub fn decode(mut bytes: &[u8]) -> Result<Self, StreamError> {
-        let mut field = || bytes.try_get_u64().map(|n| (n != u64::MAX).then_some(n)).map_err(|_| StreamError::Malformed);
+        let mut field =
+            || bytes.try_get_u64().map(|n| (n != u64::MAX).then_some(n)).map_err(|_| StreamError::Malformed);
         Ok(Self { offset: field()?.map(Offset), clock_ms: field()? })
     }
 }

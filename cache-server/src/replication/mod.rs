@@ -35,3 +35,9 @@ pub enum StreamError {
     #[error("malformed frame")]
     Malformed,
 }
+
+impl From<StreamError> for std::io::Error {
+    fn from(error: StreamError) -> Self {
+        Self::other(error)
+    }
+}

@@ -72,7 +72,12 @@ impl Parser {
     /// Reads on until a request is complete, giving its arguments to `found` on the way. Returns `false` when the
     /// buffer runs out first. An empty request has no arguments. Inline requests are unquoted in place.
     #[inline]
-    pub fn next(&mut self, buffer: &mut [u8], bounds: Bounds, mut found: impl FnMut(Span)) -> Result<bool, ProtocolError> {
+    pub fn next(
+        &mut self,
+        buffer: &mut [u8],
+        bounds: Bounds,
+        mut found: impl FnMut(Span),
+    ) -> Result<bool, ProtocolError> {
         if self.missing == 0 {
             match buffer.get(self.position) {
                 None => return Ok(false),
@@ -114,7 +119,12 @@ impl Parser {
     }
 
     #[cold]
-    fn inline(&mut self, buffer: &mut [u8], bounds: Bounds, mut found: impl FnMut(Span)) -> Result<bool, ProtocolError> {
+    fn inline(
+        &mut self,
+        buffer: &mut [u8],
+        bounds: Bounds,
+        mut found: impl FnMut(Span),
+    ) -> Result<bool, ProtocolError> {
         let end = memchr::memchr(b'\n', &buffer[self.position..]).map(|offset| self.position + offset);
         if end.unwrap_or(buffer.len()) - self.start > MAX_INLINE_BYTES.min(bounds.argument_bytes) {
             return Err(ProtocolError::InlineTooLong);
@@ -128,7 +138,9 @@ impl Parser {
         if words.len() > bounds.arguments {
             return Err(ProtocolError::TooManyArguments(bounds.arguments));
         }
-        words.into_iter().for_each(|word| found(Span { start: (self.start + word.start) as u32, len: word.len() as u32 }));
+        words
+            .into_iter()
+            .for_each(|word| found(Span { start: (self.start + word.start) as u32, len: word.len() as u32 }));
         (self.start, self.position) = (end + 1, end + 1);
         Ok(true)
     }

@@ -23,6 +23,16 @@ impl<'a> Value<'a> {
         Self::read(&mut input)
     }
 
+    pub fn integer(&self) -> Option<i64> {
+        if let Self::Integer(number) = *self { Some(number) } else { None }
+    }
+
+    /// The strings in an array.
+    pub fn into_bulks(self) -> impl Iterator<Item = &'a [u8]> {
+        let items = if let Self::Array(items) = self { items } else { Vec::new() };
+        items.into_iter().filter_map(|item| if let Self::Bulk(bytes) = item { Some(bytes) } else { None })
+    }
+
     fn read_within(input: &mut &'a [u8], depth: usize) -> Option<Self> {
         let line = input.split_off(..=memchr::memchr(b'\n', input)?)?;
         let (marker, body) = line.strip_suffix(b"\r\n")?.split_first()?;

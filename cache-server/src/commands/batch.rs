@@ -1,0 +1,219 @@
+//! Requests that share one buffer, each with its command looked up and its keys hashed.
+
+use std::ops::Range;
+
+use ringcache_store::{Key, Place, Prefetch, Store};
+use ringcache_topology::Slot;
+
+use super::{Access, Command, CommandError, Keys, internal, table};
+use crate::{
+    limits::MAX_KEY_BYTES,
+    resp::{Span, parse_integer},
+};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Arg {
+    pub span: Span,
+    /// Set for keys only.
+    place: Place,
+}
+
+impl From<Span> for Arg {
+    #[inline]
+    fn from(span: Span) -> Self {
+        Self { span, place: Place::default() }
+    }
+}
+
+/// Who wrote a request. Only nodes may use the [internal] commands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Client,
+    Node,
+}
+
+#[derive(Default)]
+pub struct Batch {
+    pub bytes: Vec<u8>,
+    /// The arguments of all requests, and then of one that is not yet complete.
+    pub args: Vec<Arg>,
+    /// Each request's command, and where its arguments end.
+    rows: Vec<(&'static Command, usize)>,
+}
+
+impl Batch {
+    /// With room for about this many bytes of small requests.
+    pub fn with_capacity(bytes: usize) -> Self {
+        let words = (bytes / 8).min(512);
+        Self { bytes: Vec::with_capacity(bytes), args: Vec::with_capacity(words), rows: Vec::with_capacity(words / 2) }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty()
+    }
+
+    #[inline]
+    fn args_before(&self, index: usize) -> usize {
+        index.checked_sub(1).map_or(0, |previous| self.rows[previous].1)
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> Request<'_> {
+        let (command, end) = self.rows[index];
+        Request { command, bytes: &self.bytes, args: &self.args[self.args_before(index)..end] }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Request<'_>> + Clone {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    /// Adds a copy of a request. Returns its index.
+    #[inline]
+    pub fn push<'w>(&mut self, words: impl IntoIterator<Item = &'w [u8]>, store: &Store, origin: Origin) -> usize {
+        for word in words {
+            self.args.push(Span { start: self.bytes.len() as u32, len: word.len() as u32 }.into());
+            self.bytes.extend_from_slice(word);
+        }
+        let index = self.len();
+        self.finish_request(store, origin);
+        index
+    }
+
+    /// Makes a request of the arguments that were added since the last one, unless there are none.
+    #[inline]
+    pub fn finish_request(&mut self, store: &Store, origin: Origin) {
+        let first = self.args_before(self.len());
+        let args = &mut self.args[first..];
+        let Some(name) = args.first() else { return };
+        let mut command = table::lookup(slice(&self.bytes, name.span), args.len(), origin);
+        let (positions, step) = key_positions(command, args.len());
+        for arg in args[positions].iter_mut().step_by(step) {
+            if arg.span.len as usize > MAX_KEY_BYTES {
+                command = &table::KEY_TOO_LONG;
+                break;
+            }
+            arg.place = store.place(slice(&self.bytes, arg.span));
+        }
+        self.rows.push((command, self.args.len()));
+    }
+
+    /// Forgets the complete requests. Their bytes stay.
+    pub fn drop_requests(&mut self) {
+        self.args.drain(..self.args_before(self.len()));
+        self.rows.clear();
+    }
+
+    pub fn allocated_bytes(&self) -> usize {
+        self.bytes.capacity() + (self.args.capacity() + self.rows.capacity()) * size_of::<Arg>()
+    }
+}
+
+#[inline]
+fn slice(bytes: &[u8], span: Span) -> &[u8] {
+    &bytes[span.start as usize..span.start as usize + span.len as usize]
+}
+
+#[inline]
+fn key_positions(command: &Command, words: usize) -> (Range<usize>, usize) {
+    match command.keys {
+        Keys::None | Keys::Slots => (0..0, 1),
+        Keys::AfterSubcommand => (2..words.min(3), 1),
+        Keys::One => (1..2, 1),
+        Keys::Two => (1..3, 1),
+        Keys::Many { step, .. } => (1..words, step.into()),
+    }
+}
+
+/// A command's name and arguments. Their number fits its arity.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub command: &'static Command,
+    bytes: &'a [u8],
+    args: &'a [Arg],
+}
+
+impl<'a> Request<'a> {
+    /// The number of words, with the name.
+    #[inline]
+    pub fn words(self) -> usize {
+        self.args.len()
+    }
+
+    #[inline]
+    pub fn arg(self, index: usize) -> &'a [u8] {
+        slice(self.bytes, self.args[index].span)
+    }
+
+    #[inline]
+    pub fn args_from(self, index: usize) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
+        self.args.get(index..).unwrap_or_default().iter().map(move |arg| slice(self.bytes, arg.span))
+    }
+
+    pub fn integer(self, index: usize) -> Result<i64, CommandError> {
+        parse_integer(self.arg(index)).ok_or(CommandError::NOT_INTEGER)
+    }
+
+    /// An argument in upper case, to match against keywords. One too long to be a keyword comes back empty.
+    pub fn keyword(self, index: usize) -> Keyword {
+        Keyword::from(self.arg(index))
+    }
+
+    #[inline]
+    pub fn key(self, index: usize) -> Key<'a> {
+        Key { bytes: self.arg(index), place: self.args[index].place }
+    }
+
+    #[inline]
+    pub fn keys(self) -> impl Iterator<Item = Key<'a>> + Clone {
+        let (positions, step) = key_positions(self.command, self.args.len());
+        positions.step_by(step).map(move |index| self.key(index))
+    }
+
+    /// The slots that must be served and locked for the request to run.
+    #[inline]
+    pub fn slots(self) -> impl Iterator<Item = Slot> + Clone {
+        let set = if self.command.keys == Keys::Slots { self.arg(1) } else { &[] };
+        self.keys().map(|key| Slot::wrapping(key.place.slot())).chain(internal::decode_slots(set))
+    }
+
+    #[inline]
+    pub fn prefetch(self, store: &Store, what: Prefetch) {
+        // Further ahead than this, the lines would be gone again before they are used.
+        self.keys().take(64).for_each(|key| store.prefetch(key.place, what));
+    }
+
+    /// Whether running the request a second time leaves the same data, and gives a reply that is still of use.
+    pub fn is_repeatable(self) -> bool {
+        let takes_conditions = self.command.name == "set" || self.command.name.contains("expire");
+        let is_condition = |word| matches!(Keyword::from(word).as_bytes(), b"NX" | b"GET" | b"GT" | b"LT");
+        self.command.access != Access::Write && !(takes_conditions && self.args_from(3).any(is_condition))
+    }
+}
+
+pub struct Keyword {
+    bytes: [u8; 24],
+    len: usize,
+}
+
+impl From<&[u8]> for Keyword {
+    #[inline]
+    fn from(word: &[u8]) -> Self {
+        let mut bytes = [0; 24];
+        let len = if word.len() <= bytes.len() { word.len() } else { 0 };
+        bytes[..len].copy_from_slice(&word[..len]);
+        bytes.make_ascii_uppercase();
+        Self { bytes, len }
+    }
+}
+
+impl Keyword {
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}

@@ -1,0 +1,128 @@
+//! The commands. Each is a row of one [table](table::COMMANDS), which dispatch, routing and `COMMAND` all read.
+
+mod batch;
+mod client;
+mod cluster;
+mod connection;
+mod error;
+mod expiry;
+mod float;
+mod glob;
+mod info;
+pub mod internal;
+mod introspection;
+mod keys;
+mod numbers;
+mod strings;
+pub mod table;
+
+pub use batch::{Arg, Batch, Keyword, Origin, Request};
+pub use error::CommandError;
+use ringcache_store::{Deadline, Txn};
+
+use crate::{client::ClientState, node::Node, replication::Journal, resp::Reply, service::Service};
+
+/// What a handler returns. After an error, whatever it wrote is discarded.
+pub type Outcome = Result<(), CommandError>;
+
+/// What a command works with on the node that owns its keys, which are locked.
+pub struct Context<'a, 't, 'n> {
+    pub node: &'n Node,
+    pub txn: &'a mut Txn<'t, 'n, Journal<'n>>,
+    pub reply: Reply<'a>,
+    /// For a new value that is given no deadline.
+    pub default_deadline: Deadline,
+}
+
+/// What a command works with on the node that the client is connected to.
+pub struct Caller<'a> {
+    pub service: &'a Service,
+    pub client: &'a mut ClientState,
+    pub reply: Reply<'a>,
+}
+
+pub struct Command {
+    pub name: &'static str,
+    /// The number of words with the name. A negative number is a minimum.
+    pub arity: i8,
+    pub access: Access,
+    pub keys: Keys,
+    pub action: Action,
+    pub summary: &'static str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// It does not touch the data.
+    None,
+    Read,
+    /// A write that leaves the same data when it runs twice.
+    Overwrite,
+    Write,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keys {
+    None,
+    One,
+    AfterSubcommand,
+    /// Two keys, which must be in one shard.
+    Two,
+    /// Every `step`th argument is a key. With a `merge`, they may be in different shards.
+    Many {
+        step: u8,
+        merge: Option<Merge>,
+    },
+    /// The first argument is a set of slots.
+    Slots,
+}
+
+/// How the replies to a command on each key make the reply to the command on all of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Merge {
+    List,
+    Sum,
+    Ok,
+}
+
+#[derive(Clone, Copy)]
+pub enum Action {
+    /// Runs where the keys are.
+    Data(fn(&mut Context<'_, '_, '_>, Request<'_>) -> Outcome),
+    /// Runs where the client is.
+    Connection(fn(&mut Caller<'_>, Request<'_>) -> Outcome),
+    /// Asks every shard.
+    Whole(Whole),
+    /// Changes how the connection goes on.
+    Flow(Flow),
+    /// Stands in for a request that is wrong whatever the data.
+    Refuse(fn(Request<'_>) -> CommandError),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Whole {
+    Size,
+    Flush,
+    Keys,
+    Scan,
+    RandomKey,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flow {
+    Multi,
+    Exec,
+    Discard,
+    Watch,
+    Unwatch,
+    Wait,
+    Quit,
+    Reset,
+}
+
+impl Command {
+    #[inline]
+    pub fn writes(&self) -> bool {
+        matches!(self.access, Access::Overwrite | Access::Write)
+    }
+}

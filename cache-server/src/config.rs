@@ -1,0 +1,115 @@
+//! The command line.
+
+use std::{net::IpAddr, num::NonZero, path::PathBuf};
+
+use clap::{Parser, ValueEnum};
+use ringcache_topology::{Eviction, units};
+
+const MIN_MEMORY_BYTES: u64 = 1 << 10;
+
+/// A cache that speaks the Redis protocol. Alone, it is a complete one-node cache; cache-operator runs many as a
+/// sharded, replicated cluster.
+#[derive(Debug, Parser)]
+#[command(name = "cache-server", version)]
+pub struct Config {
+    /// The address to listen on; `::` is every address of both families
+    #[arg(long, env = "RINGCACHE_BIND", default_value = "127.0.0.1")]
+    pub bind: IpAddr,
+
+    /// RESP as one standalone Redis; 0 picks a free port, as for the others
+    #[arg(long, env = "RINGCACHE_PORT", default_value_t = 6379)]
+    pub port: u16,
+
+    /// RESP as Redis Cluster [default: closed]
+    #[arg(long, env = "RINGCACHE_CLUSTER_PORT")]
+    pub cluster_port: Option<u16>,
+
+    /// The HTTP API
+    #[arg(long, env = "RINGCACHE_HTTP_PORT", default_value_t = 8080)]
+    pub http_port: u16,
+
+    /// /metrics, /livez and /readyz [default: closed]
+    #[arg(long, env = "RINGCACHE_METRICS_PORT")]
+    pub metrics_port: Option<u16>,
+
+    /// Threads that serve clients [default: the CPUs that the process may use]
+    #[arg(long, env = "RINGCACHE_THREADS")]
+    pub threads: Option<NonZero<usize>>,
+
+    /// Cached data and its overhead, such as 256Mi or 256mb
+    #[arg(long, env = "RINGCACHE_MAX_MEMORY", default_value = "256Mi", value_parser = memory)]
+    pub max_memory: u64,
+
+    /// The most keys to hold [default: no limit]
+    #[arg(long, env = "RINGCACHE_MAX_ENTRIES", conflicts_with = "cluster_uid")]
+    pub max_entries: Option<NonZero<u64>>,
+
+    /// What goes when the cache is full: LRU [default: LRU]
+    #[arg(long, env = "RINGCACHE_EVICTION", conflicts_with = "cluster_uid")]
+    pub eviction: Option<Eviction>,
+
+    /// The time to live of values that are stored without one, such as 90s or 1h [default: none]
+    #[arg(long, env = "RINGCACHE_DEFAULT_TTL", value_parser = positive_duration, conflicts_with = "cluster_uid")]
+    pub default_ttl: Option<u64>,
+
+    /// Connections to the two RESP ports together, and to the HTTP port
+    #[arg(long, env = "RINGCACHE_MAX_CLIENTS", default_value = "10000")]
+    pub max_clients: NonZero<usize>,
+
+    /// A file with the clients' password; it is read again when it changes [default: no password]
+    #[arg(long, env = "RINGCACHE_PASSWORD_FILE")]
+    pub password_file: Option<PathBuf>,
+
+    /// error, warn, info, debug or trace
+    #[arg(long, env = "RINGCACHE_LOG_LEVEL", default_value = "info")]
+    pub log_level: tracing::Level,
+
+    #[arg(long, env = "RINGCACHE_LOG_FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+
+    /// Join this cluster, and wait for its operator to give this node a role
+    #[arg(long, env = "RINGCACHE_CLUSTER_UID", help_heading = "Set by the operator")]
+    #[arg(requires_all = ["node_name", "peer_port", "peer_secret_file", "cluster_port"])]
+    pub cluster_uid: Option<String>,
+
+    /// This node's name in the cluster
+    #[arg(long, env = "RINGCACHE_NODE_NAME", requires = "cluster_uid", help_heading = "Set by the operator")]
+    pub node_name: Option<String>,
+
+    /// Replication, forwarding, migration and control
+    #[arg(long, env = "RINGCACHE_PEER_PORT", requires = "cluster_uid", help_heading = "Set by the operator")]
+    pub peer_port: Option<u16>,
+
+    /// A file with the secret that opens the peer port
+    #[arg(long, env = "RINGCACHE_PEER_SECRET_FILE", requires = "cluster_uid", help_heading = "Set by the operator")]
+    pub peer_secret_file: Option<PathBuf>,
+
+    /// How long to go on serving after SIGTERM and any hand-over, while clients are steered away
+    #[arg(long, env = "RINGCACHE_SHUTDOWN_DELAY", default_value = "0s", value_parser = units::duration_ms)]
+    #[arg(help_heading = "Set by the operator")]
+    pub shutdown_delay: u64,
+
+    /// Exit when standard input ends, as it does when the parent process dies
+    #[arg(long, env = "RINGCACHE_EXIT_WITH_STDIN", help_heading = "Set by the operator")]
+    pub exit_with_stdin: bool,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+fn memory(text: &str) -> Result<u64, String> {
+    let bytes = units::flag_bytes(text).map_err(|error| error.to_string())?;
+    if bytes < MIN_MEMORY_BYTES {
+        Err(format!("{bytes} bytes hold next to nothing; did you mean {bytes}Mi?"))
+    } else {
+        Ok(bytes)
+    }
+}
+
+fn positive_duration(text: &str) -> Result<u64, String> {
+    let ms = units::duration_ms(text).map_err(|error| error.to_string())?;
+    if (1..1 << 53).contains(&ms) { Ok(ms) } else { Err("it must be above zero and under 285,000 years".into()) }
+}

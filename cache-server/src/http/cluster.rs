@@ -1,0 +1,126 @@
+//! `/health` and `/cluster/…`.
+
+use std::{io, time::Duration};
+
+use axum::{
+    Json,
+    extract::State,
+    http::{StatusCode, Uri},
+};
+use futures::{StreamExt, stream};
+use ringcache_topology::{Member, Report, Role, Shard, ShardId, Slot};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{
+    Shared,
+    input::{Blob, key_after},
+};
+use crate::{peer, service::Service};
+
+const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
+const REPORTS_AT_ONCE: usize = 64;
+
+pub async fn health(State(service): Shared) -> (StatusCode, Json<Value>) {
+    match service.node.unready_because() {
+        None => (StatusCode::OK, Json(json!({ "status": "ok" }))),
+        Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, Json(json!({ "error": "unavailable", "message": reason }))),
+    }
+}
+
+fn describe(shard: &Shard) -> Value {
+    let member =
+        |member: &Member| json!({ "name": member.name, "host": member.endpoint.host, "ports": member.endpoint.ports });
+    json!({
+        "id": shard.id,
+        "slots": shard.slots.len(),
+        "primary": shard.primary().map(member),
+        "replicas": shard.replicas().map(member).collect::<Vec<_>>(),
+    })
+}
+
+pub async fn info(State(service): Shared) -> Json<Value> {
+    let view = service.node.snapshot();
+    let moves = view.topology.moves.iter().map(|it| json!({ "from": it.from, "to": it.to, "slots": it.slots.len() }));
+    Json(json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "node": service.node.name,
+        "role": view.role(),
+        "epoch": view.topology.epoch,
+        "settings": view.settings(),
+        "shards": view.topology.shards.iter().map(describe).collect::<Vec<_>>(),
+        "moves": moves.collect::<Vec<_>>(),
+    }))
+}
+
+pub async fn locate(State(service): Shared, uri: Uri) -> Json<Value> {
+    let key = key_after(uri.path(), "/cluster/locate/");
+    let slot = Slot::of(&key);
+    let shard = service.node.snapshot().owner(slot).map(describe);
+    Json(json!({ "key": Blob::from(&key[..]), "slot": slot.number(), "shard": shard }))
+}
+
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Stats {
+    entries: u64,
+    bytes: u64,
+    hits: u64,
+    misses: u64,
+    /// Null until something has been read.
+    hit_rate: Option<f64>,
+    sets: u64,
+    deletes: u64,
+    evictions: u64,
+    expirations: u64,
+}
+
+impl Stats {
+    /// Replicas repeat their primary's keys and writes, so in a sum only their reads count.
+    fn add(&mut self, report: &Report, reads_only: bool) {
+        self.hits += report.counters.hits;
+        self.misses += report.counters.misses;
+        self.hit_rate = (self.hits + self.misses > 0).then(|| self.hits as f64 / (self.hits + self.misses) as f64);
+        if !reads_only {
+            self.entries += report.entries;
+            self.bytes += report.bytes;
+            self.sets += report.counters.sets;
+            self.deletes += report.counters.deletes;
+            self.evictions += report.counters.evictions;
+            self.expirations += report.counters.expirations;
+        }
+    }
+}
+
+async fn report_of(service: &Service, shard: ShardId, member: Member) -> (ShardId, String, io::Result<Report>) {
+    let report = if member.incarnation == service.node.incarnation {
+        Ok(service.node.report(service.clock.now()))
+    } else {
+        let asked = tokio::time::timeout(REPORT_TIMEOUT, peer::ask_for_report(service, member.endpoint.peer()));
+        asked.await.unwrap_or_else(|late| Err(late.into()))
+    };
+    (shard, member.name, report)
+}
+
+pub async fn stats(State(service): Shared) -> Json<Value> {
+    let view = service.node.snapshot();
+    let mut asked = Vec::new();
+    for shard in &view.topology.shards {
+        asked.extend(shard.members.iter().map(|member| report_of(&service, shard.id, member.clone())));
+    }
+    let reports: Vec<_> = stream::iter(asked).buffered(REPORTS_AT_ONCE).collect().await;
+
+    let (mut total, mut nodes) = (Stats::default(), Vec::new());
+    for (shard, name, report) in &reports {
+        nodes.push(match report {
+            Ok(report) => {
+                let mut stats = Stats::default();
+                stats.add(report, false);
+                total.add(report, report.role != Role::Primary);
+                json!({ "name": name, "shard": shard, "role": report.role, "stats": stats })
+            }
+            Err(error) => json!({ "name": name, "shard": shard, "error": format!("cannot be reached: {error}") }),
+        });
+    }
+    Json(json!({ "total": total, "complete": reports.iter().all(|(.., report)| report.is_ok()), "nodes": nodes }))
+}

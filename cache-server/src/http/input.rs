@@ -1,0 +1,99 @@
+//! Keys, times to live and bodies, as HTTP carries them.
+
+use std::time::Duration;
+
+use axum::{
+    body::{Body, HttpBody},
+    extract::{FromRequestParts, Query},
+    http::{StatusCode, request::Parts},
+};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use futures::StreamExt;
+use ringcache_topology::units;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::ApiError;
+use crate::{client::Allowance, limits::MAX_VALUE_BYTES};
+
+const BODY_SILENCE: Duration = Duration::from_secs(30);
+
+/// The query string, with errors as JSON.
+pub struct Parameters<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Parameters<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        Ok(Self(Query::try_from_uri(&parts.uri)?.0))
+    }
+}
+
+/// For routes that take no parameters, and refuse any.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Nothing {}
+
+/// The key in a path that has not been decoded yet.
+pub fn key_after(path: &str, prefix: &str) -> Vec<u8> {
+    percent_encoding::percent_decode_str(path.strip_prefix(prefix).unwrap_or_default()).collect()
+}
+
+/// Milliseconds, as a command's argument, from seconds or a duration.
+pub fn ttl_argument(ttl: &str) -> Result<String, ApiError> {
+    let ms = units::duration_ms(ttl).or_else(|_| units::duration_ms(&format!("{ttl}s"))).ok().filter(|&ms| ms > 0);
+    let invalid =
+        || ApiError::invalid(format!("ttl {ttl:?} is not a positive number of seconds or a duration such as 5m"));
+    ms.map(|ms| ms.to_string()).ok_or_else(invalid)
+}
+
+/// Reads a body that counts toward the clients' buffers for as long as the allowance lives.
+pub async fn read_body(body: Body, allowance: &mut Allowance<'_>) -> Result<Vec<u8>, ApiError> {
+    let too_large = || ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", "the body is larger than 64 MiB");
+    if body.size_hint().lower() > MAX_VALUE_BYTES as u64 {
+        return Err(too_large());
+    }
+    let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::new());
+    let stalled = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body stopped arriving");
+    while let Some(chunk) = tokio::time::timeout(BODY_SILENCE, chunks.next()).await.map_err(stalled)? {
+        let chunk = chunk.map_err(ApiError::invalid)?;
+        if bytes.len() + chunk.len() > MAX_VALUE_BYTES {
+            return Err(too_large());
+        }
+        // Twice: the body is copied once on its way to the store.
+        if !allowance.resize(2 * (bytes.len() + chunk.len())) {
+            return Err(ApiError::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "unavailable",
+                "the node's buffers for clients are full",
+            ));
+        }
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes)
+}
+
+/// Bytes in JSON: a string if they are UTF-8.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged, expecting = "expected a string, or an object with `base64`")]
+pub enum Blob {
+    Text(String),
+    Binary { base64: String },
+}
+
+impl From<&[u8]> for Blob {
+    fn from(bytes: &[u8]) -> Self {
+        str::from_utf8(bytes)
+            .map_or_else(|_| Self::Binary { base64: BASE64_STANDARD.encode(bytes) }, |it| Self::Text(it.into()))
+    }
+}
+
+impl Blob {
+    pub fn into_bytes(self) -> Result<Vec<u8>, ApiError> {
+        match self {
+            Self::Text(text) => Ok(text.into()),
+            Self::Binary { base64 } => {
+                BASE64_STANDARD.decode(base64).map_err(|error| ApiError::invalid(format!("base64: {error}")))
+            }
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! `GET /keys` and `POST /flush`, which cover the whole cache.
+
+use axum::{Json, extract::State, http::StatusCode};
+use ringcache_topology::{SLOT_COUNT, Slot};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    ApiError, Shared,
+    input::{Blob, Nothing, Parameters},
+};
+use crate::{
+    commands::{Batch, Origin},
+    limits::MAX_REPLY_BYTES,
+    resp::{Protocol, Reply, Value},
+    routing::{Requester, Written, scan_page, spread},
+};
+
+const MAX_LIMIT: usize = 10_000;
+/// Keys read in one step, and steps for one page. A rare pattern gives short pages, not a long wait.
+const STEP_ENTRIES: i64 = 2048;
+const MAX_STEPS: usize = 256;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Listing {
+    pattern: Option<String>,
+    cursor: Option<String>,
+    limit: Option<usize>,
+}
+
+#[derive(Serialize)]
+pub struct Page {
+    keys: Vec<Blob>,
+    cursor: Option<String>,
+}
+
+/// Keys come in order of slot and then of bytes. A cursor is the first place in that order not yet listed.
+fn parse_cursor(cursor: &str) -> Option<(usize, Vec<u8>)> {
+    let (slot, key) = cursor.split_once('-').unwrap_or((cursor, ""));
+    Some((slot.parse().ok().filter(|&slot| slot < SLOT_COUNT)?, hex::decode(key).ok()?))
+}
+
+pub async fn keys(State(service): Shared, Parameters(listing): Parameters<Listing>) -> Result<Json<Page>, ApiError> {
+    let limit = listing.limit.unwrap_or(100);
+    if !(1..=MAX_LIMIT).contains(&limit) {
+        return Err(ApiError::invalid(format!("limit must be from 1 to {MAX_LIMIT}")));
+    }
+    let cursor = listing.cursor.as_deref().filter(|cursor| !cursor.is_empty()).unwrap_or("0");
+    let start = parse_cursor(cursor).ok_or_else(|| ApiError::invalid("cursor is not one that an earlier page gave"))?;
+    let pattern = listing.pattern.as_deref().unwrap_or("*").as_bytes();
+
+    let (mut next, mut found) = (start.0, Vec::<(usize, Vec<u8>)>::new());
+    for _ in 0..MAX_STEPS {
+        let page = scan_page(&service, Requester::INTERNAL, next, STEP_ENTRIES, pattern).await?;
+        found.extend(page.keys.into_iter().map(|key| (Slot::of(&key).index(), key)).filter(|place| *place >= start));
+        next = page.next;
+        let large = found.iter().map(|(_, key)| key.len()).sum::<usize>() > MAX_REPLY_BYTES / 8;
+        if next == SLOT_COUNT || found.len() > limit || large {
+            break;
+        }
+    }
+    found.sort_unstable();
+    let cursor = match found.get(limit) {
+        Some((slot, key)) => Some(format!("{slot}-{}", hex::encode(key))),
+        None => (next < SLOT_COUNT).then(|| next.to_string()),
+    };
+    Ok(Json(Page { keys: found.iter().take(limit).map(|(_, key)| key[..].into()).collect(), cursor }))
+}
+
+pub async fn flush(State(service): Shared, _: Parameters<Nothing>) -> Result<StatusCode, ApiError> {
+    let (mut batch, mut out) = (Batch::default(), Vec::new());
+    batch.push([&b"flushall"[..]], &service.node.store, Origin::Client);
+    let mut reply = Reply::new(&mut out, Protocol::Resp2);
+    spread(&service, batch.get(0), Requester::INTERNAL, &mut Written::default(), &mut reply).await;
+    match Value::of(&out) {
+        Some(Value::Error(text)) => Err(ApiError::from_reply(text)),
+        _ => Ok(StatusCode::NO_CONTENT),
+    }
+}

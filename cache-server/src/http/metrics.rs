@@ -1,0 +1,72 @@
+//! `/metrics`. Everything is read when it is scraped, so serving a request pays nothing for it.
+
+use std::{
+    fmt,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use axum::{extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, text},
+    metrics::MetricType,
+    registry::Registry,
+};
+use ringcache_topology::Role;
+
+use super::Shared;
+use crate::service::Service;
+
+pub async fn scrape(State(service): Shared) -> impl IntoResponse {
+    let (mut registry, mut body) = (Registry::default(), String::new());
+    registry.register_collector(Box::new(NodeMetrics(service)));
+    text::encode(&mut body, &registry).expect("writing to a string cannot fail");
+    ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], body)
+}
+
+struct NodeMetrics(Arc<Service>);
+
+impl fmt::Debug for NodeMetrics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("NodeMetrics")
+    }
+}
+
+impl Collector for NodeMetrics {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let Service { node, clock, clients, counters, .. } = &*self.0;
+        let report = node.report(clock.now());
+        for (name, help, value) in [
+            ("cache_hits", "Reads that found their key", report.counters.hits),
+            ("cache_misses", "Reads that did not find their key", report.counters.misses),
+            ("cache_sets", "Values stored, also by replication", report.counters.sets),
+            ("cache_deletes", "Keys deleted, also by replication", report.counters.deletes),
+            ("cache_evictions", "Keys removed to make room", report.counters.evictions),
+            ("cache_expirations", "Keys removed at their deadline", report.counters.expirations),
+            ("cache_commands", "Commands from this node's own clients", counters.commands.load(Relaxed)),
+            ("cache_forwarded_requests", "Commands passed on to another node", counters.forwarded.load(Relaxed)),
+            ("cache_refused_connections", "Clients turned away at the limit", clients.refused()),
+        ] {
+            encoder
+                .encode_descriptor(name, help, None, MetricType::Counter)?
+                .encode_counter::<[(&str, &str); 0], _, u64>(&value, None)?;
+        }
+        let lag_bytes = report.replicas.iter().map(|replica| replica.lag_bytes).max().unwrap_or(0);
+        let lag_ms = report.replicas.iter().map(|replica| replica.lag_ms).max().unwrap_or(0);
+        let in_sync = report.replicas.iter().filter(|replica| replica.in_sync).count();
+        for (name, help, value) in [
+            ("cache_entries", "Keys held", report.entries as f64),
+            ("cache_size_bytes", "Cached data and its overhead", report.bytes as f64),
+            ("cache_max_bytes", "The limit on cache_size_bytes", node.store.limits().max_bytes as f64),
+            ("cache_connections", "Clients on the RESP ports", clients.count() as f64),
+            ("cache_primary", "1 on a primary", f64::from(report.role == Role::Primary)),
+            ("cache_epoch", "The version of the topology", report.epoch.0 as f64),
+            ("cache_replicas_in_sync", "Replicas of this primary that are in sync", in_sync as f64),
+            ("cache_replication_lag_bytes", "How far this primary's slowest replica is behind", lag_bytes as f64),
+            ("cache_replication_lag_seconds", "How long this primary's slowest replica is behind", lag_ms as f64 / 1e3),
+        ] {
+            encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,87 @@
+//! The HTTP port, which serves the same keys as RESP, and the metrics port.
+
+mod batch;
+mod cluster;
+mod error;
+mod guard;
+mod input;
+mod listing;
+mod metrics;
+mod values;
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Router,
+    extract::State,
+    http::{StatusCode, header::CONTENT_TYPE},
+    middleware,
+    routing::{get, post},
+};
+use error::ApiError;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use tokio::{net::TcpStream, sync::Semaphore};
+
+use crate::service::Service;
+
+const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+/// Room for the longest path that HTTP libraries accept.
+const MAX_HEAD_BYTES: usize = 128 << 10;
+const MAX_MONITORS: usize = 256;
+
+type Shared = State<Arc<Service>>;
+
+/// The routes of one port, and the number of connections that it may still take.
+#[derive(Clone)]
+pub struct Site {
+    router: Router,
+    room: Arc<Semaphore>,
+}
+
+pub fn api(service: Arc<Service>, loopback: bool) -> Site {
+    let room = Arc::new(Semaphore::new(service.clients.max().min(Semaphore::MAX_PERMITS)));
+    let value = get(values::read).put(values::write).post(values::post).delete(values::delete);
+    let router = Router::new()
+        .route("/cache/{*key}", value)
+        .route("/keys", get(listing::keys))
+        .route("/flush", post(listing::flush))
+        .route("/batch", post(batch::run))
+        .route("/cluster/info", get(cluster::info))
+        .route("/cluster/stats", get(cluster::stats))
+        .route("/cluster/locate/{*key}", get(cluster::locate))
+        .route_layer(middleware::from_fn_with_state(service.clone(), guard::require_password))
+        .route("/health", get(cluster::health))
+        .route("/openapi.json", get(([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"))))
+        .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "no_such_route", "see /openapi.json for the routes"))
+        .method_not_allowed_fallback(async || {
+            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong_method", "see /openapi.json for this route's methods")
+        })
+        .layer(middleware::from_fn_with_state(loopback && service.password.is_none(), guard::keep_web_pages_out))
+        .with_state(service);
+    Site { router, room }
+}
+
+pub fn monitoring(service: Arc<Service>) -> Site {
+    let ready = async |State(service): Shared| match service.node.unready_because() {
+        None => (StatusCode::OK, "ready\n".to_string()),
+        Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
+    };
+    let router = Router::new().route("/livez", get("alive\n")).route("/readyz", get(ready));
+    let router = router.route("/metrics", get(metrics::scrape)).with_state(service);
+    Site { router, room: Arc::new(Semaphore::new(MAX_MONITORS)) }
+}
+
+pub async fn serve(site: Site, stream: TcpStream) {
+    let place = site.room.try_acquire();
+    let full = async || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "too_many_clients", "too many connections");
+    let router = if place.is_ok() { site.router } else { Router::new().fallback(full) };
+    let mut http = hyper::server::conn::http1::Builder::new();
+    http.timer(TokioTimer::new())
+        .header_read_timeout(HEADER_TIMEOUT)
+        .max_buf_size(MAX_HEAD_BYTES)
+        .keep_alive(place.is_ok());
+    http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)).await.ok();
+}

@@ -1,0 +1,57 @@
+use std::io::IsTerminal;
+
+use cache_server::{
+    config::{Config, LogFormat},
+    server::Server,
+};
+use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::{
+    runtime::Builder,
+    signal::unix::{SignalKind, signal},
+};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> anyhow::Result<()> {
+    let config = Config::parse();
+    let logs =
+        tracing_subscriber::fmt().with_max_level(config.log_level).with_target(false).with_writer(std::io::stderr);
+    match config.log_format {
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => logs.json().flatten_event(true).init(),
+    }
+
+    // The usual soft limit of 1024 descriptors is far below the limit on clients.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+    if config.exit_with_stdin {
+        std::thread::spawn(|| {
+            std::io::copy(&mut std::io::stdin(), &mut std::io::sink()).ok();
+            std::process::exit(0)
+        });
+    }
+
+    // This follows the container's CPU limit.
+    let threads = config.threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
+    let mut runtime = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    runtime.worker_threads(threads).enable_all().build()?.block_on(async {
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let server = Server::bind(config)?;
+        let (host, ports) = (server.endpoint().host, server.endpoint().ports);
+        let open = |port| Some(port).filter(|&port: &u16| port != 0);
+        let (cluster_port, metrics_port, peer_port) = (open(ports.cluster), open(ports.metrics), open(ports.peer));
+        tracing::info!(%host, port = ports.plain, cluster_port, http_port = ports.http, metrics_port, peer_port, threads, "listening");
+        let stop = async {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            tracing::info!("stopping");
+        };
+        server.run(stop).await;
+        // Freeing millions of entries one by one would only delay the exit.
+        std::process::exit(0)
+    })
+}

@@ -1,0 +1,49 @@
+//! The operator's connection: topologies and probes in, reports out.
+
+use std::{io, net::SocketAddr};
+
+use ringcache_topology::{
+    Report,
+    control::{Message, Probe},
+    handshake::Purpose,
+};
+
+use super::{FrameReader, FrameWriter, dial};
+use crate::service::Service;
+
+pub(super) async fn serve(service: &Service, mut reader: FrameReader, mut writer: FrameWriter) -> io::Result<()> {
+    let node = &service.node;
+    let mut changes = node.signals.on_change();
+    loop {
+        changes.mark_unchanged();
+        writer.send(&Message::Report(node.report(service.clock.now()).into()).encode()).await?;
+        let frame = tokio::select! {
+            frame = reader.next() => frame?,
+            _ = changes.changed() => continue,
+        };
+        let message = Message::decode(&frame).inspect_err(|error| tracing::warn!(%error, "cannot read the operator"));
+        match message.map_err(io::Error::other)? {
+            Some(Message::Topology(topology)) => {
+                node.install(topology, service.clock.now()).map_err(io::Error::other)?
+            }
+            Some(Message::Probe(probe)) => node.handle_probe(probe, service.clock.now()),
+            Some(Message::SendTopology) => {
+                let topology = node.snapshot().topology.clone();
+                if !topology.shards.is_empty() {
+                    writer.send(&Message::Topology(topology).encode()).await?;
+                }
+            }
+            Some(Message::Report(_)) | None => {}
+        }
+    }
+}
+
+/// Another node's report.
+pub async fn ask_for_report(service: &Service, address: SocketAddr) -> io::Result<Report> {
+    let (mut reader, mut writer) = dial(service, address, Purpose::Control).await?;
+    writer.send(&Message::Probe(Probe::default()).encode()).await?;
+    match Message::decode(&reader.next().await?) {
+        Ok(Some(Message::Report(report))) => Ok(*report),
+        _ => Err(io::ErrorKind::InvalidData.into()),
+    }
+}

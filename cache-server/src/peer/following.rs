@@ -1,0 +1,82 @@
+//! Keeps a [`Follower`] connected for every stream that the topology calls for.
+
+use std::{collections::BTreeMap, io, net::SocketAddr, sync::Arc, time::Duration};
+
+use ringcache_topology::{Epoch, handshake::Purpose};
+use tokio::{task::JoinHandle, time::timeout};
+
+use super::dial;
+use crate::{
+    replication::{Follower, Frame, Readiness, Subject},
+    service::Service,
+};
+
+/// The first retry is quick, because a follower often hears of a new primary just before the primary does.
+const FIRST_RETRY: Duration = Duration::from_millis(2);
+const LAST_RETRY: Duration = Duration::from_millis(200);
+
+pub async fn follow_as_told(service: Arc<Service>) {
+    let mut changes = service.node.signals.on_change();
+    let mut running: BTreeMap<(Subject, Epoch), JoinHandle<()>> = BTreeMap::new();
+    loop {
+        let view = service.node.snapshot();
+        let wanted: BTreeMap<_, _> = Follower::wanted(&view)
+            .map(|(subject, term, primary)| ((subject, term), primary.endpoint.peer()))
+            .collect();
+        for (_, task) in running.extract_if(.., |stream, _| !wanted.contains_key(stream)) {
+            task.abort();
+            task.await.ok();
+        }
+        for ((subject, term), address) in wanted {
+            running
+                .entry((subject, term))
+                .or_insert_with(|| tokio::spawn(persist(service.clone(), subject, term, address)));
+        }
+        changes.changed().await.ok();
+    }
+}
+
+async fn persist(service: Arc<Service>, subject: Subject, term: Epoch, address: SocketAddr) {
+    let mut retry = FIRST_RETRY;
+    loop {
+        let mut connected = false;
+        let Err(error) = follow(&service, subject, term, address, &mut connected).await;
+        if connected && subject == Subject::Shard {
+            tracing::info!(%address, %error, "stopped following the primary");
+        }
+        retry = if connected { FIRST_RETRY } else { (retry * 2).min(LAST_RETRY) };
+        tokio::time::sleep(retry).await;
+    }
+}
+
+async fn follow(
+    service: &Service,
+    subject: Subject,
+    term: Epoch,
+    address: SocketAddr,
+    connected: &mut bool,
+) -> io::Result<std::convert::Infallible> {
+    let node = &service.node;
+    let (mut follower, request) = Follower::open(node, subject, term)?;
+    let (mut reader, mut writer) = dial(service, address, Purpose::Follow).await?;
+    writer.send(&request.encode()).await?;
+    loop {
+        let silence = Duration::from_millis(node.view().settings().failover_timeout_ms);
+        let mut next = Some(timeout(silence, reader.next()).await??);
+        *connected = true;
+        while let Some(frame) = next {
+            loop {
+                match follower.prepare(node, service.clock.now())? {
+                    Readiness::Ready => break,
+                    Readiness::Busy => tokio::task::yield_now().await,
+                    Readiness::Congested => tokio::time::sleep(Duration::from_millis(1)).await,
+                }
+            }
+            follower.handle(node, Frame::decode(frame)?, service.clock.now())?;
+            next = reader.buffered()?;
+        }
+        timeout(silence, writer.send(&follower.ack(node)?.encode())).await??;
+        // A copy can arrive faster than it is applied, and clients share this thread.
+        tokio::task::yield_now().await;
+    }
+}

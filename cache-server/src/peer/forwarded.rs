@@ -1,0 +1,48 @@
+//! Serves the requests that another node forwards.
+
+use std::io;
+
+use futures::{StreamExt, stream::FuturesUnordered};
+
+use super::{FrameReader, FrameWriter};
+use crate::{
+    routing::{
+        Commit, execute,
+        forward::{self, Delivery},
+    },
+    service::Service,
+};
+
+pub(super) async fn serve(service: &Service, mut reader: FrameReader, mut writer: FrameWriter) -> io::Result<()> {
+    // Batches that wait for a majority step aside, so that they do not hold up other clients' batches.
+    let mut waiting = FuturesUnordered::new();
+    loop {
+        let mut next = tokio::select! {
+            frame = reader.next() => Some(frame?),
+            Some((id, delivery)) = waiting.next() => {
+                answer(&mut writer, id, delivery).await?;
+                None
+            }
+        };
+        while let Some(frame) = next {
+            let (id, mode, batch) =
+                forward::decode_requests(&frame, &service.node.store).ok_or(io::ErrorKind::InvalidData)?;
+            drop(frame);
+            let (replies, commit) =
+                execute(&service.node, &batch, mode, service.clock.now(), || service.clock.clock_ms());
+            let settled = async move { (id, commit.settle(service, replies).await) };
+            match commit {
+                Commit::Pending(_) => waiting.push(settled),
+                _ => answer(&mut writer, id, settled.await.1).await?,
+            }
+            tokio::task::coop::consume_budget().await;
+            next = reader.buffered()?;
+        }
+        writer.flush().await?;
+    }
+}
+
+async fn answer(writer: &mut FrameWriter, id: u64, delivery: Delivery) -> io::Result<()> {
+    let replies = delivery.as_ref().map_or(&[][..], |answer| &answer.replies);
+    writer.feed(|out| forward::encode_answer_head(id, &delivery, out), replies).await
+}

@@ -1,0 +1,214 @@
+//! Binds the ports, and runs a node's tasks until it is told to stop.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use ringcache_topology::{Endpoint, Epoch, Incarnation, Member, Ports, Settings, Shard, SlotSet, Topology, sizing};
+use tokio::{
+    net::{TcpListener, TcpSocket, TcpStream},
+    task::JoinSet,
+    time::sleep,
+};
+
+use crate::{
+    client::{self, Clients, Port},
+    clock::Clock,
+    config::Config,
+    http,
+    node::{Node, Upkeep},
+    peer,
+    secret::{SecretError, SecretFile},
+    service::Service,
+};
+
+const LISTEN_BACKLOG: u32 = 4096;
+const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+const SECRET_RELOAD_INTERVAL: Duration = Duration::from_secs(1);
+/// With the shutdown delay, this fits in the pod's grace period.
+const HANDOVER_DEADLINE: Duration = Duration::from_secs(20);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot listen on {address} (--{flag}): {cause}")]
+    Listen { flag: &'static str, address: SocketAddr, cause: io::Error },
+    #[error(transparent)]
+    Secret(#[from] SecretError),
+}
+
+pub struct Server {
+    service: Arc<Service>,
+    endpoint: Endpoint,
+    shutdown_delay: Duration,
+    /// In the order of [`Ports`].
+    listeners: [Option<TcpListener>; 5],
+}
+
+impl Server {
+    /// Must be called inside a runtime.
+    pub fn bind(config: Config) -> Result<Self, StartError> {
+        let password = config.password_file.map(SecretFile::open).transpose()?;
+        let peer_secret = config.peer_secret_file.map(SecretFile::open).transpose()?;
+        let open = |flag, port: Option<u16>| {
+            let address = port.map(|port| SocketAddr::new(config.bind, port));
+            address
+                .map(|address| listen(address).map_err(|cause| StartError::Listen { flag, address, cause }))
+                .transpose()
+        };
+        let listeners = [
+            open("port", Some(config.port))?,
+            open("cluster-port", config.cluster_port)?,
+            open("http-port", Some(config.http_port))?,
+            open("metrics-port", config.metrics_port)?,
+            open("peer-port", config.peer_port)?,
+        ];
+        let [plain, cluster, http, metrics, peer] =
+            listeners.each_ref().map(|it| it.as_ref().and_then(|it| it.local_addr().ok()).map_or(0, |it| it.port()));
+        let endpoint = Endpoint { host: config.bind, ports: Ports { plain, cluster, http, metrics, peer } };
+
+        let (name, incarnation) = (config.node_name.unwrap_or("standalone".into()), Incarnation(rand::random()));
+        let settings = Settings {
+            replicas_per_shard: 0,
+            max_memory_bytes: config.max_memory,
+            max_entries: config.max_entries.map(u64::from),
+            default_ttl_ms: config.default_ttl,
+            eviction: config.eviction.unwrap_or_default(),
+            ..Settings::default()
+        };
+        let mut topology = Topology::empty(config.cluster_uid.clone().unwrap_or_default(), settings);
+        if config.cluster_uid.is_none() {
+            let members = vec![Member { name: name.clone(), incarnation, joined: Epoch(0), endpoint }];
+            topology.shards.push(Shard {
+                primary: Some(name.clone()),
+                members,
+                slots: SlotSet::all(),
+                ..Shard::default()
+            });
+        }
+        let service = Service {
+            node: Node::new(name, incarnation, topology),
+            clock: Clock::start(),
+            clients: Clients::new(config.max_clients.get(), sizing::client_buffer_bytes(config.max_memory) as usize),
+            links: Default::default(),
+            password,
+            peer_secret,
+            slowlog: Default::default(),
+            counters: Default::default(),
+        };
+        Ok(Self {
+            service: service.into(),
+            endpoint,
+            shutdown_delay: Duration::from_millis(config.shutdown_delay),
+            listeners,
+        })
+    }
+
+    /// A port that is closed is 0.
+    pub fn endpoint(&self) -> Endpoint {
+        self.endpoint
+    }
+
+    /// Serves until `stop`, and then until the node's duties are handed over. Connections end with the runtime.
+    pub async fn run(self, stop: impl Future<Output = ()>) {
+        let service = &self.service;
+        let [plain, cluster, api, metrics, peers] = self.listeners;
+        let mut tasks = JoinSet::new();
+        tasks.spawn(accept(plain, service.clone(), |service, stream| client::serve(service, stream, Port::Plain)));
+        tasks.spawn(accept(cluster, service.clone(), |service, stream| client::serve(service, stream, Port::Cluster)));
+        tasks.spawn(accept(api, http::api(service.clone(), self.endpoint.host.is_loopback()), http::serve));
+        tasks.spawn(accept(metrics, http::monitoring(service.clone()), http::serve));
+        tasks.spawn(accept(peers, service.clone(), peer::serve));
+        tasks.spawn(peer::follow_as_told(service.clone()));
+        tasks.spawn(keep_up(service.clone()));
+        tasks.spawn(reload_secrets(service.clone()));
+
+        stop.await;
+        service.node.begin_leaving();
+        if tokio::time::timeout(HANDOVER_DEADLINE, handed_over(service)).await.is_err() {
+            tracing::warn!("stopping without a hand-over: the operator did not arrange one in time");
+        }
+        sleep(self.shutdown_delay).await;
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let attempt = |address: SocketAddr| {
+        let socket = if address.is_ipv6() { TcpSocket::new_v6()? } else { TcpSocket::new_v4()? };
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(LISTEN_BACKLOG)
+    };
+    match attempt(address) {
+        // Every address, on a kernel without IPv6.
+        Err(_) if address.ip() == IpAddr::V6(Ipv6Addr::UNSPECIFIED) => {
+            attempt((Ipv4Addr::UNSPECIFIED, address.port()).into())
+        }
+        outcome => outcome,
+    }
+}
+
+async fn accept<S: Clone, F>(listener: Option<TcpListener>, state: S, serve: impl Fn(S, TcpStream) -> F)
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    let Some(listener) = listener else { return };
+    let mut failing = false;
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => {
+                failing = false;
+                stream.set_nodelay(true).ok();
+                tokio::spawn(serve(state.clone(), stream));
+            }
+            // Most often the descriptors have run out. New clients wait in the backlog until some come back.
+            Err(error) => {
+                if !std::mem::replace(&mut failing, true) {
+                    tracing::warn!(%error, "cannot accept connections");
+                }
+                sleep(ACCEPT_RETRY).await;
+            }
+        }
+    }
+}
+
+async fn keep_up(service: Arc<Service>) {
+    let mut upkeep = Upkeep::default();
+    loop {
+        while upkeep.step(&service.node, service.clock.now()) {
+            tokio::task::yield_now().await;
+        }
+        sleep(Duration::from_millis(Upkeep::INTERVAL_MS)).await;
+    }
+}
+
+async fn reload_secrets(service: Arc<Service>) {
+    let mut failing = false;
+    loop {
+        sleep(SECRET_RELOAD_INTERVAL).await;
+        let errors = [&service.password, &service.peer_secret].map(|secret| secret.as_ref()?.reload().err());
+        for error in errors.iter().flatten().filter(|_| !failing) {
+            tracing::warn!(%error, "keeping the previous secret");
+        }
+        failing = errors.iter().any(Option::is_some);
+    }
+}
+
+/// Ends once this node is no primary, or has had no replica to hand over to for a failover timeout.
+async fn handed_over(service: &Service) {
+    let mut changes = service.node.signals.on_change();
+    let mut replica_seen_ms = service.clock.clock_ms();
+    loop {
+        let (now, view) = (service.clock.now(), service.node.snapshot());
+        if !service.node.report(now).replicas.is_empty() {
+            replica_seen_ms = now.clock_ms;
+        }
+        let alone = now.clock_ms - replica_seen_ms > view.settings().failover_timeout_ms;
+        if alone || view.led_shard().is_none_or(|shard| shard.members.len() == 1) {
+            return;
+        }
+        tokio::time::timeout(Duration::from_millis(view.settings().heartbeat_ms()), changes.changed()).await.ok();
+    }
+}

@@ -1,0 +1,37 @@
+//! Everything that a node's connections share.
+
+use std::{io, sync::atomic::AtomicU64};
+
+use parking_lot::Mutex;
+use ringcache_topology::handshake::Credentials;
+
+use crate::{client::Clients, clock::Clock, node::Node, routing::Links, secret::SecretFile, slowlog::Slowlog};
+
+pub struct Service {
+    pub node: Node,
+    pub clock: Clock,
+    pub clients: Clients,
+    pub links: Links,
+    pub password: Option<SecretFile>,
+    pub peer_secret: Option<SecretFile>,
+    pub slowlog: Mutex<Slowlog>,
+    pub counters: Counters,
+}
+
+#[derive(Default)]
+pub struct Counters {
+    /// Counted where the client is connected, so a forwarded command counts once.
+    pub commands: AtomicU64,
+    pub forwarded: AtomicU64,
+}
+
+impl Service {
+    pub fn accepts_password(&self, attempt: &[u8]) -> bool {
+        self.password.as_ref().is_none_or(|password| password.matches(attempt))
+    }
+
+    pub fn credentials(&self) -> io::Result<Credentials> {
+        let secret = self.peer_secret.as_ref().ok_or(io::ErrorKind::Unsupported)?.current();
+        Ok(Credentials { cluster_uid: self.node.snapshot().topology.cluster_uid.clone(), secret })
+    }
+}
