@@ -1,1 +1,12 @@
+//! What the whole-cluster tests, the demo and the benchmarks share.
 
+pub mod checker;
+pub mod kind;
+pub mod local;
+pub mod process;
+pub mod wait;
+
+/// A CacheCluster. `spec` is the inside of a YAML flow mapping, such as `shards: 2, maxMemory: 8Mi`.
+pub fn manifest(name: &str, spec: &str) -> String {
+    format!("apiVersion: ringcache.dev/v1alpha1\nkind: CacheCluster\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n")
+}

@@ -1,1 +1,20 @@
+//! ringcache's operator: a pure [planner](plan), a [driver](drive) that runs it against real nodes, and two
+//! platforms under them, [Kubernetes](kubernetes) and [local processes](local).
 
+mod api;
+pub mod crd;
+pub mod drive;
+pub mod kubernetes;
+pub mod local;
+mod metrics;
+pub mod plan;
+
+/// The name of a shard's StatefulSet. Its pods add `-0`, `-1` and so on.
+pub fn shard_name(cluster: &str, shard: ringcache_topology::ShardId) -> String {
+    format!("{cluster}-shard-{shard}")
+}
+
+/// 256 random bits as text.
+fn new_secret() -> String {
+    hex::encode(rand::random::<[u8; 32]>())
+}

@@ -35,6 +35,14 @@ pub struct Renewal {
     pub clock_ms: u64,
 }
 
+impl Renewal {
+    /// Whether the operator may send this: only to a primary that it has not begun to replace.
+    pub fn is_due_under(&self, topology: &Topology) -> bool {
+        let shards = topology.shards.iter().filter(|shard| !shard.is_electing());
+        shards.filter_map(|shard| shard.primary()).any(|primary| primary.incarnation == self.incarnation)
+    }
+}
+
 impl Message {
     pub fn encode(&self) -> Vec<u8> {
         match self {

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Incarnation, MoveId, SLOT_COUNT, Settings, ShardId, Slot, SlotSet};
+use crate::{Epoch, Incarnation, MoveId, SLOT_COUNT, Settings, ShardId, Slot, SlotSet, WriteConcern};
 
 /// Raised only for a change that an older reader would misread. Readers ignore fields that they do not know.
 pub const FORMAT_VERSION: u32 = 1;
@@ -140,6 +140,16 @@ impl Shard {
 
     pub fn replicas(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().filter(|member| Some(&member.name) != self.primary.as_ref())
+    }
+
+    /// How many replicas must have a write before it is acknowledged. Members that are missing still count toward
+    /// the size of the shard, or losing them would quietly weaken the promise.
+    #[inline]
+    pub fn copies_needed(&self, settings: &Settings) -> usize {
+        match settings.write_concern {
+            WriteConcern::Async => 0,
+            WriteConcern::Quorum => self.members.len().max(usize::from(settings.replicas_per_shard) + 1) / 2,
+        }
     }
 
     pub fn is_electing(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use ringcache_topology::{
-    Incarnation, Move, MoveId, MovePhase, Role, SLOT_COUNT, Settings, Shard, Slot, SlotSet, Topology, WriteConcern,
+    Incarnation, Move, MoveId, MovePhase, Role, SLOT_COUNT, Settings, Shard, Slot, SlotSet, Topology,
 };
 
 use crate::{clock::Now, replication::Log};
@@ -122,16 +122,9 @@ impl View {
         self.own_shard().map_or(0, |shard| shard.members.len() / 2)
     }
 
-    /// How many replicas must have a write before it is acknowledged. Members that are missing still count toward
-    /// the size of the shard, or losing them would quietly weaken the promise.
     #[inline]
     pub fn copies_needed(&self) -> usize {
-        match self.settings().write_concern {
-            WriteConcern::Async => 0,
-            WriteConcern::Quorum => {
-                self.votes_needed().max(usize::from(self.settings().replicas_per_shard).div_ceil(2))
-            }
-        }
+        self.own_shard().map_or(0, |shard| shard.copies_needed(self.settings()))
     }
 
     pub(super) fn shed_followers(&self, log: &mut Log, now: Now) {

@@ -1,0 +1,38 @@
+# Build products stay outside the checkout, so that another clone reuses them.
+export RINGCACHE_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ringcache
+export CARGO_TARGET_DIR ?= $(RINGCACHE_CACHE)/target
+
+SCRIPTS = $(shell grep -rlE '^\#!.*sh$$|^\# shellcheck shell' .ci bench e2e scripts)
+BINARIES = $(RINGCACHE_CACHE)/e2e/binaries
+
+.PHONY: demo test lint generate e2e chaos simulate bench cluster-up cluster-down
+.NOTPARALLEL:
+
+demo:
+	cargo build --locked --release --workspace --bins
+	$(CARGO_TARGET_DIR)/release/ringcache-demo manifests/examples/demo.yaml
+
+test:
+	scripts/need redis-server redis-cli
+	cargo build --locked --workspace --bins
+	cargo test --locked --workspace
+
+lint:
+	scripts/need rustfmt clippy shellcheck
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets --test kind -- -D warnings
+	shellcheck --external-sources $(SCRIPTS)
+	scripts/generate --check
+
+generate:
+	scripts/generate
+
+# TESTS narrows the run, as in `make e2e TESTS=failover`.
+e2e:
+	program=$$(scripts/test-program kind) && [ -x "$$program" ] && e2e/cluster run "$$program" --test-threads 1 $(TESTS)
+
+cluster-up:
+	e2e/cluster up
+
+cluster-down:
+	e2e/cluster down

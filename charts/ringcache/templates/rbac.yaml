@@ -1,0 +1,88 @@
+{{- $kind := ternary "Role" "ClusterRole" .Values.singleNamespace -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "ringcache.metadata" . | nindent 2 }}
+  namespace: {{ .Release.Namespace }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}
+metadata:
+  {{- include "ringcache.metadata" . | nindent 2 }}
+  {{- if .Values.singleNamespace }}
+  namespace: {{ .Release.Namespace }}
+  {{- end }}
+rules:
+  # patch removes the switchover annotation once it is fulfilled.
+  - apiGroups: [ringcache.dev]
+    resources: [cacheclusters]
+    verbs: [list, watch, patch]
+  - apiGroups: [ringcache.dev]
+    resources: [cacheclusters/status]
+    verbs: [patch]
+  - apiGroups: [apps]
+    resources: [statefulsets]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [get, list, watch, create, patch]
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list, watch, create, update]
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get, create]
+  # patch sets the role label; delete replaces a pod in a rolling update.
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list, watch, patch, delete]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}Binding
+metadata:
+  {{- include "ringcache.metadata" . | nindent 2 }}
+  {{- if .Values.singleNamespace }}
+  namespace: {{ .Release.Namespace }}
+  {{- end }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: {{ $kind }}
+  name: {{ include "ringcache.name" . }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "ringcache.name" . }}
+    namespace: {{ .Release.Namespace }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ include "ringcache.name" . }}-election
+  namespace: {{ .Release.Namespace }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [{{ include "ringcache.name" . }}]
+    verbs: [get, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: {{ include "ringcache.name" . }}-election
+  namespace: {{ .Release.Namespace }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: {{ include "ringcache.name" . }}-election
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "ringcache.name" . }}
+    namespace: {{ .Release.Namespace }}

@@ -1,0 +1,104 @@
+//! Faults, made through `docker` on the cluster's nodes. Each is undone when it is dropped.
+
+use super::{CONTROL_PLANE, Kubectl, run};
+use crate::wait;
+
+fn on_node(node: &str, command: &[&str]) -> Result<String, String> {
+    run("docker", &[&["exec", node], command].concat(), "")
+}
+
+fn container_of(kubectl: &Kubectl, pod: &str) -> (String, String) {
+    let pod = kubectl.get(&format!("pod/{pod}"));
+    let text = |value: &serde_json::Value| value.as_str().expect("the pod is running").replace("containerd://", "");
+    (text(&pod["spec"]["nodeName"]), text(&pod["status"]["containerStatuses"][0]["containerID"]))
+}
+
+fn signal((node, id): &(String, String), signal: &str) -> Result<String, String> {
+    on_node(node, &["ctr", "-n", "k8s.io", "task", "kill", "-s", signal, id])
+}
+
+pub fn signal_container(kubectl: &Kubectl, pod: &str, name: &str) {
+    wait::until_ok("a running container", || signal(&container_of(kubectl, pod), name));
+}
+
+pub struct Frozen((String, String));
+
+impl Frozen {
+    pub fn new(kubectl: &Kubectl, pod: &str) -> Self {
+        let container = container_of(kubectl, pod);
+        signal(&container, "STOP").unwrap();
+        Self(container)
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        signal(&self.0, "CONT").ok();
+    }
+}
+
+/// A pod's packets to and from some addresses are dropped.
+pub struct Partition {
+    node: String,
+}
+
+impl Partition {
+    const TABLE: &str = "ringcache_fault";
+
+    pub fn new(kubectl: &Kubectl, pod: &str, from: &[String]) -> Self {
+        let [node, ip] = [".spec.nodeName", ".status.podIP"].map(|path| kubectl.field(&format!("pod/{pod}"), path));
+        let (table, others) = (Self::TABLE, from.join(", "));
+        let rules = format!(
+            "table ip {table} {{ chain cut {{ type filter hook forward priority -200; \
+             ip saddr {ip} ip daddr {{ {others} }} drop; ip daddr {ip} ip saddr {{ {others} }} drop; }}; }}"
+        );
+        on_node(&node, &["nft", &rules]).unwrap();
+        Self { node }
+    }
+}
+
+impl Drop for Partition {
+    fn drop(&mut self) {
+        on_node(&self.node, &["nft", "delete", "table", "ip", Self::TABLE]).ok();
+    }
+}
+
+pub struct LostNode(String);
+
+impl LostNode {
+    pub fn new(node: &str) -> Self {
+        run("docker", &["kill", node], "").unwrap();
+        Self(node.into())
+    }
+}
+
+impl Drop for LostNode {
+    fn drop(&mut self) {
+        run("docker", &["start", &self.0], "").ok();
+    }
+}
+
+pub struct ApiOutage(());
+
+impl ApiOutage {
+    const MANIFEST: &str = "/etc/kubernetes/manifests/kube-apiserver.yaml";
+    const ASIDE: &str = "/etc/kubernetes/kube-apiserver.yaml";
+
+    /// Returns when the API server has stopped answering.
+    pub fn begin() -> Self {
+        on_node(CONTROL_PLANE, &["mv", Self::MANIFEST, Self::ASIDE]).unwrap();
+        wait::until("the API server to stop", || {
+            Kubectl::operator().try_run("get --raw /livez --request-timeout=2s").is_err()
+        });
+        Self(())
+    }
+}
+
+impl Drop for ApiOutage {
+    fn drop(&mut self) {
+        on_node(CONTROL_PLANE, &["mv", Self::ASIDE, Self::MANIFEST]).ok();
+        if !std::thread::panicking() {
+            wait::until_ok("the API server", || Kubectl::operator().try_run("get --raw /readyz --request-timeout=2s"));
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Drives the kind cluster that `e2e/cluster up` made, through kubectl and docker.
+
+mod cache;
+mod faults;
+
+use std::{
+    io::Write,
+    process::{Command, Stdio},
+};
+
+pub use cache::Cache;
+pub use faults::{ApiOutage, Frozen, LostNode, Partition, signal_container};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::{checker::Target, wait};
+
+pub const OPERATOR_NAMESPACE: &str = "ringcache-system";
+pub const CONTROL_PLANE: &str = "ringcache-control-plane";
+const CONTEXT: &str = "kind-ringcache";
+
+/// What the checker's pod can be told to do.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Order {
+    Start { target: Target, keys: usize },
+    LongestWait,
+    Finish,
+    Command { target: Target, words: Vec<String> },
+    Http { method: String, url: String, token: Option<String> },
+}
+
+/// The program's output, or what it complained of.
+pub fn run(program: &str, arguments: &[&str], input: &str) -> Result<String, String> {
+    assert!(
+        std::env::var_os("RINGCACHE_E2E").is_some(),
+        "run this through e2e/exec, which aims it at the test cluster"
+    );
+    let mut command = Command::new(program);
+    command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap_or_else(|error| panic!("cannot run {program}: {error}"));
+    child.stdin.take().map(|mut stdin| stdin.write_all(input.as_bytes()));
+    let output = child.wait_with_output().map_err(|error| error.to_string())?;
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
+    if output.status.success() {
+        Ok(text(&output.stdout))
+    } else {
+        Err(format!("{program} {arguments:?}: {}", text(&output.stderr)))
+    }
+}
+
+/// kubectl in one namespace.
+#[derive(Clone)]
+pub struct Kubectl(pub String);
+
+impl Kubectl {
+    pub fn operator() -> Self {
+        Self(OPERATOR_NAMESPACE.into())
+    }
+
+    pub fn try_with(&self, arguments: &[&str], input: &str) -> Result<String, String> {
+        run("kubectl", &[&["--context", CONTEXT, "--namespace", &self.0], arguments].concat(), input)
+    }
+
+    /// The line is split at spaces.
+    pub fn try_run(&self, line: &str) -> Result<String, String> {
+        self.try_with(&line.split(' ').collect::<Vec<_>>(), "")
+    }
+
+    #[track_caller]
+    pub fn run(&self, line: &str) -> String {
+        self.try_run(line).unwrap()
+    }
+
+    pub fn try_apply(&self, manifest: &str) -> Result<String, String> {
+        self.try_with(&["apply", "-f", "-"], manifest)
+    }
+
+    #[track_caller]
+    pub fn get(&self, what: &str) -> Value {
+        serde_json::from_str(&wait::until_ok(what, || self.try_run(&format!("get {what} -o json"))))
+            .expect("kubectl prints JSON")
+    }
+
+    #[track_caller]
+    pub fn field(&self, what: &str, path: &str) -> String {
+        wait::until_ok(what, || self.try_with(&["get", what, "-o", &format!("jsonpath={{{path}}}")], ""))
+    }
+}
+
+/// The name of the operator pod that leads.
+pub fn leader() -> String {
+    wait::until_ok("a leader", || {
+        let holder = Kubectl::operator().field("lease/ringcache-operator", ".spec.holderIdentity");
+        holder.split_once('_').map(|(pod, _)| pod.to_owned()).ok_or(holder)
+    })
+}
+
+/// Returns when both operator pods are ready and one of them leads.
+pub fn wait_for_operator() {
+    let kubectl = Kubectl::operator();
+    kubectl.run("rollout status deployment/ringcache-operator --timeout=180s");
+    wait::until_ok("the leader's pod", || {
+        kubectl.try_run(&format!("wait pod/{} --for=condition=Ready --timeout=2s", leader()))
+    });
+}

@@ -1,0 +1,14 @@
+//! The `CacheCluster` resource.
+
+mod schema;
+mod spec;
+mod status;
+mod validate;
+
+pub use schema::definition;
+pub use spec::{CacheCluster, CacheClusterSpec, PodTemplate, Quantity};
+pub use status::CacheClusterStatus;
+pub use validate::{MAX_NAME_CHARS, SpecError, check_name};
+
+/// Set to a replica's pod name to make it the primary of its shard.
+pub const SWITCHOVER_ANNOTATION: &str = "ringcache.dev/switchover";

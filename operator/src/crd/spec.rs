@@ -1,0 +1,199 @@
+//! The spec. The doc comments are what `kubectl explain` shows.
+
+use std::{borrow::Cow, collections::BTreeMap, fmt};
+
+use k8s_openapi::api::core::v1::{Affinity, LocalObjectReference, Toleration, TopologySpreadConstraint};
+use kube::CustomResource;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+
+use super::CacheClusterStatus;
+
+/// The cache's size and behaviour. Every field is optional.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "ringcache.dev",
+    version = "v1alpha1",
+    kind = "CacheCluster",
+    doc = "A sharded, replicated cache that speaks the Redis protocol.",
+    namespaced,
+    status = "CacheClusterStatus"
+)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CacheClusterSpec {
+    /// The number of shards. Changing it moves keys without a miss. This is what `kubectl scale` sets.
+    #[schemars(range(min = 1, max = 128))]
+    pub shards: i32,
+
+    /// The copies of each shard beside its primary.
+    #[schemars(range(min = 0, max = 5))]
+    pub replicas_per_shard: i32,
+
+    /// Cached data and its overhead, per pod, such as 256Mi. At least 1Mi.
+    pub max_memory: Quantity,
+
+    /// The most keys that a pod holds. No limit by default.
+    #[schemars(range(min = 1))]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_entries: Option<i64>,
+
+    /// What goes when a pod is full.
+    pub eviction: Eviction,
+
+    /// The time to live of values that are stored without one, such as 90s or 1h. By default they do not expire.
+    #[serde(rename = "defaultTTL", skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32))]
+    pub default_ttl: Option<String>,
+
+    /// Async acknowledges a write at the primary. Quorum waits for a majority of the shard, and needs
+    /// replicasPerShard of at least 2.
+    pub write_concern: WriteConcern,
+
+    /// How long a primary may be silent before it is replaced, from 500ms to 5m.
+    #[schemars(length(max = 32))]
+    pub failover_timeout: String,
+
+    /// Each shard's points on the hash ring. It cannot be changed.
+    #[schemars(range(min = 1, max = 1000))]
+    pub virtual_nodes: i32,
+
+    /// Limits on moving keys between shards.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rebalance: Option<Rebalance>,
+
+    /// Stops scaling, updates and changes to the cache's objects. Failover goes on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub paused: Option<bool>,
+
+    /// The image of the cache pods. By default the one that the operator was installed with.
+    #[schemars(length(min = 1, max = 512))]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub image: Option<String>,
+
+    /// The cache container's requests and limits. Memory follows from maxMemory unless it is set here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Resources>,
+
+    /// Metadata and scheduling of the cache pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod_template: Option<PodTemplate>,
+
+    /// The clients' password. By default one is generated in the Secret <name>-auth.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub auth: Option<Auth>,
+}
+
+impl Default for CacheClusterSpec {
+    fn default() -> Self {
+        Self {
+            shards: 3,
+            replicas_per_shard: 1,
+            max_memory: Quantity::Text("256Mi".into()),
+            max_entries: None,
+            eviction: Eviction::Lru,
+            default_ttl: None,
+            write_concern: WriteConcern::Async,
+            failover_timeout: "2s".into(),
+            virtual_nodes: 150,
+            rebalance: None,
+            paused: None,
+            image: None,
+            resources: None,
+            pod_template: None,
+            auth: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Eviction {
+    #[serde(rename = "LRU")]
+    Lru,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum WriteConcern {
+    Async,
+    Quorum,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Rebalance {
+    /// Bytes a second that one shard may copy to others, such as 50Mi. At least 64Ki. No limit by default.
+    pub max_bandwidth: Option<Quantity>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Resources {
+    /// What the scheduler reserves. CPU is 100m by default.
+    pub requests: Option<ResourceAmounts>,
+    /// What the container may use. The server runs one thread for each CPU of the limit.
+    pub limits: Option<ResourceAmounts>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct ResourceAmounts {
+    /// Cores, such as 2 or 500m.
+    pub cpu: Option<Quantity>,
+    /// Bytes, such as 1Gi.
+    pub memory: Option<Quantity>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PodTemplate {
+    /// Added to the pods. The operator's own labels win.
+    pub labels: Option<BTreeMap<String, String>>,
+    /// Added to the pods.
+    pub annotations: Option<BTreeMap<String, String>>,
+    /// Labels that a pod's node must have.
+    pub node_selector: Option<BTreeMap<String, String>>,
+    /// Its podAntiAffinity replaces the default, which keeps a shard's pods on different nodes and zones where it can.
+    pub affinity: Option<Affinity>,
+    /// Taints that the pods tolerate.
+    pub tolerations: Option<Vec<Toleration>>,
+    /// As in a pod's spec.
+    pub topology_spread_constraints: Option<Vec<TopologySpreadConstraint>>,
+    /// As in a pod's spec.
+    pub priority_class_name: Option<String>,
+    /// Secrets in this namespace for pulling the image.
+    pub image_pull_secrets: Option<Vec<LocalObjectReference>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Auth {
+    /// Set to false to let anyone who can reach the cache use it.
+    pub enabled: Option<bool>,
+    /// A Secret of yours in this namespace, with the password under the key `password`.
+    #[schemars(length(min = 1, max = 253))]
+    pub secret_name: Option<String>,
+}
+
+/// A Kubernetes quantity, which YAML may hold as a number or as a string.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged, expecting = "expected a quantity such as 256Mi")]
+pub enum Quantity {
+    Number(serde_json::Number),
+    Text(String),
+}
+
+impl fmt::Display for Quantity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(f),
+            Self::Text(text) => text.fmt(f),
+        }
+    }
+}
+
+impl JsonSchema for Quantity {
+    fn schema_name() -> Cow<'static, str> {
+        "Quantity".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "x-kubernetes-int-or-string": true, "maxLength": 32 })
+    }
+}

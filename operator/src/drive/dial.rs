@@ -1,0 +1,77 @@
+//! Opens a control connection to a node.
+
+use std::{io, net::SocketAddr, time::Duration};
+
+use futures::{SinkExt, StreamExt, future::join_all};
+use ringcache_topology::{
+    Member, Report, Topology,
+    control::{self, Message},
+    handshake::{self, Credentials, Dialer, Purpose},
+};
+use serde_json::{Value, json};
+use tokio::net::TcpStream;
+use tokio_util::{
+    bytes::Bytes,
+    codec::{Framed, LengthDelimitedCodec},
+};
+
+const TIMEOUT: Duration = Duration::from_secs(1);
+/// A report fits. There is one of these for every node of every cluster.
+const BUFFER_BYTES: usize = 2 << 10;
+
+pub(super) struct Connection(Framed<TcpStream, LengthDelimitedCodec>);
+
+impl Connection {
+    pub async fn open(address: SocketAddr, credentials: &Credentials) -> io::Result<Self> {
+        let open = async {
+            let stream = TcpStream::connect(address).await?;
+            stream.set_nodelay(true)?;
+            let codec = LengthDelimitedCodec::builder().max_frame_length(handshake::MAX_FRAME_BYTES).new_codec();
+            let mut connection = Self(Framed::with_capacity(stream, codec, BUFFER_BYTES));
+            let greeting = connection.frame().await?;
+            let (dialer, hello) =
+                Dialer::answer(credentials, Purpose::Control, rand::random(), &greeting).map_err(io::Error::other)?;
+            connection.send(hello.into()).await?;
+            dialer.finish(&connection.frame().await?).map_err(io::Error::other)?;
+            connection.0.codec_mut().set_max_frame_length(control::MAX_FRAME_BYTES);
+            Ok(connection)
+        };
+        tokio::time::timeout(TIMEOUT, open).await?
+    }
+
+    async fn frame(&mut self) -> io::Result<Bytes> {
+        Ok(self.0.next().await.ok_or(io::ErrorKind::UnexpectedEof)??.freeze())
+    }
+
+    /// `UnexpectedEof` means that the node closed the connection. Safe to cancel.
+    pub async fn receive(&mut self) -> io::Result<Option<Message>> {
+        Message::decode(&self.frame().await?).map_err(io::Error::other)
+    }
+
+    pub async fn send(&mut self, frame: Bytes) -> io::Result<()> {
+        let large = frame.len() > BUFFER_BYTES;
+        self.0.send(frame).await?;
+        if large {
+            *self.0.write_buffer_mut() = Default::default();
+        }
+        Ok(())
+    }
+}
+
+async fn probe(member: &Member, credentials: &Credentials) -> io::Result<Report> {
+    let mut connection = Connection::open(member.endpoint.peer(), credentials).await?;
+    match tokio::time::timeout(TIMEOUT, connection.receive()).await?? {
+        Some(Message::Report(report)) if report.incarnation == member.incarnation => Ok(*report),
+        _ => Err(io::Error::other("another process has taken its address")),
+    }
+}
+
+/// Asks every member now, over new connections, and describes the answers.
+pub async fn probe_members(topology: &Topology, credentials: &Credentials) -> Value {
+    let nodes = join_all(topology.members().map(async |member| match probe(member, credentials).await {
+        Ok(report) => json!({ "name": member.name, "healthy": true, "role": report.role, "epoch": report.epoch, "entries": report.entries }),
+        Err(error) => json!({ "name": member.name, "healthy": false, "error": error.to_string() }),
+    }))
+    .await;
+    json!({ "healthy": !nodes.is_empty() && nodes.iter().all(|node| node["healthy"] == true), "nodes": nodes })
+}

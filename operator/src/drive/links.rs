@@ -1,0 +1,211 @@
+//! The operator's own connection to each node. It pushes topologies, renews leases and gathers reports.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use ringcache_topology::{
+    Epoch, Report, Settings, Topology,
+    control::{Message, Probe, Renewal},
+    handshake::Credentials,
+};
+use tokio::sync::{Notify, watch};
+use tokio_util::{bytes::Bytes, task::AbortOnDropHandle};
+
+use super::{Inputs, Mandate, dial::Connection, holds};
+use crate::plan::Contact;
+
+/// The first retries are quick: they tell a dead process from a broken connection.
+const FIRST_RETRY: Duration = Duration::from_millis(5);
+const LAST_RETRY: Duration = Duration::from_millis(250);
+
+struct Heard {
+    report: Option<Report>,
+    at: Instant,
+    exited: bool,
+}
+
+#[derive(Default)]
+struct Published {
+    topology: Option<Arc<Topology>>,
+    frame: Bytes,
+}
+
+struct Shared {
+    credentials: Mutex<Credentials>,
+    mandate: Mandate,
+    published: watch::Sender<Published>,
+    /// The newest topology that a node has shown because it was ahead of ours.
+    recovered: Mutex<Option<Arc<Topology>>>,
+    news: Notify,
+}
+
+pub(super) struct Links {
+    shared: Arc<Shared>,
+    links: BTreeMap<SocketAddr, (Arc<Mutex<Heard>>, AbortOnDropHandle<()>)>,
+}
+
+impl Links {
+    pub fn new(credentials: Credentials, mandate: Mandate) -> Self {
+        let (published, recovered, news) = Default::default();
+        Self {
+            shared: Arc::new(Shared { credentials: credentials.into(), mandate, published, recovered, news }),
+            links: BTreeMap::new(),
+        }
+    }
+
+    /// Keeps a link to every pod, and to every member even if its pod is gone: it may still be running.
+    pub fn connect(&mut self, inputs: &Inputs, topology: Option<&Topology>) {
+        self.shared.credentials.lock().secret.clone_from(&inputs.peer_secret);
+        let members = topology.into_iter().flat_map(Topology::members).map(|member| member.endpoint);
+        let wanted: BTreeSet<_> =
+            inputs.pods.iter().filter_map(|pod| pod.endpoint).chain(members).map(|it| it.peer()).collect();
+        self.links.retain(|address, _| wanted.contains(address));
+        for address in wanted {
+            self.links.entry(address).or_insert_with(|| {
+                let heard = Arc::new(Mutex::new(Heard { report: None, at: Instant::now(), exited: false }));
+                let link = Link { shared: self.shared.clone(), heard: heard.clone(), address };
+                (heard, AbortOnDropHandle::new(tokio::spawn(link.run())))
+            });
+        }
+    }
+
+    pub fn contacts(&self) -> BTreeMap<SocketAddr, Contact> {
+        let contact = |heard: &Heard| Contact {
+            report: heard.report.clone(),
+            silent_ms: heard.at.elapsed().as_millis() as u64,
+            exited: heard.exited,
+        };
+        self.links.iter().map(|(&address, (heard, _))| (address, contact(&heard.lock()))).collect()
+    }
+
+    /// Only for a topology that has been recorded.
+    pub fn publish(&self, topology: Arc<Topology>) {
+        let frame = Message::Topology(topology.clone()).encode().into();
+        self.shared.published.send_replace(Published { topology: Some(topology), frame });
+    }
+
+    pub fn recovered(&self, at_least: Epoch) -> Option<Arc<Topology>> {
+        self.shared.recovered.lock().clone().filter(|topology| topology.epoch >= at_least)
+    }
+
+    /// Ends when a node has said something that may change the plan.
+    pub async fn news(&self) {
+        self.shared.news.notified().await;
+    }
+}
+
+struct Link {
+    shared: Arc<Shared>,
+    heard: Arc<Mutex<Heard>>,
+    address: SocketAddr,
+}
+
+impl Link {
+    async fn run(self) {
+        let (mut retry, mut closed_by_node, mut complained) = (FIRST_RETRY, false, false);
+        loop {
+            let credentials = self.shared.credentials.lock().clone();
+            match Connection::open(self.address, &credentials).await {
+                Ok(connection) => {
+                    let Err(error) = self.converse(connection).await;
+                    (retry, closed_by_node, complained) =
+                        (FIRST_RETRY, error.kind() == io::ErrorKind::UnexpectedEof, false);
+                }
+                // A refusal alone could come from a firewall in front of a node that is still serving.
+                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused && closed_by_node => {
+                    closed_by_node = false;
+                    self.heard.lock().exited = true;
+                    self.shared.news.notify_one();
+                }
+                Err(error) if error.kind() == io::ErrorKind::Other && !std::mem::replace(&mut complained, true) => {
+                    tracing::warn!(address = %self.address, %error, "a node did not accept the operator");
+                }
+                Err(_) => {}
+            }
+            tokio::time::sleep(retry).await;
+            retry = (retry * 3 / 2).min(LAST_RETRY);
+        }
+    }
+
+    async fn converse(&self, mut connection: Connection) -> io::Result<std::convert::Infallible> {
+        let mut published = self.shared.published.subscribe();
+        let (mut next_probe, mut heard_at) = (Instant::now(), Instant::now());
+        let mut exchanged = Epoch(0);
+        // From this connection only: the address may have had another process on it before.
+        let mut latest: Option<(Renewal, Epoch)> = None;
+        loop {
+            let (topology, frame) = {
+                let published = published.borrow_and_update();
+                (published.topology.clone(), published.frame.clone())
+            };
+            let settings = topology.as_ref().map_or(Settings::default(), |topology| topology.settings.clone());
+            let deadline = heard_at + Duration::from_millis(settings.failover_timeout_ms);
+            if let Some((renewal, theirs)) = latest {
+                let ours = topology.as_ref().map_or(Epoch(0), |topology| topology.epoch);
+                let mut frames = Vec::new();
+                if theirs != ours && exchanged < theirs.max(ours) {
+                    frames.push(if theirs < ours { frame } else { Message::SendTopology.encode().into() });
+                    (exchanged, next_probe) = (theirs.max(ours), Instant::now());
+                }
+                if Instant::now() >= next_probe {
+                    next_probe = Instant::now() + Duration::from_millis(settings.heartbeat_ms());
+                    let entitled = theirs <= ours && holds(&self.shared.mandate);
+                    let renewal = Some(renewal)
+                        .filter(|it| entitled && topology.is_some_and(|topology| it.is_due_under(&topology)));
+                    frames.push(Message::Probe(Probe { renewal }).encode().into());
+                }
+                for frame in frames {
+                    tokio::time::timeout_at(deadline.into(), connection.send(frame)).await??;
+                }
+            }
+            tokio::select! {
+                // What has arrived counts first, so that a stall of the operator is not blamed on the node.
+                biased;
+                message = connection.receive() => match message? {
+                    Some(Message::Report(report)) => {
+                        latest = Some((Renewal { incarnation: report.incarnation, clock_ms: report.clock_ms }, report.epoch));
+                        heard_at = Instant::now();
+                        self.note(*report, heard_at, &settings);
+                    }
+                    Some(Message::Topology(topology)) => {
+                        let mut recovered = self.shared.recovered.lock();
+                        *recovered = recovered.take().filter(|other| other.epoch > topology.epoch).or(Some(topology));
+                        self.shared.news.notify_one();
+                    }
+                    _ => {}
+                },
+                _ = published.changed() => {}
+                () = tokio::time::sleep_until(next_probe.into()), if latest.is_some() => {}
+                () = tokio::time::sleep_until(deadline.into()) => return Err(io::ErrorKind::TimedOut.into()),
+            }
+        }
+    }
+
+    /// The time is noted before the report can be used for a renewal, so the planner never underrates a lease.
+    fn note(&self, report: Report, at: Instant, settings: &Settings) {
+        let handing_over = || {
+            let published = self.shared.published.borrow();
+            published.topology.as_ref().is_some_and(|it| it.shards.iter().any(|shard| shard.transition.is_some()))
+        };
+        let mut heard = self.heard.lock();
+        let was_missed = heard.exited || at - heard.at > Duration::from_millis(settings.failover_timeout_ms / 2);
+        let news = was_missed || heard.report.as_ref().is_none_or(|before| gist(before) != gist(&report));
+        *heard = Heard { report: Some(report), at, exited: false };
+        drop(heard);
+        if news || handing_over() {
+            self.shared.news.notify_one();
+        }
+    }
+}
+
+/// The parts of a report that do not change while all is well.
+fn gist(report: &Report) -> impl PartialEq {
+    let in_sync: Vec<_> = report.replicas.iter().map(|replica| (replica.incarnation, replica.in_sync)).collect();
+    (report.incarnation, report.epoch, report.leaving, report.position.is_some(), in_sync, &report.imports)
+}

@@ -1,0 +1,105 @@
+//! The cache container. Only what needs a restart is here; other settings reach the nodes in the topology.
+
+use ringcache_topology::{Ports, sizing, units};
+use serde_json::{Value, json};
+
+use super::{Owner, PASSWORD_KEY, PEER_SECRET_KEY};
+use crate::crd::{CacheClusterSpec, Quantity};
+
+const DEFAULT_CPU_REQUEST: &str = "100m";
+
+/// Those for clients come first.
+pub(super) fn ports() -> [(&'static str, u16); 5] {
+    let Ports { plain, cluster, http, metrics, peer } = Ports::DEFAULT;
+    [("redis", plain), ("redis-cluster", cluster), ("http", http), ("metrics", metrics), ("peer", peer)]
+}
+
+pub(super) fn container(
+    owner: &Owner,
+    spec: &CacheClusterSpec,
+    max_memory_bytes: u64,
+    image: &str,
+    password: bool,
+) -> Value {
+    let Ports { plain, cluster, http, metrics, peer } = Ports::DEFAULT;
+    let mut args = vec![
+        "--bind=::".to_string(),
+        format!("--port={plain}"),
+        format!("--cluster-port={cluster}"),
+        format!("--http-port={http}"),
+        format!("--metrics-port={metrics}"),
+        format!("--peer-port={peer}"),
+        format!("--max-memory={max_memory_bytes}"),
+        format!("--cluster-uid={}", owner.uid),
+        format!("--peer-secret-file=/etc/ringcache/peer/{PEER_SECRET_KEY}"),
+        // Time for the Service to stop sending new connections here.
+        "--shutdown-delay=2s".into(),
+    ];
+    args.extend(password.then(|| format!("--password-file=/etc/ringcache/auth/{PASSWORD_KEY}")));
+    let mount = |name| json!({ "name": name, "mountPath": format!("/etc/ringcache/{name}"), "readOnly": true });
+    let mounts: Vec<_> = ["peer"].into_iter().chain(password.then_some("auth")).map(mount).collect();
+    let probe = |path, period, failures| json!({ "httpGet": { "path": path, "port": "metrics" }, "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures });
+    json!({
+        "name": "cache",
+        "image": spec.image.as_deref().unwrap_or(image),
+        "command": ["cache-server"],
+        "args": args,
+        "env": [{ "name": "RINGCACHE_NODE_NAME", "valueFrom": { "fieldRef": { "fieldPath": "metadata.name" } } }],
+        "ports": ports().map(|(name, port)| json!({ "name": name, "containerPort": port, "protocol": "TCP" })),
+        "resources": resources(spec, max_memory_bytes),
+        "readinessProbe": probe("/readyz", 1, 3),
+        // Slow on purpose: a restart empties the pod, and the operator has long since failed over.
+        "livenessProbe": probe("/livez", 10, 6),
+        "volumeMounts": mounts,
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        "securityContext": { "allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": { "drop": ["ALL"] } },
+    })
+}
+
+fn resources(spec: &CacheClusterSpec, max_memory_bytes: u64) -> Value {
+    let given = spec.resources.clone().unwrap_or_default();
+    let (requests, limits) = (given.requests.unwrap_or_default(), given.limits.unwrap_or_default());
+    let text = |quantity: Option<Quantity>| quantity.map(|quantity| quantity.to_string());
+    let (memory_request, cpu_limit) = (text(requests.memory), text(limits.cpu));
+
+    let requested_bytes = memory_request.as_deref().and_then(|text| units::quantity_bytes(text).ok()).unwrap_or(0);
+    let derived = format!("{}Mi", sizing::container_bytes(max_memory_bytes).max(requested_bytes).div_ceil(1 << 20));
+    let memory_limit = text(limits.memory).unwrap_or(derived);
+    // With a limit and no request, Kubernetes requests the limit.
+    let cpu_request = text(requests.cpu).or(cpu_limit.clone()).unwrap_or(DEFAULT_CPU_REQUEST.into());
+
+    let mut resources = json!({
+        "requests": { "cpu": cpu_request, "memory": memory_request.as_ref().unwrap_or(&memory_limit) },
+        "limits": { "memory": memory_limit },
+    });
+    if let Some(cpu) = cpu_limit {
+        resources["limits"]["cpu"] = cpu.into();
+    }
+    resources
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn resources_of(given: Value) -> Value {
+        resources(&serde_json::from_value(json!({ "resources": given })).unwrap(), 256 << 20)
+    }
+
+    #[test]
+    fn memory_follows_from_max_memory_unless_it_is_set() {
+        let amounts = |cpu, request, limit| json!({ "requests": { "cpu": cpu, "memory": request }, "limits": { "memory": limit } });
+        assert_eq!(resources_of(json!(null)), amounts("100m", "548Mi", "548Mi"));
+        assert_eq!(resources_of(json!({ "limits": { "memory": "300Mi" } })), amounts("100m", "300Mi", "300Mi"));
+        assert_eq!(
+            resources_of(json!({ "requests": { "memory": "300Mi", "cpu": 2 } })),
+            amounts("2", "300Mi", "548Mi")
+        );
+        assert_eq!(resources_of(json!({ "requests": { "memory": "1Gi" } })), amounts("100m", "1Gi", "1024Mi"));
+    }
+
+    #[test]
+    fn a_small_cpu_limit_is_not_exceeded_by_the_default_request() {
+        assert_eq!(resources_of(json!({ "limits": { "cpu": "50m" } }))["requests"]["cpu"], "50m");
+    }
+}

@@ -1,0 +1,154 @@
+//! The platform for laptops and application tests: a manifest in a file, and nodes as child processes.
+
+mod children;
+mod http;
+mod manifest;
+
+use std::{io, net::Ipv4Addr, path::PathBuf, sync::Arc, time::Duration};
+
+use children::Children;
+pub use manifest::{Manifest, ManifestError};
+use parking_lot::Mutex;
+use ringcache_topology::{Topology, handshake::Credentials};
+use tokio::{
+    net::TcpListener,
+    sync::{mpsc, watch},
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{
+    drive::{Driver, Inputs, Outputs, Record, RecordError, Surroundings},
+    metrics::Metrics,
+};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A YAML or JSON file with one CacheCluster; edits to it are followed
+    file: PathBuf,
+
+    /// The operator's HTTP API. The k-th node listens on this plus 10k and the four ports after it
+    #[arg(long, env = "RINGCACHE_BASE_PORT", default_value_t = 7000, value_parser = clap::value_parser!(u16).range(1..))]
+    base_port: u16,
+
+    /// The cache-server binary [default: the one beside this program, or on the PATH]
+    #[arg(long, env = "RINGCACHE_SERVER")]
+    server: Option<PathBuf>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum LocalError {
+    #[error("{0}: {1}")]
+    Manifest(PathBuf, ManifestError),
+    #[error("cannot listen on port {0}: {1}; choose another --base-port")]
+    Port(u16, io::Error),
+    #[error("cannot run {0}: {1}; install cache-server, or name it with --server")]
+    Server(PathBuf, io::Error),
+    #[error("cannot write a temporary file: {0}")]
+    Temporary(#[from] io::Error),
+}
+
+/// What the HTTP API and the loop share.
+struct State {
+    base_port: u16,
+    credentials: Credentials,
+    manifest: Mutex<Manifest>,
+    outputs: Mutex<Option<Outputs>>,
+    children: Mutex<Children>,
+}
+
+/// The nodes end with this process, so the topology needs no other home than the driver's memory.
+struct Unrecorded(Option<Topology>);
+
+impl Record for Unrecorded {
+    async fn load(&mut self) -> Result<Option<Topology>, RecordError> {
+        Ok(self.0.clone())
+    }
+
+    async fn store(&mut self, topology: &Topology) -> Result<(), RecordError> {
+        self.0 = Some(topology.clone());
+        Ok(())
+    }
+
+    fn version(&self) -> Option<&str> {
+        None
+    }
+}
+
+pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(), LocalError> {
+    let Options { file, base_port, server } = options;
+    let read = || std::fs::read(&file).map_err(ManifestError::from);
+    let mut bytes = read().map_err(|error| LocalError::Manifest(file.clone(), error))?;
+    let manifest = Manifest::parse(&bytes, base_port).map_err(|error| LocalError::Manifest(file.clone(), error))?;
+    manifest.mention_unused_fields();
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, base_port))
+        .await
+        .map_err(|error| LocalError::Port(base_port, error))?;
+
+    let credentials = Credentials { cluster_uid: crate::new_secret()[..32].into(), secret: crate::new_secret().into() };
+    let children = Children::new(server, base_port, &manifest.name, &credentials)?;
+    let metrics = Arc::new(Metrics::default());
+    let surroundings = Surroundings {
+        name: manifest.name.clone(),
+        cluster_uid: credentials.cluster_uid.clone(),
+        mandate: watch::channel(None).1,
+        // The driver logs them, and there are no Events here.
+        notices: mpsc::channel(1).0,
+        metrics: metrics.clone(),
+    };
+    let state = Arc::new(State {
+        base_port,
+        credentials,
+        manifest: manifest.into(),
+        outputs: None.into(),
+        children: children.into(),
+    });
+    let router = http::router(state.clone()).merge(crate::api::monitoring(metrics));
+    let _api = AbortOnDropHandle::new(tokio::spawn(async { axum::serve(listener, router).await }));
+
+    let mut driver = Driver::start(surroundings, Unrecorded(None), state.inputs());
+    let work = async {
+        loop {
+            if let Some(edited) = read().ok().filter(|edited| *edited != bytes && !edited.is_empty()) {
+                bytes = edited;
+                match Manifest::parse(&bytes, base_port).and_then(|edited| state.manifest.lock().replace(edited)) {
+                    Ok(()) => tracing::info!(file = %file.display(), "applying the edited manifest"),
+                    Err(error) => tracing::warn!(file = %file.display(), %error, "keeping the previous manifest"),
+                }
+            }
+            let outputs = driver.progress.borrow_and_update().clone().and_then(Result::ok);
+            state.act(outputs)?;
+            driver.update(state.inputs());
+            tokio::time::timeout(POLL_INTERVAL, driver.progress.changed()).await.ok();
+        }
+    };
+    let outcome = tokio::select! {
+        outcome = work => outcome,
+        () = stop => Ok(()),
+    };
+    state.children.lock().kill_all();
+    outcome
+}
+
+impl State {
+    fn inputs(&self) -> Inputs {
+        let desired = self.manifest.lock().desired.clone();
+        let pods = self.children.lock().pods(desired.settings.max_memory_bytes);
+        Inputs { desired, pods, settled: true, peer_secret: self.credentials.secret.clone(), record_version: None }
+    }
+
+    fn act(&self, outputs: Option<Outputs>) -> Result<(), LocalError> {
+        let Some(outputs) = outputs else { return Ok(()) };
+        let was_ready = self.outputs.lock().as_ref().is_some_and(|old| old.assessment.health.unready().is_none());
+        let mut children = self.children.lock();
+        children.tend(&outputs)?;
+        if !was_ready && outputs.assessment.health.unready().is_none() {
+            let port = outputs.topology.members().map(|member| member.endpoint.ports.plain).min().unwrap_or_default();
+            tracing::info!("ready: try `redis-cli -p {port}`; status is at http://127.0.0.1:{}/status", self.base_port);
+        }
+        drop(children);
+        *self.outputs.lock() = Some(outputs);
+        Ok(())
+    }
+}

@@ -1,0 +1,272 @@
+//! Who is a shard's primary.
+//!
+//! A change of primary takes two epochs. The first records a transition, which stops the old primary or its lease.
+//! The second, once the members' reports show that it has stopped, appoints the new one.
+
+use std::cmp::Reverse;
+
+use ringcache_topology::{Epoch, Member, Report, Shard, Transition, TransitionKind, WriteConcern};
+
+use super::{Fate, Notice, Survey, rollout, roster};
+
+/// For how many failover timeouts an election waits for a silent member that may have the best copy.
+const GRACE_TIMEOUTS: u64 = 15;
+
+pub(super) fn advance(
+    survey: &Survey,
+    epoch: Epoch,
+    shard: &mut Shard,
+    roster_changed: bool,
+    in_turn: bool,
+    notices: &mut Vec<Notice>,
+) {
+    let Some(primary) = shard.primary().cloned() else {
+        let live =
+            shard.members.iter().find(|member| survey.fate(member).report().is_some() && !survey.is_leaving(member));
+        if let Some(first) = live.cloned() {
+            appoint(survey, epoch, shard, first);
+        }
+        return;
+    };
+    let case = Case { survey, shard, primary: &primary, fate: survey.fate(&primary) };
+    let step = match &shard.transition {
+        None => case.watch(in_turn),
+        Some(transition) if transition.kind == TransitionKind::Handover => case.hand_over(transition),
+        Some(_) if roster_changed => None,
+        Some(transition) => case.elect(epoch, transition),
+    };
+    match step {
+        Some(Step::Begin(kind, notice)) => {
+            shard.transition = Some(Transition { kind, epoch, started_unix_ms: survey.observed.unix_ms });
+            notices.extend(notice);
+        }
+        Some(Step::Appoint(member, notice)) => {
+            notices.push(notice);
+            appoint(survey, epoch, shard, member);
+        }
+        None => {}
+    }
+}
+
+fn appoint(survey: &Survey, epoch: Epoch, shard: &mut Shard, member: Member) {
+    let old = shard.primary.replace(member.name.clone());
+    (shard.term, shard.transition) = (epoch, None);
+    // Without this the new primary would need a dead member's vote for its lease.
+    shard.members.retain(|it| it.name != member.name && (Some(&it.name) != old.as_ref() || !survey.fate(it).is_dead()));
+    let place = shard.members.partition_point(|other| other.name < member.name);
+    shard.members.insert(place, member);
+}
+
+enum Step {
+    Begin(TransitionKind, Option<Notice>),
+    Appoint(Member, Notice),
+}
+
+struct Case<'a> {
+    survey: &'a Survey<'a>,
+    shard: &'a Shard,
+    primary: &'a Member,
+    fate: Fate<'a>,
+}
+
+impl<'a> Case<'a> {
+    fn watch(&self, in_turn: bool) -> Option<Step> {
+        let lost = |how: &str| {
+            let message = format!("Primary {} of shard {} {how}", self.primary.name, self.shard.id);
+            Some(Step::Begin(TransitionKind::Election, Some(Notice::warning("PrimaryLost", message))))
+        };
+        match self.fate {
+            Fate::Awaited => None,
+            Fate::Gone => lost("has died"),
+            Fate::Silent | Fate::Removed if self.replicas_lost_it() && self.can_be_fenced(self.shard.term) => {
+                lost("answers neither the operator nor its replicas")
+            }
+            Fate::Silent | Fate::Removed => None,
+            Fate::Live(..) => {
+                let report = self.survey.primary_report(self.shard)?;
+                // Requests are held until the successor has caught up, so it must be close already.
+                let close = |member: &Member| {
+                    let lag = report.replicas.iter().find(|it| it.incarnation == member.incarnation);
+                    lag.is_some_and(|it| it.lag_ms < self.survey.timeout_ms() / 4)
+                };
+                let successor =
+                    self.successors(self.survey.in_sync(self.shard).filter(|member| close(member))).next()?;
+                self.should_yield_to(successor, in_turn).then_some(Step::Begin(TransitionKind::Handover, None))
+            }
+        }
+    }
+
+    fn should_yield_to(&self, successor: &Member, in_turn: bool) -> bool {
+        let survey = self.survey;
+        let outdated = |member| survey.pod(member).is_some_and(|pod| pod.outdated);
+        let planned = self.is_surplus(self.primary) && !self.is_surplus(successor)
+            || in_turn && outdated(self.primary) && !self.shard.replicas().any(outdated);
+        survey.is_leaving(self.primary) || self.is_requested(successor) || planned && !survey.goal.desired.paused
+    }
+
+    fn is_requested(&self, member: &Member) -> bool {
+        self.survey.goal.desired.switchover.as_ref() == Some(&member.name)
+    }
+
+    fn is_surplus(&self, member: &Member) -> bool {
+        self.survey.pod(member).is_none_or(|pod| pod.ordinal > rollout::replicas_wanted(self.survey, self.shard))
+    }
+
+    /// Between equal copies, the greater is less likely to have to hand over again.
+    fn fitness(&self, member: &'a Member) -> impl Ord + use<'a> {
+        let current = self.survey.pod(member).is_some_and(|pod| !pod.outdated);
+        (
+            !self.survey.is_leaving(member),
+            self.is_requested(member),
+            !self.is_surplus(member),
+            current,
+            Reverse(&member.name),
+        )
+    }
+
+    /// Those of `members` that are there to stay, the fittest first.
+    fn successors(&self, members: impl Iterator<Item = &'a Member>) -> impl Iterator<Item = &'a Member> {
+        let staying = |member: &&Member| self.survey.fate(member).report().is_some() && !self.survey.is_leaving(member);
+        let mut members: Vec<_> = members.filter(staying).collect();
+        members.sort_by_key(|member| Reverse(self.fitness(member)));
+        members.into_iter()
+    }
+
+    fn hand_over(&self, transition: &Transition) -> Option<Step> {
+        let (id, old) = (self.shard.id, &self.primary.name);
+        let overdue = self.survey.observed.unix_ms.abs_diff(transition.started_unix_ms) > self.survey.timeout_ms() / 2;
+        let Some(report) = self.fate.report().filter(|report| report.epoch >= transition.epoch) else {
+            let notice =
+                Notice::warning("PrimaryLost", format!("Primary {old} of shard {id} was lost while handing over"));
+            return (overdue || self.fate.is_dead()).then_some(Step::Begin(TransitionKind::Election, Some(notice)));
+        };
+        // The primary has stopped, so this is the end of its log.
+        let end = report.position.unwrap_or_default().offset;
+        let replica =
+            |member: &Member| report.replicas.iter().find(|it| it.incarnation == member.incarnation && it.in_sync);
+        let has_all =
+            |member: &&Member| replica(member).is_some_and(|it| it.acknowledged == end) && report.committed >= end;
+        let mut successors = self.successors(self.shard.replicas().filter(|member| replica(member).is_some()));
+        let successor = if overdue { successors.find(has_all) } else { successors.next().filter(has_all) };
+        match successor {
+            Some(new) => {
+                let message = format!("{} took over shard {id} from {old}; no write was lost", new.name);
+                Some(Step::Appoint(new.clone(), Notice::normal("HandedOver", message)))
+            }
+            None => overdue.then(|| {
+                let message = format!("No replica of shard {id} caught up in time; {old} stays its primary");
+                Step::Appoint(self.primary.clone(), Notice::warning("HandoverAbandoned", message))
+            }),
+        }
+    }
+
+    /// The replicas that the operator can reach and that have acted on `epoch`, each with the age of its report.
+    fn voters(&self, epoch: Epoch) -> impl Iterator<Item = (&'a Member, &'a Report, u64)> {
+        self.shard.replicas().filter_map(move |member| match self.survey.fate(member) {
+            Fate::Live(report, age_ms) if report.epoch >= epoch => Some((member, report, age_ms)),
+            _ => None,
+        })
+    }
+
+    /// Whether no replica that the operator can reach has answered the primary for as long as a lease lasts.
+    fn replicas_lost_it(&self) -> bool {
+        self.voters(self.shard.term).all(|(_, report, age_ms)| report.primary_silent_ms + age_ms >= self.shard.fence_ms)
+    }
+
+    /// Whether the primary is left without a majority once the voters stop answering it.
+    ///
+    /// It may be using an older list of members. That list has at least the voters that it is known to have heard
+    /// of, so it is enough that they outnumber the replicas that the operator cannot reach.
+    fn can_be_fenced(&self, epoch: Epoch) -> bool {
+        let known =
+            |(member, report, _): &(&Member, &Report, u64)| member.joined <= self.shard.term.max(report.primary_epoch);
+        let others = self.shard.replicas().count() - self.voters(epoch).count();
+        self.fate.is_dead() || self.voters(epoch).filter(known).count() > others
+    }
+
+    /// Whether the old primary can acknowledge nothing more.
+    fn has_stopped(&self, transition: &Transition) -> bool {
+        match self.fate {
+            Fate::Gone => true,
+            Fate::Live(report, _) => report.epoch >= transition.epoch,
+            Fate::Awaited => false,
+            Fate::Silent | Fate::Removed => {
+                // A replica that was dropped may have renewed the lease just before it died.
+                let roster_age_ms = self.survey.observed.roster_age_ms.get(&self.shard.id).copied().unwrap_or(0);
+                let waited_ms = self.survey.silent_ms(self.primary).min(roster_age_ms);
+                waited_ms >= self.shard.fence_ms && self.replicas_lost_it() && self.can_be_fenced(transition.epoch)
+            }
+        }
+    }
+
+    fn elect(&self, epoch: Epoch, transition: &Transition) -> Option<Step> {
+        let (survey, shard) = (self.survey, self.shard);
+        let yet_to_vote = |member| match survey.fate(member) {
+            Fate::Live(report, _) => report.epoch < transition.epoch,
+            other => matches!(other, Fate::Awaited),
+        };
+        if shard.replicas().any(yet_to_vote) || !self.has_stopped(transition) {
+            return None;
+        }
+        let newcomers = roster::newcomers(survey, epoch, shard);
+        let candidates = shard.members.iter().chain(&newcomers).filter_map(|it| Some((it, survey.fate(it).report()?)));
+        let case = Case { shard, ..*self };
+        let (winner, report) = candidates.max_by_key(|(member, report)| (report.position, case.fitness(member)))?;
+
+        let loss = self.loss(report, transition);
+        let silent = shard.members.iter().any(|member| matches!(survey.fate(member), Fate::Silent));
+        let waited_ms = survey.observed.unix_ms.abs_diff(transition.started_unix_ms);
+        if matches!(loss, Loss::All | Loss::BeyondQuorum) && silent && waited_ms < GRACE_TIMEOUTS * survey.timeout_ms()
+        {
+            return None;
+        }
+        Some(Step::Appoint(winner.clone(), loss.notice(&winner.name, shard)))
+    }
+
+    fn loss(&self, winner: &Report, transition: &Transition) -> Loss {
+        let settings = &self.survey.recorded.settings;
+        let size = self.shard.members.len().max(usize::from(settings.replicas_per_shard) + 1);
+        let copies = self.voters(transition.epoch).filter(|(_, report, _)| report.position.is_some()).count();
+        let out_of_touch_ms = winner.primary_silent_ms.saturating_sub(self.survey.silent_ms(self.primary));
+        let election_ms = self.survey.observed.unix_ms.saturating_sub(transition.started_unix_ms);
+        match settings.write_concern {
+            _ if winner.position.is_none() => Loss::All,
+            _ if self.fate.report().is_some_and(|primary| primary.position == winner.position) => Loss::Nothing,
+            // Then the copies that are missing, the primary's among them, are too few to have been a majority.
+            WriteConcern::Quorum if size - copies <= size / 2 => Loss::Nothing,
+            WriteConcern::Quorum => Loss::BeyondQuorum,
+            WriteConcern::Async if out_of_touch_ms > election_ms + self.survey.timeout_ms() => {
+                Loss::Since(winner.primary_silent_ms)
+            }
+            WriteConcern::Async => Loss::LastMoments,
+        }
+    }
+}
+
+/// Which acknowledged writes the new primary may lack.
+#[derive(Clone, Copy)]
+enum Loss {
+    Nothing,
+    LastMoments,
+    Since(u64),
+    BeyondQuorum,
+    All,
+}
+
+impl Loss {
+    fn notice(self, winner: &str, shard: &Shard) -> Notice {
+        let promoted = format!("{winner} is now the primary of shard {}", shard.id);
+        let lost = |what: String| Notice::warning("DataLost", format!("{promoted}; {what}"));
+        match self {
+            Self::Nothing => Notice::normal("Promoted", format!("{promoted}; no acknowledged write was lost")),
+            Self::LastMoments => {
+                Notice::normal("Promoted", format!("{promoted}; writes of the last moments may be lost"))
+            }
+            Self::Since(ms) => {
+                lost(format!("it was not in sync, and lacks the writes of up to the last {} s", ms.div_ceil(1000)))
+            }
+            Self::BeyondQuorum => lost("a majority of the shard was lost, so acknowledged writes may be too".into()),
+            Self::All => lost("no member has a whole copy, so the shard starts empty".into()),
+        }
+    }
+}

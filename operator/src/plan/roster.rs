@@ -1,0 +1,41 @@
+//! Who is a member of a shard.
+//!
+//! A member is dropped only once it is dead. One that was merely struck off could go on renewing the lease of a
+//! primary that has not heard of the change.
+
+use ringcache_topology::{Epoch, Member, Shard};
+
+use super::{Notice, Survey};
+
+/// The processes in the shard's pods that are not listed, in order of ordinal.
+pub(super) fn newcomers(survey: &Survey, epoch: Epoch, shard: &Shard) -> Vec<Member> {
+    let members = survey.pods(shard.id).filter(|pod| !pod.terminating).filter_map(|pod| {
+        let report =
+            survey.occupant(pod).filter(|report| !report.leaving && shard.member(report.incarnation).is_none())?;
+        Some(Member { name: pod.name.clone(), incarnation: report.incarnation, joined: epoch, endpoint: pod.endpoint? })
+    });
+    members.collect()
+}
+
+/// Drops dead replicas and lists new ones. The primary's entry is left to the failover. Returns whether a member
+/// was dropped.
+pub(super) fn refresh(survey: &Survey, epoch: Epoch, shard: &mut Shard, notices: &mut Vec<Notice>) -> bool {
+    let is_dead_replica =
+        |member: &mut Member| Some(&member.name) != shard.primary.as_ref() && survey.fate(member).is_dead();
+    let dropped: Vec<Member> = shard.members.extract_if(.., is_dead_replica).collect();
+    for member in dropped.iter().filter(|member| !survey.is_leaving(member)) {
+        let contact = survey.observed.contacts.get(&member.endpoint.peer());
+        if !contact.and_then(|contact| contact.report.as_ref()).is_some_and(|report| report.leaving) {
+            notices.push(Notice::warning(
+                "ReplicaLost",
+                format!("Replica {} of shard {} has died", member.name, shard.id),
+            ));
+        }
+    }
+    for member in newcomers(survey, epoch, shard) {
+        if let Err(place) = shard.members.binary_search_by(|other| other.name.cmp(&member.name)) {
+            shard.members.insert(place, member);
+        }
+    }
+    !dropped.is_empty()
+}

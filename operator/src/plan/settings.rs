@@ -1,0 +1,34 @@
+//! Settings take effect when the pods can bear them, which is not always when the spec changes.
+
+use ringcache_topology::{Settings, Shard, WriteConcern};
+
+use super::Survey;
+
+pub(super) fn attainable(survey: &Survey) -> Settings {
+    let (current, mut settings) = (&survey.recorded.settings, survey.goal.desired.settings.clone());
+    let holders = || survey.recorded.shards.iter().filter(|shard| !shard.slots.is_empty());
+    if holders().all(|shard| shard.primary.is_none()) {
+        return settings;
+    }
+    // A replica holds what its primary holds, so every container must have been made for the larger size.
+    let ceiling = |member| survey.fate(member).report().map_or(0, |report| report.memory_ceiling_bytes);
+    let least_ceiling = survey.recorded.members().map(ceiling).min().unwrap_or(0);
+    settings.max_memory_bytes = settings.max_memory_bytes.min(least_ceiling.max(current.max_memory_bytes));
+
+    // A majority that counts pods that have not started would refuse writes until they have.
+    let least_in_sync = holders().map(|shard| survey.in_sync(shard).count() as u8).min().unwrap_or(0);
+    settings.replicas_per_shard = settings.replicas_per_shard.min(least_in_sync.max(current.replicas_per_shard));
+    if settings.replicas_per_shard < 2 {
+        settings.write_concern = WriteConcern::Async;
+    }
+    settings
+}
+
+/// A shorter timeout may be relied on only once the primary has shortened its lease.
+pub(super) fn update_fence(survey: &Survey, settings: &Settings, shard: &mut Shard) {
+    let timeout_ms = settings.failover_timeout_ms;
+    let adopted = survey
+        .primary_report(shard)
+        .is_some_and(|it| it.epoch == survey.recorded.epoch && it.failover_timeout_ms == timeout_ms);
+    shard.fence_ms = if adopted { timeout_ms } else { shard.fence_ms.max(timeout_ms) };
+}
