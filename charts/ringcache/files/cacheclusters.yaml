@@ -44,7 +44,14 @@ spec:
         description: A sharded, replicated cache that speaks the Redis protocol.
         properties:
           spec:
-            default: {}
+            default:
+              eviction: LRU
+              failoverTimeout: 2s
+              maxMemory: 256Mi
+              replicasPerShard: 1
+              shards: 3
+              virtualNodes: 150
+              writeConcern: Async
             description: The cache's size and behaviour. Every field is optional.
             properties:
               auth:

@@ -92,6 +92,11 @@ impl ApiOutage {
         });
         Self(())
     }
+
+    /// Keeps the outage going for a time. It is the length of the fault, not a wait for anything.
+    pub fn last(self, duration: std::time::Duration) {
+        std::thread::sleep(duration);
+    }
 }
 
 impl Drop for ApiOutage {

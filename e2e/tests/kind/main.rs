@@ -1,1 +1,11 @@
+//! The operator as a pod under its own RBAC, installed by helm on kind. `make e2e` runs these one at a time.
 
+mod admin;
+mod admission;
+mod failover;
+mod objects;
+mod scenario;
+mod updates;
+
+/// Enough for every slot to have some.
+const KEYS: usize = 40_000;

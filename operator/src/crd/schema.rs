@@ -3,7 +3,7 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use super::{CacheCluster, MAX_NAME_CHARS, validate::MAX_TOKENS};
+use super::{CacheCluster, CacheClusterSpec, MAX_NAME_CHARS, validate::MAX_TOKENS};
 
 pub fn definition() -> Value {
     let mut crd = json!(CacheCluster::crd());
@@ -25,7 +25,7 @@ pub fn definition() -> Value {
         { "name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp" },
     ]);
     let root = &mut version["schema"]["openAPIV3Schema"];
-    root["properties"]["spec"]["default"] = json!({});
+    root["properties"]["spec"]["default"] = json!(CacheClusterSpec::default());
     for (path, rule, message) in rules() {
         let field = path.split_terminator('.').fold(&mut *root, |schema, name| &mut schema["properties"][name]);
         let mut rules = field["x-kubernetes-validations"].as_array().cloned().unwrap_or_default();

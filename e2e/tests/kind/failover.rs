@@ -1,0 +1,112 @@
+//! Crashes, freezes, partitions and outages.
+
+use ringcache_e2e::{
+    kind::{self, ApiOutage, Cache, Frozen, Kubectl, Partition, signal_container},
+    wait,
+};
+
+use crate::KEYS;
+
+const QUORUM: &str = "shards: 1, replicasPerShard: 2, writeConcern: Quorum";
+
+fn operator_addresses() -> Vec<String> {
+    Kubectl::operator().field("pods", ".items[*].status.podIP").split(' ').map(String::from).collect()
+}
+
+/// Runs a fault on the primary under a checker that is connected to a replica.
+fn survives<T>(cache: &Cache, fault: impl FnOnce(&str) -> T) {
+    cache.start_checker(cache.pod(&cache.replica(0)), KEYS);
+    let lasting = cache.fail_over(0, fault);
+    cache.longest_wait();
+    drop(lasting);
+    cache.wait_ready();
+    let tally = cache.finish_checker();
+    tally.assert_nothing_lost();
+    assert_eq!(tally.disconnects, 0, "{tally:#?}");
+}
+
+#[test]
+fn quorum_loses_nothing_when_the_primary_is_killed_frozen_or_cut_off() {
+    let cache = Cache::start(QUORUM);
+    // The container is back within a second, at the same address and empty.
+    survives(&cache, |primary| signal_container(&cache.kubectl, primary, "KILL"));
+    survives(&cache, |primary| Frozen::new(&cache.kubectl, primary));
+    survives(&cache, |primary| Partition::new(&cache.kubectl, primary, &["0.0.0.0/0".into()]));
+    wait::until_equal("an Event for each", 3, || cache.events().iter().filter(|reason| *reason == "Promoted").count());
+}
+
+#[test]
+fn a_primary_that_only_clients_can_reach_acknowledges_nothing_once_it_is_replaced() {
+    let cache = Cache::start("shards: 1");
+    let (old, new) = (cache.pod(&cache.primary(0)), cache.pod(&cache.replica(0)));
+    let others = [operator_addresses(), vec![new.host.clone()]].concat();
+    let partition = cache.fail_over(0, |primary| Partition::new(&cache.kubectl, primary, &others));
+
+    cache.try_command(&new, "SET key new").unwrap();
+    let refusal = cache.try_command(&old, "SET key old").unwrap_err();
+    assert!(refusal.to_uppercase().contains("CLUSTERDOWN"), "{refusal}");
+    drop(partition);
+    cache.wait_ready();
+    assert_eq!(cache.try_command(&old, "GET key").unwrap().unwrap(), "new");
+}
+
+#[test]
+fn a_primary_that_only_the_operator_cannot_reach_stays() {
+    let cache = Cache::start("shards: 1");
+    let before = cache.ring();
+    cache.start_checker(cache.service(), KEYS);
+    let partition = Partition::new(&cache.kubectl, &cache.primary(0), &operator_addresses());
+    wait::until_equal("the operator to notice", "PrimaryUnavailable", || cache.condition("Degraded", "reason"));
+    cache.finish_checker().assert_flawless();
+    drop(partition);
+    cache.wait_ready();
+    assert_eq!(cache.ring(), before);
+}
+
+#[test]
+fn the_standby_operator_promotes_when_the_leader_is_lost_with_the_primary() {
+    let cache = Cache::start(QUORUM);
+    let leader = kind::leader();
+    cache.start_checker(cache.pod(&cache.replica(0)), KEYS);
+    let frozen = cache.fail_over(0, |primary| {
+        let frozen = Frozen::new(&Kubectl::operator(), &leader);
+        signal_container(&cache.kubectl, primary, "KILL");
+        frozen
+    });
+    assert_ne!(kind::leader(), leader);
+    drop(frozen);
+    cache.wait_ready();
+    assert_eq!(cache.finish_checker().lost(), 0);
+    kind::wait_for_operator();
+}
+
+#[test]
+fn the_cache_serves_while_the_api_server_is_down() {
+    let cache = Cache::start("shards: 2");
+    let before = cache.ring();
+    cache.start_checker(cache.service(), KEYS);
+    // Longer than the operator's mandate and the last lease that it gave.
+    ApiOutage::begin().last(std::time::Duration::from_secs(10));
+    wait::until_ok("the kubelet to be reachable", || cache.kubectl.try_run("logs checker"));
+    cache.finish_checker().assert_flawless();
+    kind::wait_for_operator();
+    assert_eq!(cache.ring(), before);
+
+    // The operator and the controllers work again.
+    cache.apply("shards: 1");
+    cache.wait_ready();
+}
+
+#[test]
+fn the_cluster_forms_again_when_every_pod_is_replaced_and_says_what_was_lost() {
+    let cache = Cache::start("shards: 2");
+    let before = cache.ring();
+    cache.kubectl.run("delete pods -l ringcache.dev/cluster --grace-period=1");
+    wait::until("all members to be new", || {
+        cache.ring().members().all(|new| before.members().all(|old| old.incarnation != new.incarnation))
+    });
+    cache.wait_for_status();
+    cache.wait_ready();
+    cache.wait_for_event("DataLost");
+    assert_eq!(cache.command("MSET a 1 b 2 c 3").unwrap(), "OK");
+}

@@ -1,0 +1,106 @@
+//! Planned changes, which lose nothing.
+
+use ringcache_e2e::{
+    kind::{self, Cache, Kubectl},
+    wait,
+};
+use serde_json::json;
+
+use crate::KEYS;
+
+const OTHER_IMAGE: &str = "localhost/ringcache:other";
+
+fn pod_fields(cache: &Cache, path: &str) -> Vec<String> {
+    let fields = cache.kubectl.run(&format!("get pods -l ringcache.dev/cluster -o jsonpath={{.items[*]{path}}}"));
+    fields.split(' ').map(String::from).collect()
+}
+
+#[test]
+fn a_new_image_and_more_memory_roll_out_and_a_bad_image_stops_at_one_pod() {
+    let cache = Cache::start("shards: 2, maxMemory: 64Mi");
+    cache.start_checker(cache.service(), KEYS);
+    let good = format!("shards: 2, maxMemory: 128Mi, image: '{OTHER_IMAGE}'");
+    cache.apply(&good);
+    cache.wait_ready();
+    assert_eq!(pod_fields(&cache, ".spec.containers[0].image"), [OTHER_IMAGE; 4]);
+    assert_eq!(cache.ring().settings.max_memory_bytes, 128 << 20);
+
+    let before = pod_fields(&cache, ".metadata.uid");
+    cache.apply("shards: 2, maxMemory: 128Mi, image: localhost/missing:1");
+    wait::until("a pod that cannot start", || {
+        pod_fields(&cache, "..waiting.reason").iter().any(|reason| reason.contains("Image"))
+    });
+    cache.apply(&good);
+    cache.wait_ready();
+    let replaced = pod_fields(&cache, ".metadata.uid").iter().filter(|uid| !before.contains(uid)).count();
+    assert_eq!(replaced, 1);
+    cache.finish_checker().assert_nothing_lost();
+}
+
+#[test]
+fn a_switchover_a_pause_and_a_restart_of_the_operator_replace_no_pod() {
+    let cache = Cache::start("shards: 1");
+    let (pods, replica) = (pod_fields(&cache, ".metadata.uid"), cache.replica(0));
+    cache.start_checker(cache.service(), KEYS);
+    let annotation = || cache.kubectl.field("cachecluster/demo", r".metadata.annotations.ringcache\.dev/switchover");
+
+    cache
+        .fail_over(0, |_| cache.kubectl.run(&format!("annotate cachecluster/demo ringcache.dev/switchover={replica}")));
+    assert_eq!(cache.primary(0), replica);
+    wait::until_equal("the annotation to go", "", annotation);
+    cache.kubectl.run("annotate cachecluster/demo ringcache.dev/switchover=nobody");
+    cache.wait_for_event("SwitchoverRefused");
+
+    cache.apply("shards: 2, maxMemory: 1Gi, paused: true");
+    wait::until_equal("the pause", "Paused", || cache.condition("Ready", "reason"));
+    assert_eq!(cache.ring().shards.len(), 1);
+    cache.apply("shards: 1, maxEntries: 1000000, defaultTTL: 1h, failoverTimeout: 3s");
+    cache.wait_ready();
+    cache.command("SET plain value");
+    assert!(cache.command("TTL plain").unwrap().parse::<i64>().unwrap() > 0);
+
+    Kubectl::operator().run("rollout restart deployment/ringcache-operator");
+    kind::wait_for_operator();
+    cache.apply("shards: 1");
+    cache.wait_ready();
+    assert_eq!(pod_fields(&cache, ".metadata.uid"), pods);
+    cache.finish_checker().assert_flawless();
+}
+
+fn evict(cache: &Cache, pod: &str) -> Result<String, String> {
+    let eviction = json!({ "apiVersion": "policy/v1", "kind": "Eviction", "metadata": { "name": pod } });
+    let path = format!("/api/v1/namespaces/{}/pods/{pod}/eviction", cache.kubectl.0);
+    cache.kubectl.try_with(&["create", "--raw", &path, "-f", "-"], &eviction.to_string())
+}
+
+#[test]
+fn a_drain_cannot_take_the_only_copy_unless_the_shard_is_meant_to_have_one() {
+    // Both pods must share a node here, which the default spread allows.
+    let node = "ringcache-worker";
+    let spec = |replicas| {
+        format!(
+            "shards: 1, replicasPerShard: {replicas}, podTemplate: {{nodeSelector: {{kubernetes.io/hostname: {node}}}}}"
+        )
+    };
+    let cache = Cache::start(&spec(1));
+    cache.command("SET kept yes");
+
+    cache.kubectl.run(&format!("cordon {node}"));
+    cache.fail_over(0, |primary| wait::until_ok("an eviction", || evict(&cache, primary)));
+    wait::until_equal("a replica that cannot be placed", "ReplicasMissing", || cache.condition("Degraded", "reason"));
+    let refusal = evict(&cache, &cache.primary(0));
+    cache.kubectl.run(&format!("uncordon {node}"));
+    assert!(refusal.unwrap_err().contains("disruption budget"));
+    cache.wait_ready();
+
+    // The pod that has to go is now the primary.
+    cache.kubectl.run("annotate cachecluster/demo ringcache.dev/switchover=demo-shard-0-1");
+    wait::until_equal("the switchover", "demo-shard-0-1", || cache.primary(0));
+    cache.apply(&spec(0));
+    cache.wait_ready();
+    assert_eq!(pod_fields(&cache, ".metadata.name"), ["demo-shard-0-0"]);
+    assert_eq!(cache.command("GET kept").unwrap(), "yes");
+
+    cache.fail_over(0, |primary| wait::until_ok("an eviction", || evict(&cache, primary)));
+    cache.wait_for_event("DataLost");
+}
