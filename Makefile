@@ -31,6 +31,20 @@ generate:
 e2e:
 	program=$$(scripts/test-program kind) && [ -x "$$program" ] && e2e/cluster run "$$program" --test-threads 1 $(TESTS)
 
+simulate:
+	SIMULATION_SEEDS=$(or $(SEEDS),10000) cargo test --locked --release --workspace --test simulation
+
+# BENCHMARKS narrows the run: throughput, rebalance, failover.
+bench:
+	scripts/need redis-server redis-benchmark
+	bench/install-valkey $(RINGCACHE_CACHE)/trixie
+	scripts/build-static $(BINARIES) --workspace --bins
+	PATH=$(RINGCACHE_CACHE)/trixie/launchers:$$PATH $(BINARIES)/ringcache-bench $(or $(BENCHMARKS),throughput rebalance failover)
+
+# BENCHMARKS=fleet measures the operator with 100 caches instead.
+chaos:
+	e2e/cluster run $(BINARIES)/ringcache-bench $(or $(BENCHMARKS),chaos)
+
 cluster-up:
 	e2e/cluster up
 

@@ -22,6 +22,15 @@ pub fn binary(name: &str) -> PathBuf {
 
 pub fn signal(pid: u32, signal: Signal) {
     kill_process(Pid::from_raw(pid as i32).expect("a process id"), signal).expect("the process exists");
+    if signal == Signal::STOP {
+        let stopped = |stat: String| stat.rsplit(") ").next().is_some_and(|state| state.starts_with('T'));
+        wait::until("every thread to stop", || thread_files(pid, "stat").all(stopped));
+    }
+}
+
+fn thread_files(pid: u32, name: &str) -> impl Iterator<Item = String> {
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).expect("Linux's /proc").flatten();
+    threads.filter_map(move |thread| fs::read_to_string(thread.path().join(name)).ok())
 }
 
 /// A range of ports that no other test has, below those that the kernel hands out to outgoing connections.
@@ -86,9 +95,9 @@ impl Drop for Server {
 
 /// The CPU time that all threads of a process have used.
 pub fn cpu_time(pid: u32) -> Duration {
-    let threads = fs::read_dir(format!("/proc/{pid}/task")).expect("Linux's /proc").flatten();
-    let nanos = |path: PathBuf| fs::read_to_string(path).ok()?.split(' ').next()?.parse::<u64>().ok();
-    Duration::from_nanos(threads.filter_map(|thread| nanos(thread.path().join("schedstat"))).sum())
+    Duration::from_nanos(
+        thread_files(pid, "schedstat").filter_map(|it| it.split(' ').next()?.parse::<u64>().ok()).sum(),
+    )
 }
 
 /// A memory figure of a process, such as `VmRSS` or its peak `VmHWM`.

@@ -76,8 +76,8 @@ impl Connection<'_> {
         self.socket.parse(&self.service.node.store)?;
         let count = self.socket.batch.len();
         if count == 0 {
-            self.socket.flush().await?;
-            return self.socket.read().await;
+            // A flush may read ahead, so it is followed by another parse.
+            return if self.socket.out.is_empty() { self.socket.read().await } else { self.socket.flush().await };
         }
         self.service.counters.commands.fetch_add(count as u64, Relaxed);
         let mut next = 0;

@@ -158,6 +158,12 @@ impl<'a> Request<'a> {
         parse_integer(self.arg(index)).ok_or(CommandError::NOT_INTEGER)
     }
 
+    /// Redis finds a key without its value only when the command runs, which shows in a transaction.
+    pub fn check_pairs(self) -> Result<(), CommandError> {
+        let unpaired = matches!(self.command.keys, Keys::Many { step: 2, .. }) && self.words().is_multiple_of(2);
+        if unpaired { Err(CommandError::arity(self.command.name)) } else { Ok(()) }
+    }
+
     /// An argument in upper case, to match against keywords. One too long to be a keyword comes back empty.
     pub fn keyword(self, index: usize) -> Keyword {
         Keyword::from(self.arg(index))

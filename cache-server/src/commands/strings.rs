@@ -149,11 +149,13 @@ fn put_pairs(cx: &mut Context, request: Request) -> Outcome {
 }
 
 pub fn mset(cx: &mut Context, request: Request) -> Outcome {
+    request.check_pairs()?;
     cx.reply.ok();
     put_pairs(cx, request)
 }
 
 pub fn msetnx(cx: &mut Context, request: Request) -> Outcome {
+    request.check_pairs()?;
     let all_new = request.keys().all(|key| cx.txn.peek(key).is_none());
     cx.reply.flag(all_new);
     if all_new { put_pairs(cx, request) } else { Ok(()) }

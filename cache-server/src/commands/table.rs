@@ -164,6 +164,5 @@ pub fn lookup(name: &[u8], words: usize, origin: Origin) -> &'static Command {
     let internal = || INTERNAL.iter().find(|command| origin == Origin::Node && command.name.as_bytes() == name);
     let Some(command) = find(name).or_else(internal) else { return &UNKNOWN };
     let least = usize::from(command.arity.unsigned_abs());
-    let unpaired = matches!(command.keys, Keys::Many { step: 2, .. }) && words.is_multiple_of(2);
-    if words < least || command.arity > 0 && words > least || unpaired { &WRONG_ARITY } else { command }
+    if words < least || command.arity > 0 && words > least { &WRONG_ARITY } else { command }
 }

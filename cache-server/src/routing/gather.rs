@@ -70,6 +70,7 @@ impl Gather {
         who: Requester,
         scatter: &mut Scatter,
     ) -> Result<Self, CommandError> {
+        request.check_pairs()?;
         let start = scatter.requests();
         let mut everywhere = |name, shape| {
             scatter.add_for_slots(service, name, scope(service, who, 0), &[]);

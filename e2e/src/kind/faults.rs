@@ -40,26 +40,25 @@ impl Drop for Frozen {
 /// A pod's packets to and from some addresses are dropped.
 pub struct Partition {
     node: String,
+    table: String,
 }
 
 impl Partition {
-    const TABLE: &str = "ringcache_fault";
-
     pub fn new(kubectl: &Kubectl, pod: &str, from: &[String]) -> Self {
         let [node, ip] = [".spec.nodeName", ".status.podIP"].map(|path| kubectl.field(&format!("pod/{pod}"), path));
-        let (table, others) = (Self::TABLE, from.join(", "));
+        let (table, others) = (format!("ringcache_fault_{:x}", rand::random::<u32>()), from.join(", "));
         let rules = format!(
             "table ip {table} {{ chain cut {{ type filter hook forward priority -200; \
              ip saddr {ip} ip daddr {{ {others} }} drop; ip daddr {ip} ip saddr {{ {others} }} drop; }}; }}"
         );
         on_node(&node, &["nft", &rules]).unwrap();
-        Self { node }
+        Self { node, table }
     }
 }
 
 impl Drop for Partition {
     fn drop(&mut self) {
-        on_node(&self.node, &["nft", "delete", "table", "ip", Self::TABLE]).ok();
+        on_node(&self.node, &["nft", "delete", "table", "ip", &self.table]).ok();
     }
 }
 

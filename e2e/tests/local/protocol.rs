@@ -185,7 +185,7 @@ fn redis_cli_and_redis_benchmark_work_on_both_ports() {
     let mut connection = node.connect();
     let scanned: BTreeSet<String> = run("redis-cli", node.ports.plain, "--scan").lines().map(String::from).collect();
     assert_eq!(scanned, connection.keys("*").unwrap().into_iter().collect());
-    assert_eq!(scanned.len(), cluster.key_counts().iter().sum());
+    assert_eq!(scanned.len(), cluster.key_counts().iter().sum::<usize>());
 
     connection.flushall().unwrap();
     assert!(run("redis-benchmark", node.ports.cluster, &format!("--cluster {load}")).contains("MSET (10 keys): "));

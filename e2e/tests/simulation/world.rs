@@ -108,7 +108,7 @@ impl World {
                 return Ok(());
             }
         }
-        Err(format!("no convergence: {:#?}\n{:#?}", self.operator.assessment, self.operator.record))
+        Err(format!("no convergence: {:?}\n{:?}", self.operator.assessment, self.operator.record))
     }
 
     fn tick(&mut self) -> Result<(), String> {
@@ -136,6 +136,10 @@ impl World {
                     .into_iter()
                     .for_each(|notice| self.note(notice));
             }
+        }
+        let fulfilled = self.operator.record.shards.iter().any(|it| it.primary == self.goal.desired.switchover);
+        if fulfilled && self.network.rng.random_bool(0.05) {
+            self.goal.desired.switchover = None;
         }
         self.clients.collect_confirmations(&self.processes);
         self.clients.check_writers(&self.processes, &self.network)?;

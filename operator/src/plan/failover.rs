@@ -101,7 +101,9 @@ impl<'a> Case<'a> {
         let outdated = |member| survey.pod(member).is_some_and(|pod| pod.outdated);
         let planned = self.is_surplus(self.primary) && !self.is_surplus(successor)
             || in_turn && outdated(self.primary) && !self.shard.replicas().any(outdated);
-        survey.is_leaving(self.primary) || self.is_requested(successor) || planned && !survey.goal.desired.paused
+        // A primary that was asked for stays while the request stands, or the two reasons would take turns for ever.
+        let free_to_go = !survey.goal.desired.paused && !self.is_requested(self.primary);
+        survey.is_leaving(self.primary) || self.is_requested(successor) || planned && free_to_go
     }
 
     fn is_requested(&self, member: &Member) -> bool {
