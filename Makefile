@@ -2,10 +2,10 @@
 export RINGCACHE_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ringcache
 export CARGO_TARGET_DIR ?= $(RINGCACHE_CACHE)/target
 
-SCRIPTS = $(shell grep -rlE '^\#!.*sh$$|^\# shellcheck shell' .ci bench e2e scripts)
+SCRIPTS = $(shell grep -rlE '^\#!.*sh$$|^\# shellcheck shell' .ci bench clients e2e fuzz scripts)
 BINARIES = $(RINGCACHE_CACHE)/e2e/binaries
 
-.PHONY: demo test lint generate e2e chaos simulate bench cluster-up cluster-down
+.PHONY: demo test lint generate clients e2e chaos simulate fuzz bench cluster-up cluster-down
 .NOTPARALLEL:
 
 demo:
@@ -18,14 +18,21 @@ test:
 	cargo test --locked --workspace
 
 lint:
-	scripts/need rustfmt clippy shellcheck
+	scripts/need rustfmt clippy shellcheck g++
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --test kind -- -D warnings
+	cargo clippy --locked --workspace --all-targets --test kind --test clients -- -D warnings
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	cargo clippy --locked --manifest-path fuzz/Cargo.toml -- -D warnings
 	shellcheck --external-sources $(SCRIPTS)
 	scripts/generate --check
 
 generate:
 	scripts/generate
+
+clients:
+	clients/build $(RINGCACHE_CACHE)/clients
+	cargo build --locked --workspace --bins
+	RINGCACHE_CLIENTS=$(RINGCACHE_CACHE)/clients cargo test --locked --workspace --test clients -- --nocapture
 
 # TESTS narrows the run, as in `make e2e TESTS=failover`.
 e2e:
@@ -34,6 +41,9 @@ e2e:
 simulate:
 	SIMULATION_SEEDS=$(or $(SEEDS),10000) cargo test --locked --release --workspace --test simulation
 
+fuzz:
+	fuzz/run $(or $(FUZZ_SECONDS),300)
+
 # BENCHMARKS narrows the run: throughput, rebalance, failover.
 bench:
 	scripts/need redis-server redis-benchmark
@@ -41,9 +51,9 @@ bench:
 	scripts/build-static $(BINARIES) --workspace --bins
 	PATH=$(RINGCACHE_CACHE)/trixie/launchers:$$PATH $(BINARIES)/ringcache-bench $(or $(BENCHMARKS),throughput rebalance failover)
 
-# BENCHMARKS=fleet measures the operator with 100 caches instead.
+# BENCHMARKS=fleet measures the operator with 100 caches instead. The harness yields the CPU to what it measures.
 chaos:
-	e2e/cluster run $(BINARIES)/ringcache-bench $(or $(BENCHMARKS),chaos)
+	e2e/cluster run nice -n 19 $(BINARIES)/ringcache-bench $(or $(BENCHMARKS),chaos)
 
 cluster-up:
 	e2e/cluster up

@@ -4,7 +4,7 @@ use std::{sync::Mutex, thread, time::Duration};
 
 use ringcache_e2e::{
     checker::Tally,
-    kind::{self, ApiOutage, Cache, Frozen, Kubectl, LostNode, Partition, signal_container},
+    kind::{self, ApiOutage, Cache, Frozen, Kubectl, LostNode, Partition, StoppedOperator, signal_container},
     wait,
 };
 
@@ -119,9 +119,8 @@ fn row(event: &str, mode: &str, tallies: &[Tally]) {
 fn outage(caches: &[Cache; 2], run: usize) -> [Tally; 2] {
     caches.iter().for_each(|cache| cache.start_checker(cache.pod(&cache.replica(0)), KEYS));
     if run.is_multiple_of(2) {
-        Kubectl::operator().run("scale deployment/ringcache-operator --replicas=0");
+        let _stopped = StoppedOperator::begin();
         thread::sleep(OUTAGE);
-        Kubectl::operator().run("scale deployment/ringcache-operator --replicas=2");
     } else {
         ApiOutage::begin().last(OUTAGE);
         wait::until_ok("the kubelet to be reachable", || caches[0].kubectl.try_run("logs checker"));

@@ -72,4 +72,5 @@ pub fn run(runs: usize) {
         let (a, b): (Vec<_>, Vec<_>) = (0..runs).map(|_| (ours(&local, fault), theirs(&mut valkey, fault))).unzip();
         println!("| {name} | {} | {} |", millis(median(a)), millis(median(b)));
     }
+    println!("| Primary told to stop | {} | |", millis(median((0..runs).map(|_| ours(&local, Signal::TERM)))));
 }

@@ -44,6 +44,15 @@ fn obey(order: Order, checker: &mut Option<Checker>) -> Result<Value> {
             checker.wait_for_traffic();
             json!(checker.take_longest_wait())
         }
+        Order::Fill { target, mebibytes } => {
+            let mut connection = redis::Client::open(target.at(target.port))?.get_connection()?;
+            for round in 0..mebibytes {
+                let (value, mut pipeline) = (vec![0u8; [1000, 10_000, 100_000][round / 32 % 3]], redis::pipe());
+                (0..(1 << 20) / value.len()).for_each(|_| _ = pipeline.set(rand::random::<u64>(), &value));
+                pipeline.exec(&mut connection)?;
+            }
+            Value::Null
+        }
         Order::Finish => json!(checker.take().context("no checker is running")?.finish()),
         Order::Command { target, words } => {
             let mut connection =

@@ -48,6 +48,8 @@ impl Cache {
                 "containers": [{
                     "name": "checker",
                     "image": CHECKER_IMAGE,
+                    // Without a request it would be the first to starve, and would blame the cache for the wait.
+                    "resources": { "requests": { "cpu": "500m" } },
                     "securityContext": { "allowPrivilegeEscalation": false, "capabilities": { "drop": ["ALL"] } },
                 }],
             },

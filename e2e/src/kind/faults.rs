@@ -106,3 +106,24 @@ impl Drop for ApiOutage {
         }
     }
 }
+
+/// No operator pod is running.
+pub struct StoppedOperator(Kubectl);
+
+impl StoppedOperator {
+    pub fn begin() -> Self {
+        let kubectl = Kubectl::operator();
+        kubectl.run("scale deployment/ringcache-operator --replicas=0");
+        wait::until_equal("the operator to stop", "", || kubectl.run("get pods -o name"));
+        Self(kubectl)
+    }
+}
+
+impl Drop for StoppedOperator {
+    fn drop(&mut self) {
+        self.0.try_run("scale deployment/ringcache-operator --replicas=2").ok();
+        if !std::thread::panicking() {
+            super::wait_for_operator();
+        }
+    }
+}

@@ -9,7 +9,7 @@ use std::{
 };
 
 pub use cache::Cache;
-pub use faults::{ApiOutage, Frozen, LostNode, Partition, signal_container};
+pub use faults::{ApiOutage, Frozen, LostNode, Partition, StoppedOperator, signal_container};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -22,11 +22,26 @@ const CONTEXT: &str = "kind-ringcache";
 /// What the checker's pod can be told to do.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Order {
-    Start { target: Target, keys: usize },
+    Start {
+        target: Target,
+        keys: usize,
+    },
     LongestWait,
+    /// Stores this many mebibytes, in values whose size swings between small and large.
+    Fill {
+        target: Target,
+        mebibytes: usize,
+    },
     Finish,
-    Command { target: Target, words: Vec<String> },
-    Http { method: String, url: String, token: Option<String> },
+    Command {
+        target: Target,
+        words: Vec<String>,
+    },
+    Http {
+        method: String,
+        url: String,
+        token: Option<String>,
+    },
 }
 
 /// The program's output, or what it complained of.

@@ -2,6 +2,7 @@
 
 mod admin;
 mod admission;
+mod chart;
 mod failover;
 mod objects;
 mod scenario;

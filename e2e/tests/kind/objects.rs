@@ -1,7 +1,7 @@
 //! The operator's care of its own objects, and its respect for others'.
 
 use ringcache_e2e::{
-    kind::{self, Cache, Frozen, Kubectl, signal_container},
+    kind::{Cache, Frozen, StoppedOperator, signal_container},
     manifest, wait,
 };
 
@@ -33,12 +33,9 @@ fn deleted_and_edited_objects_are_restored_with_the_data_kept() {
 
     // An operator that has never seen the ring gets it back from the nodes.
     restored("a ring that was deleted with no operator running", &|| {
-        Kubectl::operator().run("scale deployment/ringcache-operator --replicas=0");
-        wait::until_equal("the operator to stop", "", || Kubectl::operator().run("get pods -o name"));
+        let _stopped = StoppedOperator::begin();
         kubectl.run("delete configmap/demo-ring");
-        Kubectl::operator().run("scale deployment/ringcache-operator --replicas=2");
     });
-    kind::wait_for_operator();
     cache.wait_ready();
     cache.finish_checker().assert_flawless();
 }
@@ -105,4 +102,23 @@ fn a_cluster_whose_nodes_hang_or_whose_pod_is_pending_holds_up_no_other_repair()
     });
     cache.fail_over(0, |primary| signal_container(&cache.kubectl, primary, "KILL"));
     assert_eq!(cache.try_command(&replica, "GET kept").unwrap().unwrap(), "yes");
+}
+
+#[test]
+fn a_stored_resource_that_cannot_be_read_says_so_and_holds_up_no_other() {
+    // As after a downgrade: the CRD of a later release has let in a value that this operator does not know.
+    let (broken, path) = (
+        Cache::namespace("broken"),
+        "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/eviction/enum",
+    );
+    let patch = |operation: &str| {
+        broken.kubectl.run(&format!("patch crd/cacheclusters.ringcache.dev --type=json -p [{{{operation}}}]"))
+    };
+    patch(&format!(r#""op":"add","path":"{path}/0","value":"Later""#));
+    wait::until_ok("the wider schema", || broken.try_apply("eviction: Later"));
+    patch(&format!(r#""op":"remove","path":"{path}/0""#));
+    wait::until_equal("the complaint", "InvalidSpec", || broken.condition("Ready", "reason"));
+    assert!(broken.condition("Ready", "message").starts_with("spec.eviction: unknown variant `Later`"));
+
+    assert_eq!(Cache::start("shards: 1, replicasPerShard: 0").command("PING").unwrap(), "PONG");
 }

@@ -1,7 +1,7 @@
 //! Planned changes, which lose nothing.
 
 use ringcache_e2e::{
-    kind::{self, Cache, Kubectl},
+    kind::{self, Cache, Kubectl, Order},
     wait,
 };
 use serde_json::json;
@@ -103,4 +103,18 @@ fn a_drain_cannot_take_the_only_copy_unless_the_shard_is_meant_to_have_one() {
 
     cache.fail_over(0, |primary| wait::until_ok("an eviction", || evict(&cache, primary)));
     cache.wait_for_event("DataLost");
+}
+
+#[test]
+fn a_cache_that_is_overfilled_during_a_sync_and_a_move_stays_within_its_memory_limit() {
+    let cache = Cache::start("shards: 1, replicasPerShard: 0, maxMemory: 32Mi");
+    let fill = Order::Fill { target: cache.pod(&cache.primary(0)), mebibytes: 96 };
+    cache.try_order::<()>(&fill).unwrap();
+    cache.apply("shards: 2, maxMemory: 32Mi");
+    wait::until("the new shard to have its slots", || {
+        cache.try_order::<()>(&fill).unwrap();
+        cache.ring().shards.get(1).is_some_and(|shard| shard.slots.len() > 8000)
+    });
+    cache.wait_ready();
+    assert_eq!(pod_fields(&cache, "..restartCount"), ["0"; 4]);
 }

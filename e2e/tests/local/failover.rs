@@ -1,6 +1,11 @@
 //! Replication and failover with real processes.
 
-use ringcache_e2e::{checker::Checker, local::LocalCluster, process::Signal, wait};
+use ringcache_e2e::{
+    checker::Checker,
+    local::{LocalCluster, http},
+    process::Signal,
+    wait,
+};
 
 use crate::{
     KEYS, PACE,
@@ -133,4 +138,20 @@ fn a_frozen_replica_is_cut_off_and_takes_one_new_copy() {
     assert_eq!(replies, ["+OK"; 400]);
     wait::until_equal("a new copy", "2", || primary.info("sync_full"));
     wait::until("the same keys", || replica.info("db0") == primary.info("db0"));
+}
+
+#[test]
+fn a_replica_that_is_waiting_for_its_copy_is_live_but_not_ready() {
+    let cluster = LocalCluster::start("shards: 1, failoverTimeout: 5m");
+    let (primary, replica) = (cluster.primary(0), cluster.replicas(0).remove(0));
+    let probe = |path: &str| {
+        let mut response = http().get(format!("http://127.0.0.1:{}{path}", replica.ports.metrics)).call().ok()?;
+        Some((response.status().as_u16(), response.body_mut().read_to_string().ok()?))
+    };
+    primary.signal(Signal::STOP);
+    replica.signal(Signal::KILL);
+    wait::until_equal("a replica without a copy", Some((503, "copying the shard\n".into())), || probe("/readyz"));
+    assert_eq!(probe("/livez").unwrap().0, 200);
+    primary.signal(Signal::CONT);
+    wait::until_equal("its copy", Some((200, "ready\n".into())), || probe("/readyz"));
 }

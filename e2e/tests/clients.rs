@@ -1,0 +1,118 @@
+//! The programs of `clients/`, with their default settings, through a scale-out, a hand-over and a crash.
+
+use std::{
+    io::{BufRead, BufReader, Write},
+    process::{Command, Stdio},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use ringcache_e2e::{checker::Checker, local::LocalCluster, process::Signal, wait};
+
+const ON_BOTH_PORTS: [&str; 6] = ["redis-py", "ioredis", "node-redis", "go-redis", "jedis", "lettuce"];
+const ON_THE_PLAIN_PORT: [&str; 2] = ["django", "keyv"];
+const PACE: Duration = Duration::from_millis(30);
+
+#[derive(Default)]
+struct Progress {
+    good_rounds: u64,
+    errors: Vec<String>,
+}
+
+struct Client {
+    label: String,
+    progress: Arc<Mutex<Progress>>,
+    thread: JoinHandle<()>,
+}
+
+/// Sets the flag that ends the clients, also when the test fails.
+struct Stop(Arc<AtomicBool>);
+
+impl Drop for Stop {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+fn start(name: &str, mode: &str, port: u16, stop: &Stop) -> Client {
+    let folder = std::env::var("RINGCACHE_CLIENTS").expect("run this with `make clients`");
+    let mut command = Command::new(format!("{folder}/bin/{name}"));
+    command.args([mode, &port.to_string()]).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let (label, progress) = (format!("{name} on the {mode} port"), Arc::new(Mutex::new(Progress::default())));
+    let (shared, stop, who) = (progress.clone(), stop.0.clone(), label.clone());
+    let thread = thread::spawn(move || {
+        let mut child = command.spawn().unwrap();
+        let (mut input, mut answers) =
+            (child.stdin.take().unwrap(), BufReader::new(child.stdout.take().unwrap()).lines());
+        let mut acknowledged = 0;
+        for round in (1..).take_while(|_| !stop.load(Relaxed)) {
+            writeln!(input, "{round}").unwrap();
+            let answer = answers.next().unwrap_or_else(|| panic!("{who} ended")).unwrap();
+            match answer.strip_prefix("ok ") {
+                Some(values) => {
+                    // A round that failed may have stored some of its values.
+                    let right = |value: &&str| (acknowledged..round).contains(&value.parse().unwrap_or(0));
+                    assert_eq!(
+                        values.split(' ').filter(right).count(),
+                        40,
+                        "{who}, after round {acknowledged}: {values}"
+                    );
+                    acknowledged = round;
+                    shared.lock().unwrap().good_rounds += 1;
+                }
+                None => shared.lock().unwrap().errors.push(answer),
+            }
+            thread::sleep(PACE);
+        }
+        drop(input);
+        assert!(child.wait().unwrap().success());
+    });
+    Client { label, progress, thread }
+}
+
+/// Waits until every client works, and returns the errors that they met since the last call.
+fn settle(clients: &[Client]) -> Vec<(&str, String)> {
+    for client in clients {
+        let rounds = || client.progress.lock().unwrap().good_rounds;
+        let before = rounds();
+        wait::until_ok(&client.label, || {
+            assert!(!client.thread.is_finished(), "{} has failed", client.label);
+            if rounds() >= before + 3 { Ok(()) } else { Err(client.progress.lock().unwrap().errors.last().cloned()) }
+        });
+    }
+    let errors = |client: &Client| std::mem::take(&mut client.progress.lock().unwrap().errors);
+    clients.iter().flat_map(|client| errors(client).into_iter().map(|error| (&*client.label, error))).collect()
+}
+
+#[test]
+fn every_client_reads_what_it_wrote_through_a_scale_out_and_failovers() {
+    let spec = |shards| format!("shards: {shards}, replicasPerShard: 2, writeConcern: Quorum");
+    let cluster = LocalCluster::start(&spec(3));
+    let (node, stop) = (cluster.replicas(0).remove(0), Stop(Arc::default()));
+    let plain =
+        ON_BOTH_PORTS.iter().chain(&ON_THE_PLAIN_PORT).map(|name| start(name, "plain", node.ports.plain, &stop));
+    let clients: Vec<_> =
+        plain.chain(ON_BOTH_PORTS.map(|name| start(name, "cluster", node.ports.cluster, &stop))).collect();
+    let redis_rs = Checker::start(&node.both_ports(), 4000, Duration::from_millis(5));
+    assert_eq!(settle(&clients), []);
+
+    cluster.edit(&spec(4));
+    cluster.wait_ready();
+    assert_eq!(settle(&clients), []);
+
+    for (shard, signal) in [(1, Signal::TERM), (2, Signal::KILL)] {
+        cluster.fail_over(shard, |primary| primary.signal(signal));
+        cluster.wait_ready();
+        // A cluster client has its own connection to the node that ends, and may report that it broke.
+        let errors = settle(&clients);
+        println!("{signal:?}: {errors:#?}");
+        assert!(errors.iter().all(|(who, _)| who.contains("cluster")), "{errors:#?}");
+    }
+    drop(stop);
+    clients.into_iter().for_each(|client| client.thread.join().unwrap());
+    redis_rs.finish().assert_nothing_lost();
+}

@@ -1,0 +1,24 @@
+//! Any bytes from a client: parsed, and run if they are commands.
+#![no_main]
+
+use cache_server::{
+    commands::{Batch, Origin},
+    resp::{Bounds, Parser, Protocol},
+    routing::Mode,
+};
+use ringcache_fuzz::{NODE, run};
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let (mut parser, mut batch) = (Parser::default(), Batch::default());
+    'reads: for piece in input.chunks(input.len() % 7 + 1) {
+        batch.bytes.extend_from_slice(piece);
+        loop {
+            match parser.next(&mut batch.bytes, Bounds::AUTHENTICATED, |span| batch.args.push(span.into())) {
+                Ok(true) => batch.finish_request(&NODE.store, Origin::Client),
+                Ok(false) => break,
+                Err(_) => break 'reads,
+            }
+        }
+    }
+    run(&batch, Mode { protocol: Protocol::Resp3, atomic: input.len().is_multiple_of(2), term: Default::default() });
+});
