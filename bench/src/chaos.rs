@@ -129,7 +129,7 @@ fn outage(caches: &[Cache; 2], run: usize) -> [Tally; 2] {
     caches.each_ref().map(Cache::finish_checker)
 }
 
-pub fn run(runs: usize) {
+pub fn run(runs: usize, only: &str) {
     use Fault::*;
     let caches = MODES.map(|(_, spec)| Cache::start(spec));
     heading(&[
@@ -147,7 +147,7 @@ pub fn run(runs: usize) {
         ("Primary frozen, cut off or on a lost node", &[Freeze, CutOff, Freeze, CutOff, LoseNode], runs),
         ("The leading operator lost with it", &[KillWithOperator], runs.min(3)),
     ];
-    for (event, faults, runs) in events {
+    for (event, faults, runs) in events.into_iter().filter(|(event, ..)| event.contains(only)) {
         let tallies = [(); 2].map(|()| Mutex::new(Vec::new()));
         for &fault in faults.iter().cycle().take(runs) {
             let one = |mode: usize| tallies[mode].lock().unwrap().push(measure(&caches[mode], fault));
@@ -159,9 +159,13 @@ pub fn run(runs: usize) {
         }
         MODES.iter().zip(tallies).for_each(|((mode, _), tallies)| row(event, mode, &tallies.into_inner().unwrap()));
     }
+    let event = "Operator or API server down for 2 minutes";
+    if !event.contains(only) {
+        return;
+    }
     caches.iter().for_each(Cache::wait_ready);
     let (asynchronous, quorum): (Vec<_>, Vec<_>) = (0..runs.min(3)).map(|run| outage(&caches, run).into()).unzip();
     for ((mode, _), tallies) in MODES.iter().zip([asynchronous, quorum]) {
-        row("Operator or API server down for 2 minutes", mode, &tallies);
+        row(event, mode, &tallies);
     }
 }

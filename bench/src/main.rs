@@ -19,6 +19,10 @@ struct Cli {
     /// How often each fault is repeated
     #[arg(long, default_value_t = 10)]
     runs: usize,
+
+    /// Only the rows of the chaos table with this in their name
+    #[arg(long, default_value = "")]
+    event: String,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -42,7 +46,7 @@ fn main() {
             Benchmark::Throughput => throughput::run(),
             Benchmark::Rebalance => rebalance::run(),
             Benchmark::Failover => failover::run(cli.runs),
-            Benchmark::Chaos => chaos::run(cli.runs),
+            Benchmark::Chaos => chaos::run(cli.runs, &cli.event),
             Benchmark::Fleet => fleet::run(),
         }
         println!();

@@ -77,6 +77,11 @@ fn the_standby_operator_promotes_when_the_leader_is_lost_with_the_primary() {
     drop(frozen);
     cache.wait_ready();
     assert_eq!(cache.finish_checker().lost(), 0);
+    // The old leader stays on as the standby.
+    wait::until("it to notice", || {
+        Kubectl::operator().run(&format!("logs {leader}")).contains("another replica has become")
+    });
+    assert_eq!(Kubectl::operator().field(&format!("pod/{leader}"), "..restartCount"), "0");
     kind::wait_for_operator();
 }
 

@@ -31,12 +31,21 @@ pub struct Election {
     /// The Lease as last seen, and since when it has been so.
     seen: Option<(LeaseSpec, Instant)>,
     until: watch::Sender<Option<Instant>>,
+    /// How often this replica has taken the Lease over.
+    transitions: u64,
 }
 
 impl Election {
     pub fn new(client: Client, name: &str, identity: &str) -> Self {
         let until = watch::Sender::new(Some(Instant::now()));
-        Self { api: Api::default_namespaced(client), name: name.into(), identity: identity.into(), seen: None, until }
+        Self {
+            api: Api::default_namespaced(client),
+            name: name.into(),
+            identity: identity.into(),
+            seen: None,
+            until,
+            transitions: 0,
+        }
     }
 
     pub fn mandate(&self) -> Mandate {
@@ -44,6 +53,8 @@ impl Election {
     }
 
     pub async fn acquire(&mut self) {
+        // A driver that is left over from an earlier term must never be given a new mandate.
+        std::mem::replace(&mut self.until, watch::Sender::new(Some(Instant::now()))).send_replace(Some(Instant::now()));
         let mut failing = false;
         while self.attempt(&mut failing).await != Some(true) {
             sleep(POLL_INTERVAL).await;
@@ -52,10 +63,11 @@ impl Election {
 
     /// Ends when another replica holds the Lease. An API server that is down only suspends the mandate.
     pub async fn keep(&mut self) {
-        let mut failing = false;
+        let (mut failing, term) = (false, self.transitions);
         loop {
             sleep(if failing { POLL_INTERVAL } else { RENEW_INTERVAL }).await;
-            if self.attempt(&mut failing).await == Some(false) {
+            // Another may also have held it and given it up since the last look.
+            if self.attempt(&mut failing).await == Some(false) || self.transitions != term {
                 return;
             }
         }
@@ -98,6 +110,7 @@ impl Election {
             ..LeaseSpec::default()
         };
         self.write(existing, spec).await?;
+        self.transitions += u64::from(!ours);
         self.until.send_replace(Some(began + MANDATE));
         Ok(true)
     }

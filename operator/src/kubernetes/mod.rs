@@ -37,7 +37,7 @@ use crate::{drive::Mandate, metrics::Metrics};
 
 const ERROR_RETRY: Duration = Duration::from_secs(2);
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Options {
     /// The image of cache pods whose spec names none
     #[arg(long, env = "RINGCACHE_IMAGE")]
@@ -64,8 +64,6 @@ pub enum RunError {
     Client(#[from] kube::Error),
     #[error("cannot listen on --http-port: {0}")]
     Listen(#[from] io::Error),
-    #[error("another replica has become the leader")]
-    Deposed,
 }
 
 /// What all reconciles share.
@@ -98,38 +96,34 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
 
     let identity = format!("{}_{}", std::env::var("HOSTNAME").unwrap_or("operator".into()), &crate::new_secret()[..8]);
     let mut election = leader::Election::new(client.clone(), &options.lease_name, &identity);
-    let clusters = Managed::default();
-    let lead = async {
-        election.acquire().await;
-        tracing::info!(identity, "leading");
-        let mandate = election.mandate();
-        let control = async {
-            let (trigger, triggers) = mpsc::unbounded();
-            let (caches, _watchers) =
-                watches::start(&client, options.watch_namespace.as_deref(), &trigger, &clusters).await;
-            let controller = Controller::for_stream_with(
-                futures::stream::pending(),
-                caches.clusters.clone(),
-                watches::cluster_kind(),
-            );
-            let context =
-                Context { client, options, identity, caches, mandate, metrics, trigger, clusters: clusters.clone() };
-            let retry = |_, _: &_, _| Action::requeue(ERROR_RETRY);
-            controller
-                .reconcile_on(triggers)
-                .run(reconcile::reconcile, retry, Arc::new(context))
-                .for_each(async |_| ())
-                .await;
-        };
-        tokio::select! {
-            () = election.keep() => {}
-            () = control => {}
+    // A leader that is deposed becomes a standby. If it exited, the kubelet's back-off could leave none.
+    let take_turns = async {
+        loop {
+            election.acquire().await;
+            tracing::info!(identity, "leading");
+            let control =
+                control(client.clone(), options.clone(), identity.clone(), election.mandate(), metrics.clone());
+            tokio::select! {
+                () = election.keep() => tracing::warn!("another replica has become the leader"),
+                () = control => {}
+            }
         }
     };
-    let outcome = tokio::select! {
-        () = lead => Err(RunError::Deposed),
-        () = stop => Ok(()),
-    };
+    tokio::select! {
+        () = take_turns => {}
+        () = stop => {}
+    }
     election.resign().await;
-    outcome
+    Ok(())
+}
+
+/// One term as the leader. Its drivers and all that it has seen end with it.
+async fn control(client: Client, options: Options, identity: String, mandate: Mandate, metrics: Arc<Metrics>) {
+    let (clusters, (trigger, triggers)) = (Managed::default(), mpsc::unbounded());
+    let (caches, _watchers) = watches::start(&client, options.watch_namespace.as_deref(), &trigger, &clusters).await;
+    let controller =
+        Controller::for_stream_with(futures::stream::pending(), caches.clusters.clone(), watches::cluster_kind());
+    let context = Arc::new(Context { client, options, identity, caches, mandate, metrics, trigger, clusters });
+    let retry = |_, _: &_, _| Action::requeue(ERROR_RETRY);
+    controller.reconcile_on(triggers).run(reconcile::reconcile, retry, context).for_each(async |_| ()).await;
 }
