@@ -17,7 +17,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Ok((dialer, _)) = Dialer::answer(&credentials, Purpose::Control, [0; 16], input) {
         assert!(dialer.finish(input).is_err());
     }
-    drop((Message::decode(input), FollowRequest::decode(input), Ack::decode(input), Frame::decode(input.to_vec().into())));
+    drop((
+        Message::decode(input),
+        FollowRequest::decode(input),
+        Ack::decode(input),
+        Frame::decode(input.to_vec().into()),
+    ));
     drop(Entries::decode(input));
     if let Some((_, Some(answer))) = forward::decode_answer(input.to_vec().into()) {
         assert_eq!(answer.replies().count(), answer.ends.len());
