@@ -8,7 +8,8 @@ import Keyv from "keyv";
 import { createClient, createCluster } from "redis";
 
 const [name, mode, port] = process.argv.slice(2);
-const keys = Array.from({ length: 40 }, (_, n) => `${name}:${mode}:${n}`);
+// Keyv's getMany misses keys that begin with "keyv:", on Redis too.
+const keys = Array.from({ length: 40 }, (_, n) => `${mode}:${name}:${n}`);
 const [address, url] = [{ host: "127.0.0.1", port: Number(port) }, `redis://127.0.0.1:${port}`];
 // A broken connection is also reported to the request that met it.
 const ignore = () => {};

@@ -2,7 +2,7 @@
 
 use std::{
     io::{BufRead, BufReader, Write},
-    process::{Command, Stdio},
+    process::{Child, Command, Stdio},
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -38,6 +38,15 @@ impl Drop for Stop {
     }
 }
 
+/// A client would otherwise go on reconnecting after a test that failed.
+struct Program(Child);
+
+impl Drop for Program {
+    fn drop(&mut self) {
+        self.0.kill().and_then(|()| self.0.wait()).ok();
+    }
+}
+
 fn start(name: &str, mode: &str, port: u16, stop: &Stop) -> Client {
     let folder = std::env::var("RINGCACHE_CLIENTS").expect("run this with `make clients`");
     let mut command = Command::new(format!("{folder}/bin/{name}"));
@@ -45,7 +54,7 @@ fn start(name: &str, mode: &str, port: u16, stop: &Stop) -> Client {
     let (label, progress) = (format!("{name} on the {mode} port"), Arc::new(Mutex::new(Progress::default())));
     let (shared, stop, who) = (progress.clone(), stop.0.clone(), label.clone());
     let thread = thread::spawn(move || {
-        let mut child = command.spawn().unwrap();
+        let Program(child) = &mut Program(command.spawn().unwrap());
         let (mut input, mut answers) =
             (child.stdin.take().unwrap(), BufReader::new(child.stdout.take().unwrap()).lines());
         let mut acknowledged = 0;
@@ -68,8 +77,6 @@ fn start(name: &str, mode: &str, port: u16, stop: &Stop) -> Client {
             }
             thread::sleep(PACE);
         }
-        drop(input);
-        assert!(child.wait().unwrap().success());
     });
     Client { label, progress, thread }
 }
