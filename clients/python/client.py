@@ -45,7 +45,7 @@ def main():
         try:
             print("ok", *(value or "-" for value in swap(line.strip())), flush=True)
         except (redis.RedisError, redis.exceptions.RedisClusterException) as error:
-            print("error", repr(error), flush=True)
+            print("error", repr(str(error)), flush=True)
 
 
 main()

@@ -117,7 +117,9 @@ fn every_client_reads_what_it_wrote_through_a_scale_out_and_failovers() {
         // A cluster client has its own connection to the node that ends, and may report that it broke.
         let errors = settle(&clients);
         println!("{signal:?}: {errors:#?}");
-        assert!(errors.iter().all(|(who, _)| who.contains("cluster")), "{errors:#?}");
+        // After a crash, a write that is not safe to repeat, such as Django's `add`, is reported as in doubt.
+        let in_doubt = |error: &str| signal == Signal::KILL && error.contains("could not confirm the command");
+        assert!(errors.iter().all(|(who, error)| who.contains("cluster") || in_doubt(error)), "{errors:#?}");
     }
     drop(stop);
     clients.into_iter().for_each(|client| client.thread.join().unwrap());
