@@ -53,7 +53,7 @@ bench:
 
 # BENCHMARKS=fleet measures the operator with 100 caches instead. The harness yields the CPU to what it measures.
 chaos:
-	e2e/cluster run nice -n 19 $(BINARIES)/ringcache-bench $(or $(BENCHMARKS),chaos)
+	RINGCACHE_CHECKER_CPU=500m e2e/cluster run nice -n 19 $(BINARIES)/ringcache-bench $(or $(BENCHMARKS),chaos)
 
 cluster-up:
 	e2e/cluster up

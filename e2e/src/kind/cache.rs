@@ -36,6 +36,8 @@ impl Cache {
             "label namespace {} pod-security.kubernetes.io/enforce=restricted ringcache.dev/test=true",
             kubectl.0
         ));
+        // Small by default: the checkers of earlier tests may not have gone yet, and all share one node.
+        let cpu = std::env::var("RINGCACHE_CHECKER_CPU").unwrap_or("100m".into());
         let pod = json!({
             "apiVersion": "v1",
             "kind": "Pod",
@@ -49,7 +51,7 @@ impl Cache {
                     "name": "checker",
                     "image": CHECKER_IMAGE,
                     // Without a request it would be the first to starve, and would blame the cache for the wait.
-                    "resources": { "requests": { "cpu": "500m" } },
+                    "resources": { "requests": { "cpu": cpu } },
                     "securityContext": { "allowPrivilegeEscalation": false, "capabilities": { "drop": ["ALL"] } },
                 }],
             },
