@@ -10,7 +10,7 @@ BINARIES = $(RINGCACHE_CACHE)/e2e/binaries
 
 demo:
 	cargo build --locked --release --workspace --bins
-	$(CARGO_TARGET_DIR)/release/ringcache-demo manifests/examples/demo.yaml
+	cargo run --locked --release --quiet --bin ringcache-demo -- manifests/examples/demo.yaml
 
 test:
 	scripts/need redis-server redis-cli
