@@ -127,6 +127,8 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
         outcome = work => outcome,
         () = stop => Ok(()),
     };
+    // First, or it would report the nodes as lost.
+    drop(driver);
     state.children.lock().kill_all();
     outcome
 }
