@@ -1,12 +1,15 @@
 //! The `CacheCluster` resource.
 
+mod access;
 mod schema;
 mod spec;
+mod startup;
 mod status;
 mod validate;
 
 pub use schema::definition;
-pub use spec::{CacheCluster, CacheClusterSpec, PodTemplate, Quantity};
+pub use spec::{CacheCluster, CacheClusterSpec, Persistence, PodTemplate, Quantity};
+pub use startup::{Snapshots, Startup};
 pub use status::CacheClusterStatus;
 pub use validate::{MAX_NAME_CHARS, SpecError, check_name};
 

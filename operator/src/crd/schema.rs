@@ -91,11 +91,18 @@ fn rules() -> Vec<(String, String, String)> {
         "must be a size from 1Mi to 1Pi, such as 256Mi or 2Gi; a lower-case m means thousandths of a byte, and mb is not a Kubernetes unit",
     );
     rule("spec.rebalance.maxBandwidth", &between("64Ki"), "must be bytes a second from 64Ki to 1Pi, such as 50Mi");
-    rule(
-        "spec.failoverTimeout",
-        &format!("{duration} && duration(self) >= duration('500ms') && duration(self) <= duration('5m')"),
-        "must be a duration from 500ms to 5m, such as 2s",
-    );
+    for (path, least, most, example) in [
+        ("spec.failoverTimeout", "500ms", "5m", "2s"),
+        ("spec.auth.overlap", "0s", "720h", "10m"),
+        ("spec.persistence.interval", "1s", "8760h", "5m"),
+        ("spec.persistence.maxAge", "1s", "8760h", "1h"),
+    ] {
+        rule(
+            path,
+            &format!("{duration} && duration(self) >= duration('{least}') && duration(self) <= duration('{most}')"),
+            &format!("must be a duration from {least} to {most}, such as {example}"),
+        );
+    }
     rule(
         "spec.defaultTTL",
         &format!("{duration} && duration(self) >= duration('1ms')"),
@@ -106,7 +113,31 @@ fn rules() -> Vec<(String, String, String)> {
         "!has(self.secretName) || !has(self.enabled) || self.enabled",
         "secretName cannot be set while enabled is false",
     );
-    rule("spec.auth.secretName", "self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')", "must be the name of a Secret");
+    for path in ["spec.auth.secretName", "spec.tls.secretName"] {
+        rule(path, "self.matches('^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$')", "must be the name of a Secret");
+    }
+    rule(
+        "spec",
+        "has(self.tls) == has(oldSelf.tls)",
+        "tls cannot be switched on or off, because a node with TLS cannot talk to one without; make a new CacheCluster",
+    );
+    rule(
+        "spec",
+        "has(self.persistence) == has(oldSelf.persistence)",
+        "persistence cannot be switched on or off, because a StatefulSet's volumes cannot change; make a new CacheCluster",
+    );
+    rule("spec.persistence", "has(self.size)", "size must be set; allow twice maxMemory");
+    rule("spec.persistence.size", &between("1Mi"), "must be a size from 1Mi to 1Pi, such as 1Gi");
+    rule(
+        "spec.persistence.size",
+        &format!("!isQuantity(string(self)) || {}.compareTo({}) == 0", amount("self"), amount("oldSelf")),
+        "size cannot be changed, because a StatefulSet's volumes cannot; expand the PersistentVolumeClaims themselves",
+    );
+    rule(
+        "spec.persistence",
+        "has(self.storageClassName) == has(oldSelf.storageClassName) && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)",
+        "storageClassName cannot be changed, because a StatefulSet's volumes cannot",
+    );
     for resource in ["cpu", "memory"] {
         let rule_text = at_least(&format!("limits.{resource}"), &format!("requests.{resource}"), false);
         rule("spec.resources", &rule_text, &format!("requests.{resource} must not be more than limits.{resource}"));
@@ -116,4 +147,30 @@ fn rules() -> Vec<(String, String, String)> {
         rule(&format!("spec.resources.{side}.memory"), &between("1Mi"), "must be a size of at least 1Mi, such as 1Gi");
     }
     rules
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn undescribed(path: &str, schema: &Value) -> Vec<String> {
+        let fields = schema.get("items").unwrap_or(schema)["properties"].as_object().into_iter().flatten();
+        let of_field = |(name, field): (&String, &Value)| {
+            let path = format!("{path}.{name}");
+            undescribed(&path, field).into_iter().chain(field["description"].is_null().then_some(path))
+        };
+        fields.flat_map(of_field).collect()
+    }
+
+    #[test]
+    fn kubectl_explain_describes_every_field() {
+        let root = &definition()["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"];
+        assert!(root["spec"]["properties"]["persistence"]["properties"]["size"].is_object());
+        assert_eq!([undescribed("spec", &root["spec"]), undescribed("status", &root["status"])].concat(), [""; 0]);
+    }
+
+    #[test]
+    fn fits_in_the_annotation_that_a_client_side_apply_makes() {
+        assert!(definition().to_string().len() < 200 << 10);
+    }
 }

@@ -2,12 +2,17 @@
 
 use std::{borrow::Cow, collections::BTreeMap, fmt};
 
-use k8s_openapi::api::core::v1::{Affinity, LocalObjectReference, Toleration, TopologySpreadConstraint};
+use k8s_openapi::api::core::v1::{
+    Affinity, LocalObjectReference, PodSecurityContext, Toleration, TopologySpreadConstraint,
+};
 use kube::CustomResource;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-use super::CacheClusterStatus;
+use super::{
+    CacheClusterStatus,
+    access::{Auth, Limits, Monitoring, NetworkPolicy, Service, Tls},
+};
 
 /// The cache's size and behaviour. Every field is optional.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -74,13 +79,38 @@ pub struct CacheClusterSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
 
-    /// Metadata and scheduling of the cache pods.
+    /// Metadata, scheduling and security context of the cache pods.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod_template: Option<PodTemplate>,
 
     /// The clients' password. By default one is generated in the Secret <name>-auth.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub auth: Option<Auth>,
+
+    /// TLS for clients, and mutual TLS between nodes. It cannot be switched on or off once the cache exists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+
+    /// Limits on clients.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limits: Option<Limits>,
+
+    /// Who may connect. By default a NetworkPolicy keeps the peer port to the cache's own pods and the operator.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network_policy: Option<NetworkPolicy>,
+
+    /// The Service that clients connect to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub service: Option<Service>,
+
+    /// A PodMonitor and a PrometheusRule, which are made by default where those kinds exist.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub monitoring: Option<Monitoring>,
+
+    /// Gives each pod a volume for snapshots, so that a shard that loses all its pods comes back warm. It cannot be
+    /// switched on or off once the cache exists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub persistence: Option<Persistence>,
 }
 
 impl Default for CacheClusterSpec {
@@ -101,6 +131,12 @@ impl Default for CacheClusterSpec {
             resources: None,
             pod_template: None,
             auth: None,
+            tls: None,
+            limits: None,
+            network_policy: None,
+            service: None,
+            monitoring: None,
+            persistence: None,
         }
     }
 }
@@ -159,16 +195,29 @@ pub struct PodTemplate {
     pub priority_class_name: Option<String>,
     /// Secrets in this namespace for pulling the image.
     pub image_pull_secrets: Option<Vec<LocalObjectReference>>,
+    /// As in a pod's spec. runAsNonRoot and seccompProfile are what the restricted Pod Security level asks, unless they
+    /// are set here. With persistence, set this to {} on a platform that picks the fsGroup itself.
+    pub security_context: Option<PodSecurityContext>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Auth {
-    /// Set to false to let anyone who can reach the cache use it.
-    pub enabled: Option<bool>,
-    /// A Secret of yours in this namespace, with the password under the key `password`.
-    #[schemars(length(min = 1, max = 253))]
-    pub secret_name: Option<String>,
+pub struct Persistence {
+    /// Of each pod's volume, such as 1Gi. It holds two snapshots for a moment, so allow twice maxMemory. It must be set,
+    /// and cannot be changed.
+    pub size: Option<Quantity>,
+    /// The volumes' StorageClass. By default the cluster's own default. It cannot be changed.
+    #[schemars(length(max = 253))]
+    pub storage_class_name: Option<String>,
+    /// How often each pod writes a snapshot, from 1s to 8760h. 5m by default. A pod that stops cleanly writes one too.
+    #[schemars(length(max = 32))]
+    pub interval: Option<String>,
+    /// An older snapshot is not used, which bounds how long ago an undone write or delete was made. From 1s to 8760h.
+    /// No limit by default.
+    #[schemars(length(max = 32))]
+    pub max_age: Option<String>,
+    /// Set to true to keep the volumes after a scale-in and after the CacheCluster is deleted. By default they go.
+    pub retain_volumes: Option<bool>,
 }
 
 /// A Kubernetes quantity, which YAML may hold as a number or as a string.

@@ -22,7 +22,7 @@ pub struct SpecError {
     pub problem: String,
 }
 
-fn refuse<T>(field: &str, problem: impl ToString) -> Result<T, SpecError> {
+pub(super) fn refuse<T>(field: &str, problem: impl ToString) -> Result<T, SpecError> {
     Err(SpecError { field: format!("spec.{field}"), problem: problem.to_string() })
 }
 
@@ -44,7 +44,7 @@ fn count(field: &str, value: i32, range: RangeInclusive<u16>) -> Result<u16, Spe
     }
 }
 
-fn bytes(field: &str, quantity: &Quantity, least: u64, least_text: &str) -> Result<u64, SpecError> {
+pub(super) fn bytes(field: &str, quantity: &Quantity, least: u64, least_text: &str) -> Result<u64, SpecError> {
     match units::quantity_bytes(&quantity.to_string()) {
         Ok(bytes) if (least..=1 << 50).contains(&bytes) => Ok(bytes),
         Ok(_) => refuse(field, format!("must be from {least_text} to 1Pi, not {quantity}")),
@@ -52,7 +52,12 @@ fn bytes(field: &str, quantity: &Quantity, least: u64, least_text: &str) -> Resu
     }
 }
 
-fn duration(field: &str, text: &str, range_ms: RangeInclusive<u64>, range_text: &str) -> Result<u64, SpecError> {
+pub(super) fn duration(
+    field: &str,
+    text: &str,
+    range_ms: RangeInclusive<u64>,
+    range_text: &str,
+) -> Result<u64, SpecError> {
     match units::duration_ms(text) {
         Ok(ms) if range_ms.contains(&ms) => Ok(ms),
         Ok(_) => refuse(field, format!("must be {range_text}, not {text}")),
@@ -73,6 +78,7 @@ impl CacheClusterSpec {
         if self.max_entries.is_some_and(|entries| entries < 1) {
             return refuse("maxEntries", "must be at least 1");
         }
+        self.startup()?;
         let bandwidth = self.rebalance.as_ref().and_then(|rebalance| rebalance.max_bandwidth.as_ref());
         let default_ttl = |text: &String| duration("defaultTTL", text, 1..=1 << 53, "at least 1ms");
         let settings = Settings {

@@ -93,12 +93,17 @@ impl Manifest {
     }
 
     pub(super) fn mention_unused_fields(&self) {
-        let CacheClusterSpec { image, resources, pod_template, auth, .. } = &self.spec;
+        let CacheClusterSpec { image, resources, pod_template, auth, tls, network_policy, service, monitoring, .. } =
+            &self.spec;
         let fields = [
             ("image", image.is_some()),
             ("resources", resources.is_some()),
             ("podTemplate", pod_template.is_some()),
             ("auth", auth.is_some()),
+            ("tls", tls.is_some()),
+            ("networkPolicy", network_policy.is_some()),
+            ("service", service.is_some()),
+            ("monitoring", monitoring.is_some()),
         ];
         for (field, _) in fields.into_iter().filter(|(_, set)| *set) {
             tracing::warn!("spec.{field} applies only on Kubernetes");

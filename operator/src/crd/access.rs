@@ -1,0 +1,77 @@
+//! The parts of the spec that say who reaches the cache, and how. The doc comments are what `kubectl explain` shows.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::networking::v1::NetworkPolicyPeer;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Auth {
+    /// Set to false to let anyone who can reach the cache use it.
+    pub enabled: Option<bool>,
+    /// A Secret of yours in this namespace, with the password under the key `password`.
+    #[schemars(length(min = 1, max = 253))]
+    pub secret_name: Option<String>,
+    /// How long the previous password goes on working after the Secret changes, from 0s to 720h. 10m by default.
+    #[schemars(length(max = 32))]
+    pub overlap: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Tls {
+    /// A Secret in this namespace with tls.crt, tls.key and ca.crt. The certificate must be good for both server and
+    /// client authentication, and name the Service and *.<name>-nodes.<namespace>.svc.
+    #[schemars(length(min = 1, max = 253))]
+    pub secret_name: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Limits {
+    /// Connections to one pod. 10000 by default.
+    #[schemars(range(min = 1))]
+    pub max_clients: Option<i32>,
+    /// Commands a second that one pod takes from one client address. No limit by default.
+    #[schemars(range(min = 1))]
+    pub commands_per_second: Option<i32>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct NetworkPolicy {
+    /// Set to false to have no NetworkPolicy.
+    pub enabled: Option<bool>,
+    /// Who may reach the RESP and HTTP ports. Anyone by default; an empty list lets nobody in.
+    pub clients: Option<Vec<NetworkPolicyPeer>>,
+    /// Who may reach the metrics port. Anyone by default; an empty list lets nobody in.
+    pub scrapers: Option<Vec<NetworkPolicyPeer>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Service {
+    /// ClusterIP by default. From outside Kubernetes use port 6379, because port 6380 redirects clients to pods.
+    #[serde(rename = "type")]
+    pub kind: Option<ServiceType>,
+    /// Added to the Service.
+    pub annotations: Option<BTreeMap<String, String>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum ServiceType {
+    #[serde(rename = "ClusterIP")]
+    ClusterIp,
+    NodePort,
+    LoadBalancer,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Monitoring {
+    /// Set to false to have neither a PodMonitor nor a PrometheusRule.
+    pub enabled: Option<bool>,
+    /// Set to false to have no PrometheusRule.
+    pub alerts: Option<bool>,
+    /// Added to both, for a Prometheus that selects them by label.
+    pub labels: Option<BTreeMap<String, String>>,
+}
