@@ -44,7 +44,7 @@ pub struct Config {
     #[arg(long, env = "RINGCACHE_MAX_ENTRIES", conflicts_with = "cluster_uid")]
     pub max_entries: Option<NonZero<u64>>,
 
-    /// What goes when the cache is full: LRU [default: LRU]
+    /// What goes when the cache is full: LRU, LFU, ARC or S3FIFO [default: LRU]
     #[arg(long, env = "RINGCACHE_EVICTION", conflicts_with = "cluster_uid")]
     pub eviction: Option<Eviction>,
 

@@ -97,6 +97,7 @@ impl Server {
             peer_secret,
             slowlog: Default::default(),
             counters: Default::default(),
+            latencies: Default::default(),
         };
         Ok(Self {
             service: service.into(),

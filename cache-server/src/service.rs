@@ -1,11 +1,16 @@
 //! Everything that a node's connections share.
 
-use std::{io, sync::atomic::AtomicU64};
+use std::{
+    io,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use parking_lot::Mutex;
-use ringcache_topology::handshake::Credentials;
+use ringcache_topology::{Report, handshake::Credentials};
 
-use crate::{client::Clients, clock::Clock, node::Node, routing::Links, secret::SecretFile, slowlog::Slowlog};
+use crate::{
+    client::Clients, clock::Clock, latency::Latencies, node::Node, routing::Links, secret::SecretFile, slowlog::Slowlog,
+};
 
 pub struct Service {
     pub node: Node,
@@ -16,6 +21,7 @@ pub struct Service {
     pub peer_secret: Option<SecretFile>,
     pub slowlog: Mutex<Slowlog>,
     pub counters: Counters,
+    pub latencies: Latencies,
 }
 
 #[derive(Default)]
@@ -26,6 +32,12 @@ pub struct Counters {
 }
 
 impl Service {
+    pub fn report(&self) -> Report {
+        let mut report = self.node.report(self.clock.now());
+        report.counters.commands = self.counters.commands.load(Relaxed);
+        Report { latency: self.latencies.overall().counts.into(), ..report }
+    }
+
     pub fn accepts_password(&self, attempt: &[u8]) -> bool {
         self.password.as_ref().is_none_or(|password| password.matches(attempt))
     }

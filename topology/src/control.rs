@@ -19,6 +19,17 @@ pub enum Message {
     SendTopology,
     /// From a node, after each probe and whenever something that the planner waits for happens.
     Report(Box<Report>),
+    /// To a node: send your hottest keys.
+    SendHotKeys,
+    HotKeys(Vec<HotKey>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HotKey {
+    #[serde(with = "hex")]
+    pub key: Vec<u8>,
+    /// An estimate of the requests a second.
+    pub rate: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +61,8 @@ impl Message {
             Self::Probe(probe) => frame(b'P', probe),
             Self::SendTopology => vec![b'S'],
             Self::Report(report) => frame(b'R', report),
+            Self::SendHotKeys => vec![b'H'],
+            Self::HotKeys(keys) => frame(b'K', keys),
         }
     }
 
@@ -60,6 +73,8 @@ impl Message {
             Some((b'P', json)) => Some(Self::Probe(serde_json::from_slice(json)?)),
             Some((b'S', _)) => Some(Self::SendTopology),
             Some((b'R', json)) => Some(Self::Report(serde_json::from_slice(json)?)),
+            Some((b'H', _)) => Some(Self::SendHotKeys),
+            Some((b'K', json)) => Some(Self::HotKeys(serde_json::from_slice(json)?)),
             _ => None,
         })
     }

@@ -12,6 +12,8 @@ pub mod sizing;
 mod slot;
 mod slot_set;
 pub mod text;
+#[cfg(feature = "tls")]
+pub mod tls;
 pub mod units;
 
 pub use document::{
@@ -19,7 +21,7 @@ pub use document::{
     TransitionKind,
 };
 pub use ids::{Epoch, Incarnation, MoveId, Offset, ShardId};
-pub use report::{Counters, ImportReport, ImportStage, Position, ReplicaReport, Report, Role};
+pub use report::{Counters, ImportReport, ImportStage, LATENCY_BUCKETS_MICROS, Position, ReplicaReport, Report, Role};
 pub use ring::{MAX_SHARDS, Ring};
 pub use settings::{Eviction, Settings, WriteConcern};
 pub use slot::{SLOT_COUNT, Slot};

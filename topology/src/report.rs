@@ -4,6 +4,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Epoch, Incarnation, MoveId, Offset};
 
+/// The upper bounds of [`Report::latency`].
+pub const LATENCY_BUCKETS_MICROS: [u64; 17] = [
+    10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
+    5_000_000,
+];
+
 /// Fields that a node of another release does not send take their defaults.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -31,6 +37,8 @@ pub struct Report {
     pub entries: u64,
     pub bytes: u64,
     pub counters: Counters,
+    /// How many requests fell in each of [`LATENCY_BUCKETS_MICROS`], and then how many were slower.
+    pub latency: Vec<u64>,
     /// The most data that the node's container was sized for.
     pub memory_ceiling_bytes: u64,
     pub failover_timeout_ms: u64,
@@ -40,6 +48,8 @@ pub struct Report {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Counters {
+    /// From the node's own clients.
+    pub commands: u64,
     pub hits: u64,
     pub misses: u64,
     pub sets: u64,

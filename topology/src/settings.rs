@@ -68,17 +68,30 @@ pub enum Eviction {
     #[default]
     #[serde(rename = "LRU")]
     Lru,
+    #[serde(rename = "LFU")]
+    Lfu,
+    #[serde(rename = "ARC")]
+    Arc,
+    #[serde(rename = "S3FIFO")]
+    S3Fifo,
+}
+
+impl Eviction {
+    pub const ALL: [Self; 4] = [Self::Lru, Self::Lfu, Self::Arc, Self::S3Fifo];
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("eviction policy {0:?} is not supported; use LRU")]
+#[error("eviction policy {0:?} is not supported; use LRU, LFU, ARC or S3FIFO")]
 pub struct UnknownEviction(String);
 
 impl FromStr for Eviction {
     type Err = UnknownEviction;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        if name.eq_ignore_ascii_case("lru") { Ok(Self::Lru) } else { Err(UnknownEviction(name.into())) }
+        Self::ALL
+            .into_iter()
+            .find(|it| name.eq_ignore_ascii_case(&it.to_string()))
+            .ok_or_else(|| UnknownEviction(name.into()))
     }
 }
 
@@ -86,6 +99,9 @@ impl fmt::Display for Eviction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Lru => "LRU",
+            Self::Lfu => "LFU",
+            Self::Arc => "ARC",
+            Self::S3Fifo => "S3FIFO",
         })
     }
 }

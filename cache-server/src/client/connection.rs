@@ -2,6 +2,7 @@
 
 use std::{
     net::SocketAddr,
+    ops::Range,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
@@ -14,7 +15,7 @@ use super::{
     transaction::Transaction,
 };
 use crate::{
-    commands::{Action, Caller, CommandError, Flow, Outcome, Request},
+    commands::{Access, Action, Caller, CommandError, Flow, Outcome, Request, Waiting, survey},
     limits::{AUTHENTICATION_DEADLINE_MS, FLUSH_BYTES},
     resp::{Bounds, Protocol, Reply},
     routing::{Pipeline, spread},
@@ -83,23 +84,27 @@ impl Connection<'_> {
         let mut next = 0;
         while next < count {
             let started = Instant::now();
-            let is_data = |index: &usize| matches!(self.socket.batch.get(*index).command.action, Action::Data(_));
             let run = if self.client.authenticated && !self.transaction.is_open() {
-                (next..count).take_while(is_data).count()
+                (next..count).take_while(|&index| joins_a_run(self.socket.batch.get(index))).count()
             } else {
                 0
             };
-            self.pipeline.begin(next..next + run);
-            while !self.pipeline.is_finished() {
-                let (Socket { batch, out, .. }, who) = (&mut self.socket, self.client.requester());
-                self.pipeline.step(self.service, batch, who, &mut self.client.written, out).await;
-                self.flush_if_full().await?;
-            }
-            if run == 0 {
+            if run > 0 {
+                self.serve_run(next..next + run).await?;
+                self.note_duration(next..next + run, started);
+            } else {
+                let queued = self.transaction.is_open();
                 Box::pin(self.serve_one(next)).await?;
                 self.flush_if_full().await?;
+                // Others are left out: a login's words are a password, and waits are slow on purpose.
+                match self.socket.batch.get(next).command.action {
+                    Action::Whole(_) if !queued && self.client.authenticated => {
+                        self.note_duration(next..next + 1, started)
+                    }
+                    Action::Flow(Flow::Exec) if queued => self.note_duration(next..next + 1, started),
+                    _ => {}
+                }
             }
-            self.note_if_slow(next, started);
             next += run.max(1);
         }
         tokio::task::coop::consume_budget().await;
@@ -112,13 +117,28 @@ impl Connection<'_> {
     }
 
     #[inline]
-    fn note_if_slow(&self, index: usize, started: Instant) {
-        let (micros, request) = (started.elapsed().as_micros() as u64, self.socket.batch.get(index));
-        // Others are left out: a login's words are a password, and WAIT is slow on purpose.
-        let about_data =
-            matches!(request.command.action, Action::Data(_) | Action::Whole(_) | Action::Flow(Flow::Exec));
-        if micros >= slowlog::THRESHOLD_MICROS && about_data {
-            self.service.slowlog.lock().record(request, &self.client.entry, micros, self.service.clock.now().unix_ms);
+    async fn serve_run(&mut self, requests: Range<usize>) -> Result<(), Closing> {
+        self.pipeline.begin(requests);
+        while !self.pipeline.is_finished() {
+            self.step().await;
+            self.flush_if_full().await?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn step(&mut self) -> impl Future<Output = ()> {
+        let (Socket { batch, out, .. }, who) = (&mut self.socket, self.client.requester());
+        self.pipeline.step(self.service, batch, who, &mut self.client.written, out)
+    }
+
+    #[inline]
+    fn note_duration(&self, requests: Range<usize>, started: Instant) {
+        let (took, batch, entry) = (started.elapsed(), &self.socket.batch, &self.client.entry);
+        let (micros, first) = (took.as_micros() as u64, requests.start);
+        self.service.latencies.record(entry.id, requests.map(|index| batch.get(index).command), took);
+        if micros >= slowlog::THRESHOLD_MICROS {
+            self.service.slowlog.lock().record(batch.get(first), entry, micros, self.service.clock.now().unix_ms);
         }
     }
 
@@ -164,6 +184,10 @@ impl Connection<'_> {
                 Err(error) => Err(error),
             },
             Action::Connection(handler) => handler(&mut caller, request),
+            Action::Survey(what) => survey::run(what, &mut caller, request).await,
+            Action::Data(_) if let Some(waiting) = Waiting::of(request) => {
+                return self.wait_for_fill(index, waiting).await;
+            }
             Action::Data(_) | Action::Whole(_) => {
                 spread(service, request, who, &mut caller.client.written, &mut caller.reply).await;
                 Outcome::Ok(())
@@ -176,19 +200,43 @@ impl Connection<'_> {
         Ok(())
     }
 
-    /// `WAIT` may never end, so it watches for the client to leave.
     async fn wait(&mut self, replicas: i64, timeout_ms: Option<u64>) -> Result<(), Closing> {
-        self.socket.flush().await?;
-        let mut replicated = std::pin::pin!(self.client.written.replicated(self.service, replicas, timeout_ms));
-        let count = loop {
-            tokio::select! {
-                count = &mut replicated => break count,
-                read = self.socket.read_ahead() => read?,
-            }
-        };
+        let (service, written) = (self.service, self.client.written.clone());
+        let count = self.while_connected(written.replicated(service, replicas, timeout_ms)).await?;
         Reply::new(&mut self.socket.out, self.client.protocol).integer(count);
         Ok(())
     }
+
+    async fn wait_for_fill(&mut self, index: usize, waiting: Waiting) -> Result<(), Closing> {
+        loop {
+            let start = self.socket.out.len();
+            self.pipeline.begin(index..index + 1);
+            while !self.pipeline.is_finished() {
+                self.step().await;
+            }
+            let Some(at) = waiting.next_attempt(&self.socket.out[start..]) else { return Ok(()) };
+            self.socket.out.truncate(start);
+            self.while_connected(tokio::time::sleep_until(at)).await?;
+        }
+    }
+
+    /// For what may take long: earlier replies go out first, and it ends if the client leaves.
+    async fn while_connected<T>(&mut self, wait: impl Future<Output = T>) -> Result<T, Closing> {
+        let mut wait = std::pin::pin!(wait);
+        loop {
+            self.socket.flush().await?;
+            tokio::select! {
+                outcome = &mut wait => return Ok(outcome),
+                read = self.socket.read_ahead() => read?,
+            }
+        }
+    }
+}
+
+#[inline]
+fn joins_a_run(request: Request<'_>) -> bool {
+    let waits = || request.command.access == Access::Claim && Waiting::of(request).is_some();
+    matches!(request.command.action, Action::Data(_)) && !waits()
 }
 
 fn wait_arguments(request: Request<'_>) -> Result<(i64, Option<u64>), CommandError> {

@@ -79,7 +79,9 @@ impl<'s> Transaction<'s> {
     }
 
     pub fn queue(&mut self, service: &Service, request: Request<'_>, who: Requester, reply: &mut Reply<'_>) -> Outcome {
-        if matches!(request.command.action, Action::Flow(Flow::Wait)) || request.command.name == "hello" {
+        if matches!(request.command.action, Action::Flow(Flow::Wait) | Action::Survey(_))
+            || request.command.name == "hello"
+        {
             return Err(self.spoil(CommandError::fixed("ERR Command not allowed inside a transaction")));
         }
         check_port(service, request, who)

@@ -42,6 +42,8 @@ pub(super) fn count(cx: &mut Context, request: Request) -> Outcome {
 
 pub(super) fn clear(cx: &mut Context, request: Request) -> Outcome {
     request.slots().for_each(|slot| cx.txn.clear_slot(slot.number()));
+    let cleared: SlotSet = request.slots().collect();
+    cx.node.fills.void_slots(|slot| cleared.contains(slot));
     cx.reply.ok();
     Ok(())
 }

@@ -49,7 +49,7 @@ fn describe<'r, 'a>(command: &Command, reply: &'r mut Reply<'a>) -> &'r mut Repl
     let (flag, category) = match command.access {
         Access::None => ("fast", "@connection"),
         Access::Read => ("readonly", "@read"),
-        Access::Overwrite | Access::Write => ("write", "@write"),
+        Access::Claim | Access::Overwrite | Access::Write => ("write", "@write"),
     };
     let (first, last, step) = match command.keys {
         Keys::None | Keys::Slots => (0, 0, 0),

@@ -12,12 +12,15 @@ mod info;
 pub mod internal;
 mod introspection;
 mod keys;
+mod leases;
 mod numbers;
 mod strings;
+pub mod survey;
 pub mod table;
 
 pub use batch::{Arg, Batch, Keyword, Origin, Request};
 pub use error::CommandError;
+pub use leases::{Waiting, void_after_write};
 use ringcache_store::{Deadline, Txn};
 
 use crate::{client::ClientState, node::Node, replication::Journal, resp::Reply, service::Service};
@@ -32,6 +35,7 @@ pub struct Context<'a, 't, 'n> {
     pub reply: Reply<'a>,
     /// For a new value that is given no deadline.
     pub default_deadline: Deadline,
+    pub clock_ms: u64,
 }
 
 /// What a command works with on the node that the client is connected to.
@@ -56,6 +60,8 @@ pub enum Access {
     /// It does not touch the data.
     None,
     Read,
+    /// It changes no data, but needs what only the primary knows.
+    Claim,
     /// A write that leaves the same data when it runs twice.
     Overwrite,
     Write,
@@ -93,6 +99,8 @@ pub enum Action {
     Connection(fn(&mut Caller<'_>, Request<'_>) -> Outcome),
     /// Asks every shard.
     Whole(Whole),
+    /// Asks every node.
+    Survey(Survey),
     /// Changes how the connection goes on.
     Flow(Flow),
     /// Stands in for a request that is wrong whatever the data.
@@ -106,6 +114,12 @@ pub enum Whole {
     Keys,
     Scan,
     RandomKey,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Survey {
+    HotKeys,
+    Usage,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,13 +6,13 @@ use foldhash::HashMap;
 use ringcache_store::PutError;
 
 use super::{
-    Access::{self, Overwrite, Read, Write},
+    Access::{self, Claim, Overwrite, Read, Write},
     Action::{self, Connection, Data},
     Command, CommandError, Flow, Keys,
     Keys::{AfterSubcommand, One, Slots, Two},
-    Merge, Origin, Request, Whole, client, cluster, connection,
+    Merge, Origin, Request, Survey, Whole, client, cluster, connection,
     error::quoted,
-    expiry, info, internal, introspection, keys, numbers, strings,
+    expiry, info, internal, introspection, keys, leases, numbers, strings,
 };
 
 const fn row(
@@ -84,6 +84,11 @@ pub static COMMANDS: &[Command] = &[
     row("expiretime", 2, Read, One, Data(expiry::expiretime), "Gives the deadline in Unix seconds."),
     row("pexpiretime", 2, Read, One, Data(expiry::pexpiretime), "Gives the deadline in Unix milliseconds."),
 
+    row("lease.get", -2, Claim, One, Data(leases::get), "Reads a value, or gives one caller a token to fill it. Takes FOR, STALE and WAIT."),
+    row("lease.set", -4, Overwrite, One, Data(leases::set), "Stores a value if the token still holds. Takes EX and PX."),
+    row("lease.drop", 3, Claim, One, Data(leases::drop), "Gives a token back."),
+    row("lease.stale", 3, Overwrite, One, Data(leases::stale), "Voids the token, and leaves the value at most some milliseconds to live."),
+
     whole("dbsize", 1, Read, Whole::Size, "Counts all keys."),
     whole("keys", 2, Read, Whole::Keys, "Lists the keys that match a pattern."),
     whole("scan", -2, Read, Whole::Scan, "Lists keys a page at a time. Takes MATCH, COUNT and TYPE."),
@@ -112,6 +117,8 @@ pub static COMMANDS: &[Command] = &[
     keyless("slowlog", -2, Connection(introspection::slowlog), "GET, LEN and RESET, for this node."),
     keyless("info", -1, Connection(info::info), "Describes this node."),
     keyless("role", 1, Connection(info::role), "Gives this node's role."),
+    keyless("ring.hotkeys", -1, Action::Survey(Survey::HotKeys), "Lists the most requested keys with their rates. Takes COUNT and NODE."),
+    keyless("ring.usage", 1, Action::Survey(Survey::Usage), "Gives the whole cache's bytes, their limit, its keys, and their limit or 0."),
     keyless("cluster", -2, Connection(cluster::cluster), "SLOTS, SHARDS, NODES, INFO, MYID and KEYSLOT, on the cluster port."),
     keyless("readonly", 1, Connection(cluster::readonly), "Allows reads from a replica, on the cluster port."),
     keyless("readwrite", 1, Connection(cluster::readwrite), "Undoes READONLY."),

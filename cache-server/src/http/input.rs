@@ -39,10 +39,10 @@ pub fn key_after(path: &str, prefix: &str) -> Vec<u8> {
 }
 
 /// Milliseconds, as a command's argument, from seconds or a duration.
-pub fn ttl_argument(ttl: &str) -> Result<String, ApiError> {
-    let ms = units::duration_ms(ttl).or_else(|_| units::duration_ms(&format!("{ttl}s"))).ok().filter(|&ms| ms > 0);
+pub fn millis_argument(name: &str, text: &str) -> Result<String, ApiError> {
+    let ms = units::duration_ms(text).or_else(|_| units::duration_ms(&format!("{text}s"))).ok().filter(|&ms| ms > 0);
     let invalid =
-        || ApiError::invalid(format!("ttl {ttl:?} is not a positive number of seconds or a duration such as 5m"));
+        || ApiError::invalid(format!("{name} {text:?} is not a positive number of seconds or a duration such as 5m"));
     ms.map(|ms| ms.to_string()).ok_or_else(invalid)
 }
 

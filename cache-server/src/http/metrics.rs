@@ -1,4 +1,4 @@
-//! `/metrics`. Everything is read when it is scraped, so serving a request pays nothing for it.
+//! `/metrics`. The figures are gathered from where they are kept when they are scraped.
 
 use std::{
     fmt,
@@ -8,11 +8,11 @@ use std::{
 use axum::{extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
 use prometheus_client::{
     collector::Collector,
-    encoding::{DescriptorEncoder, text},
+    encoding::{DescriptorEncoder, NoLabelSet, text},
     metrics::MetricType,
     registry::Registry,
 };
-use ringcache_topology::Role;
+use ringcache_topology::{LATENCY_BUCKETS_MICROS, Role};
 
 use super::Shared;
 use crate::service::Service;
@@ -34,8 +34,8 @@ impl fmt::Debug for NodeMetrics {
 
 impl Collector for NodeMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let Service { node, clock, clients, counters, .. } = &*self.0;
-        let report = node.report(clock.now());
+        let Service { node, clock, clients, counters, latencies, .. } = &*self.0;
+        let (report, view) = (node.report(clock.now()), node.snapshot());
         for (name, help, value) in [
             ("cache_hits", "Reads that found their key", report.counters.hits),
             ("cache_misses", "Reads that did not find their key", report.counters.misses),
@@ -46,14 +46,21 @@ impl Collector for NodeMetrics {
             ("cache_commands", "Commands from this node's own clients", counters.commands.load(Relaxed)),
             ("cache_forwarded_requests", "Commands passed on to another node", counters.forwarded.load(Relaxed)),
             ("cache_refused_connections", "Clients turned away at the limit", clients.refused()),
+            (
+                "cache_migrated_slots",
+                "Slots that this primary has handed to other shards",
+                node.migrated_slots.load(Relaxed),
+            ),
         ] {
             encoder
                 .encode_descriptor(name, help, None, MetricType::Counter)?
-                .encode_counter::<[(&str, &str); 0], _, u64>(&value, None)?;
+                .encode_counter::<NoLabelSet, _, u64>(&value, None)?;
         }
         let lag_bytes = report.replicas.iter().map(|replica| replica.lag_bytes).max().unwrap_or(0);
         let lag_ms = report.replicas.iter().map(|replica| replica.lag_ms).max().unwrap_or(0);
         let in_sync = report.replicas.iter().filter(|replica| replica.in_sync).count();
+        let leaving = view.topology.moves.iter().filter(|batch| view.led_shard().is_some_and(|it| it.id == batch.from));
+        let migrating: usize = leaving.map(|batch| batch.slots.len()).sum();
         for (name, help, value) in [
             ("cache_entries", "Keys held", report.entries as f64),
             ("cache_size_bytes", "Cached data and its overhead", report.bytes as f64),
@@ -62,10 +69,33 @@ impl Collector for NodeMetrics {
             ("cache_primary", "1 on a primary", f64::from(report.role == Role::Primary)),
             ("cache_epoch", "The version of the topology", report.epoch.0 as f64),
             ("cache_replicas_in_sync", "Replicas of this primary that are in sync", in_sync as f64),
+            ("cache_replicas_wanted", "Replicas that a shard should have", view.settings().replicas_per_shard.into()),
+            (
+                "cache_slots",
+                "Slots that this node's shard owns",
+                view.own_shard().map_or(0, |it| it.slots.len()) as f64,
+            ),
+            ("cache_migrating_slots", "Slots that are leaving this primary now", migrating as f64),
             ("cache_replication_lag_bytes", "How far this primary's slowest replica is behind", lag_bytes as f64),
             ("cache_replication_lag_seconds", "How long this primary's slowest replica is behind", lag_ms as f64 / 1e3),
         ] {
             encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
+        }
+        if let Some(shard) = view.own_shard() {
+            let mut metric =
+                encoder.encode_descriptor("cache_shard_info", "This node's shard", None, MetricType::Gauge)?;
+            metric.encode_family(&[("shard", shard.id.0)])?.encode_gauge(&1i64)?;
+        }
+        let help = "From a request's arrival until its reply is ready, on the node that the client is connected to";
+        let mut metric =
+            encoder.encode_descriptor("cache_operation_duration_seconds", help, None, MetricType::Histogram)?;
+        for (operation, histogram) in latencies.by_command() {
+            let bounds = LATENCY_BUCKETS_MICROS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::MAX]);
+            let buckets: Vec<_> = bounds.zip(histogram.counts).collect();
+            let (seconds, count) = (histogram.nanos as f64 / 1e9, histogram.counts.iter().sum());
+            metric
+                .encode_family(&[("operation", operation)])?
+                .encode_histogram::<NoLabelSet>(seconds, count, &buckets, None)?;
         }
         Ok(())
     }

@@ -4,7 +4,9 @@ mod batch;
 mod cluster;
 mod error;
 mod guard;
+mod hot_keys;
 mod input;
+mod leases;
 mod listing;
 mod metrics;
 mod values;
@@ -46,6 +48,8 @@ pub fn api(service: Arc<Service>, loopback: bool) -> Site {
     let value = get(values::read).put(values::write).post(values::post).delete(values::delete);
     let router = Router::new()
         .route("/cache/{*key}", value)
+        .route("/leases/{*key}", post(leases::get).put(leases::fill).delete(leases::release))
+        .route("/cluster/hot-keys", get(hot_keys::list))
         .route("/keys", get(listing::keys))
         .route("/flush", post(listing::flush))
         .route("/batch", post(batch::run))

@@ -1,6 +1,9 @@
 //! `/cache/{key}`.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 
 use axum::{
     Json,
@@ -15,10 +18,10 @@ use serde_json::json;
 
 use super::{
     ApiError, Shared,
-    input::{Nothing, Parameters, key_after, read_body, ttl_argument},
+    input::{Nothing, Parameters, key_after, millis_argument, read_body},
 };
 use crate::{
-    commands::CommandError,
+    commands::{CommandError, Request},
     limits::MAX_KEY_BYTES,
     resp::Value,
     routing::{Requester, Scatter, Written},
@@ -41,20 +44,30 @@ impl Commands {
     }
 
     pub fn add_set(&mut self, service: &Service, key: &[u8], value: &[u8], ttl: Option<&str>) -> Result<(), ApiError> {
-        match ttl.map(ttl_argument).transpose()? {
+        match ttl.map(|ttl| millis_argument("ttl", ttl)).transpose()? {
             Some(ms) => self.add(service, "set", key, &[value, b"PX", ms.as_bytes()]),
             None => self.add(service, "set", key, &[value]),
         }
     }
 
     pub async fn run(&mut self, service: &Arc<Service>) {
-        service.counters.commands.fetch_add(self.0.requests() as u64, Relaxed);
+        let (started, count) = (Instant::now(), self.0.requests());
+        service.counters.commands.fetch_add(count as u64, Relaxed);
         // Only commands on several keys, or after a WATCH, can halt.
         self.0.run(service, Requester::INTERNAL, &mut Written::default()).await.ok();
+        service.latencies.record(rand::random(), (0..count).map(|at| self.request(at).command), started.elapsed());
+    }
+
+    pub fn request(&self, index: usize) -> Request<'_> {
+        self.0.request(index)
+    }
+
+    pub fn raw_reply(&self, index: usize) -> &[u8] {
+        self.0.replies(index..index + 1).next().unwrap_or_default()
     }
 
     pub fn reply(&self, index: usize) -> Result<Value<'_>, ApiError> {
-        match self.0.replies(index..index + 1).next().and_then(Value::of) {
+        match Value::of(self.raw_reply(index)) {
             Some(Value::Error(text)) => Err(ApiError::from_reply(text)),
             other => other.ok_or_else(|| CommandError::UNKNOWN_OUTCOME.into()),
         }
@@ -62,7 +75,7 @@ impl Commands {
 }
 
 /// Runs a command that replies with an integer.
-async fn count(service: &Arc<Service>, name: &str, key: &[u8], arguments: &[&[u8]]) -> Result<i64, ApiError> {
+pub async fn count(service: &Arc<Service>, name: &str, key: &[u8], arguments: &[&[u8]]) -> Result<i64, ApiError> {
     let mut commands = Commands::default();
     commands.add(service, name, key, arguments)?;
     commands.run(service).await;
@@ -133,7 +146,7 @@ pub async fn post(State(service): Shared, uri: Uri, body: Body) -> Result<Respon
         return Ok(Json(json!({ "value": count(&service, "incrby", &key, &[by.as_bytes()]).await? })).into_response());
     }
     if let Some(key) = key_before("/expire") {
-        let ms = ttl_argument(&Query::<Expiry>::try_from_uri(&uri)?.ttl)?;
+        let ms = millis_argument("ttl", &Query::<Expiry>::try_from_uri(&uri)?.ttl)?;
         return Ok(found(count(&service, "pexpire", &key, &[ms.as_bytes()]).await?).into_response());
     }
     let lifetime = Parameters(Query::try_from_uri(&uri)?.0);

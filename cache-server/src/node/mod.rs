@@ -5,6 +5,7 @@
 //!
 //! Locks are taken in this order: view, store stripes, log. The view is never taken twice.
 
+mod fills;
 mod lease;
 mod signals;
 mod upkeep;
@@ -12,7 +13,7 @@ mod view;
 
 use std::sync::{
     Arc,
-    atomic::{AtomicBool, Ordering::Relaxed},
+    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
@@ -24,6 +25,7 @@ pub use view::{Route, View};
 
 use crate::{
     clock::Now,
+    hot_keys::HotKeys,
     replication::{Journal, Log},
 };
 
@@ -35,6 +37,10 @@ pub struct Node {
     pub store: Store,
     pub log: Mutex<Log>,
     pub signals: Signals,
+    pub(crate) fills: fills::Fills,
+    pub(crate) hot_keys: HotKeys,
+    /// The slots that this node has handed to other shards as a primary.
+    pub(crate) migrated_slots: AtomicU64,
     view: RwLock<Arc<View>>,
     lease: lease::Lease,
     memory_ceiling_bytes: u64,
@@ -57,6 +63,9 @@ impl Node {
             store: Store::new(limits, |key| Slot::of(key).number()),
             log: Mutex::default(),
             signals: Signals::default(),
+            fills: Default::default(),
+            hot_keys: HotKeys::default(),
+            migrated_slots: AtomicU64::new(0),
             view: RwLock::new(Arc::new(View::new(Arc::new(first), incarnation))),
             lease: lease::Lease::default(),
             memory_ceiling_bytes: max_bytes,
@@ -92,7 +101,12 @@ impl Node {
             return Ok(());
         }
         let term = |view: &View| view.own_shard().map(|shard| (shard.id, shard.term));
-        if term(&new) != term(&view) {
+        let new_term = term(&new) != term(&view);
+        self.fills.void_slots(|slot| new_term || new.route(slot) != Route::Local);
+        if let (Some(before), Some(after)) = (view.led_shard(), new.led_shard()) {
+            self.migrated_slots.fetch_add(before.slots.difference(&after.slots).len() as u64, Relaxed);
+        }
+        if new_term {
             tracing::info!(epoch = new.topology.epoch.0, role = ?new.role(), "took a new role");
             if new.led_shard().is_some() && self.log.lock().position().is_none() {
                 // Half a copy may hold values that were overwritten or deleted since.
@@ -164,6 +178,7 @@ impl Node {
         }
     }
 
+    /// What only the node's connections know is left empty.
     pub fn report(&self, now: Now) -> Report {
         let Stats { hits, misses, sets, deletes, evictions, expirations, entries, bytes, .. } = self.store.stats();
         let view = self.view();
@@ -183,7 +198,8 @@ impl Node {
             imports: log.import_reports().collect(),
             entries,
             bytes,
-            counters: Counters { hits, misses, sets, deletes, evictions, expirations },
+            counters: Counters { commands: 0, hits, misses, sets, deletes, evictions, expirations },
+            latency: Vec::new(),
             memory_ceiling_bytes: self.memory_ceiling_bytes,
             failover_timeout_ms: view.settings().failover_timeout_ms,
         }

@@ -16,7 +16,7 @@ pub(super) async fn serve(service: &Service, mut reader: FrameReader, mut writer
     let mut changes = node.signals.on_change();
     loop {
         changes.mark_unchanged();
-        writer.send(&Message::Report(node.report(service.clock.now()).into()).encode()).await?;
+        writer.send(&Message::Report(service.report().into()).encode()).await?;
         let frame = tokio::select! {
             frame = reader.next() => frame?,
             _ = changes.changed() => continue,
@@ -27,14 +27,24 @@ pub(super) async fn serve(service: &Service, mut reader: FrameReader, mut writer
                 node.install(topology, service.clock.now()).map_err(io::Error::other)?
             }
             Some(Message::Probe(probe)) => node.handle_probe(probe, service.clock.now()),
-            Some(Message::SendTopology) => {
-                let topology = node.snapshot().topology.clone();
-                if !topology.shards.is_empty() {
-                    writer.send(&Message::Topology(topology).encode()).await?;
+            Some(question) => {
+                if let Some(answer) = answer(service, &question) {
+                    writer.send(&answer.encode()).await?;
                 }
             }
-            Some(Message::Report(_)) | None => {}
+            None => {}
         }
+    }
+}
+
+/// What a message calls for beside the report that follows each.
+pub(super) fn answer(service: &Service, question: &Message) -> Option<Message> {
+    match question {
+        Message::SendTopology => {
+            Some(service.node.snapshot().topology.clone()).filter(|it| !it.shards.is_empty()).map(Message::Topology)
+        }
+        Message::SendHotKeys => Some(Message::HotKeys(service.node.hot_keys.hottest(service.clock.clock_ms()))),
+        _ => None,
     }
 }
 

@@ -4,6 +4,7 @@ mod control;
 mod feeding;
 mod following;
 mod forwarded;
+pub mod survey;
 mod wire;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};

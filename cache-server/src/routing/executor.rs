@@ -7,7 +7,7 @@ use ringcache_topology::{Epoch, Position, Role, Slot};
 use super::{Obstacle, forward::Answer};
 use crate::{
     clock::Now,
-    commands::{Action, Batch, CommandError, Context, Keys, Request, internal},
+    commands::{Action, Batch, CommandError, Context, Keys, Request, internal, void_after_write},
     limits::{FLUSH_BYTES, MAX_REPLY_BYTES, MAX_REQUEST_BYTES},
     node::{Node, Route, View},
     replication::Journal,
@@ -51,6 +51,7 @@ struct Settings<'n> {
     node: &'n Node,
     protocol: Protocol,
     default_deadline: Deadline,
+    clock_ms: u64,
 }
 
 impl<'n> Executor<'n> {
@@ -63,7 +64,7 @@ impl<'n> Executor<'n> {
         };
         let default_deadline =
             view.settings().default_ttl_ms.map_or(Deadline::NEVER, |ttl| Deadline(now.unix_ms + ttl));
-        let settings = Settings { node, protocol, default_deadline };
+        let settings = Settings { node, protocol, default_deadline, clock_ms: now.clock_ms };
         Self { settings, view, now, session, admitted_reads: false, admitted_writes: false }
     }
 
@@ -179,12 +180,17 @@ impl<'n> Settings<'n> {
     fn run(self, txn: &mut Txn<'_, 'n, Journal<'n>>, request: Request<'_>, out: &mut Vec<u8>) {
         let start = out.len();
         let reply = Reply::new(out, self.protocol);
-        let mut cx = Context { node: self.node, txn, reply, default_deadline: self.default_deadline };
+        let Self { node, default_deadline, clock_ms, .. } = self;
+        let mut cx = Context { node, txn, reply, default_deadline, clock_ms };
+        request.keys().for_each(|key| node.hot_keys.note(key, clock_ms));
         let outcome = match request.command.action {
             Action::Data(handler) => handler(&mut cx, request),
             Action::Refuse(refusal) => Err(refusal(request)),
             _ => Err(CommandError::fixed("ERR this command cannot be forwarded")),
         };
+        if request.command.writes() {
+            void_after_write(&cx, request);
+        }
         if let Err(error) = outcome {
             out.truncate(start);
             Reply::new(out, self.protocol).error(&error.0);

@@ -1,6 +1,10 @@
 //! Requests that go to many shards, where each shard runs its share as one transaction.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 use bytes::Bytes;
 use futures::future::{Either, join_all};
@@ -12,7 +16,7 @@ use super::{
     retry::{self, Patience, error_reply},
 };
 use crate::{
-    commands::{Batch, CommandError, Origin, internal},
+    commands::{Batch, CommandError, Origin, Request, internal},
     node::{Route, View},
     service::Service,
 };
@@ -46,6 +50,10 @@ type Shares = BTreeMap<u8, Vec<usize>>;
 impl Scatter {
     pub fn requests(&self) -> usize {
         self.batch.len()
+    }
+
+    pub fn request(&self, index: usize) -> Request<'_> {
+        self.batch.get(index)
     }
 
     pub fn add<'w>(&mut self, service: &Service, words: impl IntoIterator<Item = &'w [u8]>) {
@@ -166,6 +174,7 @@ impl Scatter {
         let mode = Mode { protocol: who.protocol, atomic: true, term: shard.term };
         let delivery = match shard.primary().filter(|primary| primary.incarnation != service.node.incarnation) {
             Some(primary) => {
+                service.counters.forwarded.fetch_add(batch.len() as u64, Relaxed);
                 Either::Left(service.links.send(service, primary, forward::encode_requests(mode, batch.iter())))
             }
             None => {

@@ -10,7 +10,7 @@ use crate::{commands::internal, resp::Value, service::Service};
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Written(Vec<(ShardId, Position)>);
 
 impl Written {

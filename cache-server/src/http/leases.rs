@@ -1,0 +1,106 @@
+//! `/leases/{key}`.
+
+use axum::{
+    body::Body,
+    extract::State,
+    http::{HeaderMap, HeaderValue, StatusCode, Uri},
+};
+use serde::Deserialize;
+
+use super::{
+    ApiError, Shared,
+    input::{Parameters, key_after, millis_argument, read_body},
+    values::{Commands, count},
+};
+use crate::{commands::Waiting, resp::Value};
+
+const PREFIX: &str = "/leases/";
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Terms {
+    r#for: Option<String>,
+    stale: Option<String>,
+    wait: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Fill {
+    token: String,
+    ttl: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Release {
+    token: Option<String>,
+    stale: Option<String>,
+}
+
+pub async fn get(
+    State(service): Shared,
+    uri: Uri,
+    Parameters(terms): Parameters<Terms>,
+) -> Result<(HeaderMap, Vec<u8>), ApiError> {
+    let mut words = Vec::new();
+    for (name, value) in [("for", terms.r#for), ("stale", terms.stale), ("wait", terms.wait)] {
+        words.extend(
+            value.map(|value| millis_argument(name, &value)).transpose()?.into_iter().flat_map(|ms| [name.into(), ms]),
+        );
+    }
+    let (key, words): (_, Vec<_>) = (key_after(uri.path(), PREFIX), words.iter().map(String::as_bytes).collect());
+    let mut waiting = None;
+    let commands = loop {
+        let mut commands = Commands::default();
+        commands.add(&service, "lease.get", &key, &words)?;
+        waiting = waiting.or_else(|| Waiting::of(commands.request(0)));
+        commands.run(&service).await;
+        match waiting.as_ref().and_then(|waiting| waiting.next_attempt(commands.raw_reply(0))) {
+            Some(at) => tokio::time::sleep_until(at).await,
+            None => break commands,
+        }
+    };
+    let Value::Array(parts) = commands.reply(0)? else { return Err(ApiError::miss()) };
+    let part = |index| if let Some(Value::Bulk(bytes)) = parts.get(index) { Some(*bytes) } else { None };
+    let present = Some(if part(1).is_some() { &b"true"[..] } else { b"false" });
+    let mut headers = HeaderMap::new();
+    for (name, value) in [("lease-status", part(0)), ("lease-value", present), ("lease-token", part(2))] {
+        value.and_then(|value| HeaderValue::from_bytes(value).ok()).map(|value| headers.insert(name, value));
+    }
+    Ok((headers, part(1).unwrap_or_default().into()))
+}
+
+fn held(count: i64) -> Result<StatusCode, ApiError> {
+    let void = || ApiError::new(StatusCode::CONFLICT, "lease_void", "the token no longer holds; nothing was changed");
+    if count > 0 { Ok(StatusCode::NO_CONTENT) } else { Err(void()) }
+}
+
+pub async fn fill(
+    State(service): Shared,
+    uri: Uri,
+    Parameters(Fill { token, ttl }): Parameters<Fill>,
+    body: Body,
+) -> Result<StatusCode, ApiError> {
+    let (ttl, mut allowance) = (ttl.map(|ttl| millis_argument("ttl", &ttl)).transpose()?, service.clients.allowance());
+    let value = read_body(body, &mut allowance).await?;
+    let mut words = vec![token.as_bytes(), &value];
+    words.extend(ttl.iter().flat_map(|ms| [b"PX", ms.as_bytes()]));
+    held(count(&service, "lease.set", &key_after(uri.path(), PREFIX), &words).await?)
+}
+
+pub async fn release(
+    State(service): Shared,
+    uri: Uri,
+    Parameters(release): Parameters<Release>,
+) -> Result<StatusCode, ApiError> {
+    let key = key_after(uri.path(), PREFIX);
+    match (release.token, release.stale) {
+        (Some(token), None) => held(count(&service, "lease.drop", &key, &[token.as_bytes()]).await?),
+        (None, Some(stale)) => {
+            count(&service, "lease.stale", &key, &[millis_argument("stale", &stale)?.as_bytes()]).await?;
+            Ok(StatusCode::NO_CONTENT)
+        }
+        _ => Err(ApiError::invalid("give either token, to hand it back, or stale, to void whatever token there is")),
+    }
+}
