@@ -1,29 +1,44 @@
-//! An entry: one allocation that holds a 32-byte header, the key and the value.
+//! An entry's bytes: a 24-byte header, the key and the value.
+//!
+//! ```text
+//! newer:u32  older:u32  deadline:u64  meta:u64  [key length:u32  value length:u32]  key  value
+//! ```
 
-use std::{
-    alloc::{self, Layout},
-    cell::Cell,
-    marker::PhantomData,
-    ptr::{self, NonNull},
-    slice,
+use crate::{
+    heap::{Handle, rounded_bytes},
+    policy::{Queue, Standing},
 };
 
 pub const MAX_KEY_BYTES: usize = 64 << 10;
 pub const MAX_VALUE_BYTES: usize = 64 << 20;
 
-/// An entry's share of its table, which is between half and four fifths full.
-const INDEX_BYTES: usize = 16;
+/// An entry's share of its table, where it takes 7 to 10 bytes.
+const INDEX_BYTES: usize = 10;
+/// What a key that ARC or S3FIFO remembers after evicting it counts toward the memory limit.
+pub const GHOST_BYTES: u64 = (HEADER_BYTES + INDEX_BYTES) as u64;
 
-// The header's `meta` word, from the lowest bit: stamp, key length, value length, `WIDE`, kind.
-pub(crate) const STAMP_MASK: u64 = (1 << 40) - 1;
-const KEY_SHIFT: u32 = 40;
+const NEWER: usize = 0;
+const OLDER: usize = 4;
+const DEADLINE: usize = 8;
+const META: usize = 16;
+const HEADER_BYTES: usize = 24;
+const WIDE_HEADER_BYTES: usize = 32;
+
+// The `meta` word, from the lowest bit: stamp, queue, uses, key length, value length, `WIDE`, kind.
+pub(crate) const STAMP_MASK: u64 = (1 << QUEUE_SHIFT) - 1;
+const QUEUE_SHIFT: u32 = 38;
+const USES_SHIFT: u32 = 43;
+const KEY_SHIFT: u32 = 45;
 const NARROW_KEY_MAX: usize = 127;
-const VALUE_SHIFT: u32 = 47;
+const VALUE_SHIFT: u32 = 52;
 const NARROW_VALUE_MAX: usize = 511;
-/// The lengths do not fit in `meta`, and follow the header as two `u32`s.
-const WIDE: u64 = 1 << 56;
-const KIND_SHIFT: u32 = 57;
-const KIND_MASK: u64 = 0b111;
+/// The lengths do not fit in `meta`, and follow it.
+const WIDE: u64 = 1 << 61;
+const KIND_SHIFT: u32 = 62;
+/// The bits that the queues own.
+const POSITION_MASK: u64 = (1 << KEY_SHIFT) - 1;
+/// The `meta` of a place in the heap that holds no entry. No queue has that number.
+const VACANT: u64 = u64::MAX;
 
 /// When a key expires, in Unix milliseconds. It is still there at that millisecond.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,203 +63,183 @@ pub enum Kind {
     String = 0,
 }
 
-#[repr(C)]
-pub(crate) struct Header {
-    pub newer: Cell<Option<Pointer>>,
-    pub older: Cell<Option<Pointer>>,
-    pub deadline: Cell<Deadline>,
-    meta: Cell<u64>,
-}
-
 /// The bytes that an entry of these lengths counts toward the memory limit.
 #[inline]
 pub fn footprint_bytes(key_bytes: usize, value_bytes: usize) -> u64 {
-    (layout(key_bytes, value_bytes).size() + INDEX_BYTES) as u64
+    (rounded_bytes(encoded_bytes(key_bytes, value_bytes)) + INDEX_BYTES) as u64
 }
 
 #[inline]
-fn is_wide(key_bytes: usize, value_bytes: usize) -> bool {
-    key_bytes > NARROW_KEY_MAX || value_bytes > NARROW_VALUE_MAX
+fn header_bytes(key_bytes: usize, value_bytes: usize) -> usize {
+    if key_bytes > NARROW_KEY_MAX || value_bytes > NARROW_VALUE_MAX { WIDE_HEADER_BYTES } else { HEADER_BYTES }
 }
 
 #[inline]
-fn key_offset(wide: bool) -> usize {
-    size_of::<Header>() + if wide { size_of::<[u32; 2]>() } else { 0 }
-}
-
-/// Rounded up to the size classes of common allocators, so that what is counted is what is used.
-#[inline]
-fn layout(key_bytes: usize, value_bytes: usize) -> Layout {
-    let bytes = key_offset(is_wide(key_bytes, value_bytes)) + key_bytes + value_bytes;
-    let step = (bytes.next_power_of_two() / 8).clamp(16, 64 << 10);
-    Layout::from_size_align((bytes + step - 1) & !(step - 1), align_of::<Header>()).expect("lengths are bounded")
-}
-
-/// The address of an entry. The stripe that holds the entry owns it; a `Pointer` proves nothing by itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Pointer(NonNull<Header>);
-
-impl Pointer {
-    pub const DANGLING: Self = Self(NonNull::dangling());
-
-    pub fn allocate(key: &[u8], value: &[u8], deadline: Deadline) -> Self {
-        assert!(key.len() <= MAX_KEY_BYTES && value.len() <= MAX_VALUE_BYTES);
-        let layout = layout(key.len(), value.len());
-        // SAFETY: the layout is never empty, since it includes the header.
-        let memory = NonNull::new(unsafe { alloc::alloc(layout) }).unwrap_or_else(|| alloc::handle_alloc_error(layout));
-        let pointer = Self(memory.cast());
-        let meta = Cell::new((Kind::String as u64) << KIND_SHIFT);
-        // SAFETY: the memory is fresh, aligned for the header, and laid out for exactly these lengths.
-        unsafe {
-            pointer.0.write(Header { newer: None.into(), older: None.into(), deadline: deadline.into(), meta });
-            pointer.fill(key, value);
-        }
-        pointer
-    }
-
-    /// Replaces the key and value in place if they need the same size of allocation.
-    ///
-    /// # Safety
-    /// The entry is live, and nothing borrows from it.
-    #[inline]
-    pub unsafe fn overwrite(self, key: &[u8], value: &[u8]) -> bool {
-        assert!(key.len() <= MAX_KEY_BYTES && value.len() <= MAX_VALUE_BYTES);
-        // SAFETY: the caller vouches for the entry, and `fill` runs only when the layout is unchanged.
-        unsafe {
-            let fits = self.entry().footprint_bytes() == footprint_bytes(key.len(), value.len());
-            if fits {
-                self.fill(key, value);
-            }
-            fits
-        }
-    }
-
-    /// # Safety
-    /// The header is initialised, the allocation has the layout for these lengths, and nothing borrows from it.
-    #[inline]
-    unsafe fn fill(self, key: &[u8], value: &[u8]) {
-        let wide = is_wide(key.len(), value.len());
-        // SAFETY: every write ends within `key_offset + key.len() + value.len()`, which the layout covers.
-        unsafe {
-            let lengths = if wide {
-                self.0.add(1).cast().write([key.len() as u32, value.len() as u32]);
-                WIDE
-            } else {
-                (key.len() as u64) << KEY_SHIFT | (value.len() as u64) << VALUE_SHIFT
-            };
-            let meta = &self.0.as_ref().meta;
-            meta.set(meta.get() & (STAMP_MASK | u64::MAX << KIND_SHIFT) | lengths);
-            let data = self.0.cast::<u8>().as_ptr().add(key_offset(wide));
-            ptr::copy_nonoverlapping(key.as_ptr(), data, key.len());
-            ptr::copy_nonoverlapping(value.as_ptr(), data.add(key.len()), value.len());
-        }
-    }
-
-    /// # Safety
-    /// The entry is live, and no pointer to it is used afterwards.
-    #[inline]
-    pub unsafe fn free(self) {
-        // SAFETY: the lengths in a live entry always give the layout that it was allocated with.
-        unsafe {
-            let (key_bytes, value_bytes) = self.entry().lengths();
-            alloc::dealloc(self.0.as_ptr().cast(), layout(key_bytes, value_bytes));
-        }
-    }
-
-    /// # Safety
-    /// For all of `'a` the entry stays live, is not overwritten, and is used by this thread alone.
-    #[inline]
-    pub unsafe fn entry<'a>(self) -> Entry<'a> {
-        Entry { pointer: self, borrow: PhantomData }
-    }
-
-    /// Asks for the cache line that holds the byte `offset` into the entry.
-    #[inline]
-    pub fn prefetch(self, offset: usize) {
-        prefetch(self.0.as_ptr().cast::<u8>().wrapping_add(offset));
-    }
-}
-
-/// Starts to load an address into the processor's cache. Any address is allowed.
-#[inline]
-pub(crate) fn prefetch(address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch never faults, and SSE is part of x86-64.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
+pub(crate) fn encoded_bytes(key_bytes: usize, value_bytes: usize) -> usize {
+    header_bytes(key_bytes, value_bytes) + key_bytes + value_bytes
 }
 
 /// A stored key and its value, borrowed from the store.
 #[derive(Clone, Copy)]
 pub struct Entry<'a> {
-    pub(crate) pointer: Pointer,
-    borrow: PhantomData<&'a Header>,
+    /// From the entry's first byte. Other entries may follow it.
+    bytes: &'a [u8],
 }
 
 impl<'a> Entry<'a> {
     #[inline]
+    pub(crate) fn at(bytes: &'a [u8]) -> Self {
+        assert!(bytes.len() >= HEADER_BYTES);
+        Self { bytes }
+    }
+
+    #[inline]
     pub fn key(self) -> &'a [u8] {
-        &self.data()[..self.lengths().0]
+        let (start, key_bytes, _) = self.extent();
+        &self.bytes[start..start + key_bytes]
     }
 
     #[inline]
     pub fn value(self) -> &'a [u8] {
-        &self.data()[self.lengths().0..]
+        let (start, key_bytes, value_bytes) = self.extent();
+        &self.bytes[start + key_bytes..start + key_bytes + value_bytes]
     }
 
     #[inline]
     pub fn deadline(self) -> Deadline {
-        self.header().deadline.get()
+        Deadline(u64::from_ne_bytes(self.field(DEADLINE)))
     }
 
     pub fn kind(self) -> Kind {
-        debug_assert_eq!(self.header().meta.get() >> KIND_SHIFT & KIND_MASK, Kind::String as u64);
+        debug_assert_eq!(self.meta() >> KIND_SHIFT, Kind::String as u64);
         Kind::String
     }
 
     #[inline]
     pub fn footprint_bytes(self) -> u64 {
-        let (key_bytes, value_bytes) = self.lengths();
-        footprint_bytes(key_bytes, value_bytes)
+        (rounded_bytes(self.encoded_bytes()) + INDEX_BYTES) as u64
     }
 
-    /// The low bits of the tick at which the entry was last used.
+    #[inline]
+    pub(crate) fn encoded_bytes(self) -> usize {
+        let (start, key_bytes, value_bytes) = self.extent();
+        start + key_bytes + value_bytes
+    }
+
+    #[inline]
+    pub(crate) fn newer(self) -> Option<Handle> {
+        Handle::from_bits(u32::from_ne_bytes(self.field(NEWER)))
+    }
+
+    #[inline]
+    pub(crate) fn older(self) -> Option<Handle> {
+        Handle::from_bits(u32::from_ne_bytes(self.field(OLDER)))
+    }
+
+    /// The low bits of the tick at which the entry last went to the head of a queue.
     #[inline]
     pub(crate) fn stamp(self) -> u64 {
-        self.header().meta.get() & STAMP_MASK
+        self.meta() & STAMP_MASK
     }
 
     #[inline]
-    pub(crate) fn set_stamp(self, tick: u64) {
-        let meta = &self.header().meta;
-        meta.set(meta.get() & !STAMP_MASK | tick & STAMP_MASK);
+    pub(crate) fn standing(self) -> Standing {
+        let meta = self.meta();
+        Standing { queue: Queue((meta >> QUEUE_SHIFT) as u8 & 0x1F), uses: (meta >> USES_SHIFT) as u8 & 0b11 }
+    }
+
+    pub(crate) fn is_vacant(self) -> bool {
+        self.meta() == VACANT
     }
 
     #[inline]
-    pub(crate) fn header(self) -> &'a Header {
-        // SAFETY: whoever made this `Entry` promised that it is live for `'a`.
-        unsafe { self.pointer.0.as_ref() }
+    fn field<const N: usize>(self, at: usize) -> [u8; N] {
+        *self.bytes[at..].first_chunk().expect("a whole header")
     }
 
     #[inline]
-    fn lengths(self) -> (usize, usize) {
-        let meta = self.header().meta.get();
+    fn meta(self) -> u64 {
+        u64::from_ne_bytes(self.field(META))
+    }
+
+    /// Where the key starts, its length, and the value's.
+    #[inline]
+    fn extent(self) -> (usize, usize, usize) {
+        let meta = self.meta();
         if meta & WIDE == 0 {
-            return ((meta >> KEY_SHIFT) as usize & NARROW_KEY_MAX, (meta >> VALUE_SHIFT) as usize & NARROW_VALUE_MAX);
+            let (key, value) = ((meta >> KEY_SHIFT) as usize, (meta >> VALUE_SHIFT) as usize);
+            return (HEADER_BYTES, key & NARROW_KEY_MAX, value & NARROW_VALUE_MAX);
         }
-        // SAFETY: `fill` put the lengths right after the header when it set `WIDE`.
-        let [key_bytes, value_bytes] = unsafe { self.pointer.0.add(1).cast::<[u32; 2]>().read() };
-        (key_bytes as usize, value_bytes as usize)
+        let lengths = u64::from_ne_bytes(self.field(HEADER_BYTES));
+        (WIDE_HEADER_BYTES, lengths as u32 as usize, (lengths >> 32) as usize)
+    }
+}
+
+pub(crate) struct EntryMut<'a> {
+    bytes: &'a mut [u8],
+}
+
+impl<'a> EntryMut<'a> {
+    #[inline]
+    pub fn at(bytes: &'a mut [u8]) -> Self {
+        assert!(bytes.len() >= HEADER_BYTES);
+        Self { bytes }
     }
 
     #[inline]
-    fn data(self) -> &'a [u8] {
-        let (key_bytes, value_bytes) = self.lengths();
-        let offset = key_offset(self.header().meta.get() & WIDE != 0);
-        // SAFETY: `fill` wrote these bytes, and they do not change during `'a`.
-        unsafe { slice::from_raw_parts(self.pointer.0.cast::<u8>().as_ptr().add(offset), key_bytes + value_bytes) }
+    pub fn read(&self) -> Entry<'_> {
+        Entry { bytes: self.bytes }
+    }
+
+    /// Writes the key and the value, for which there must be room, and leaves the entry's position as it is.
+    #[inline]
+    pub fn fill(&mut self, key: &[u8], value: &[u8]) {
+        let start = header_bytes(key.len(), value.len());
+        let lengths = if start == WIDE_HEADER_BYTES {
+            self.set(HEADER_BYTES, (key.len() as u64 | (value.len() as u64) << 32).to_ne_bytes());
+            WIDE
+        } else {
+            (key.len() as u64) << KEY_SHIFT | (value.len() as u64) << VALUE_SHIFT
+        };
+        self.set_meta(!POSITION_MASK, lengths | (Kind::String as u64) << KIND_SHIFT);
+        let (key_bytes, rest) = self.bytes[start..].split_at_mut(key.len());
+        key_bytes.copy_from_slice(key);
+        rest[..value.len()].copy_from_slice(value);
+    }
+
+    #[inline]
+    pub fn set_deadline(&mut self, deadline: Deadline) {
+        self.set(DEADLINE, deadline.0.to_ne_bytes());
+    }
+
+    #[inline]
+    pub fn set_newer(&mut self, newer: Option<Handle>) {
+        self.set(NEWER, newer.map_or(0, Handle::bits).to_ne_bytes());
+    }
+
+    #[inline]
+    pub fn set_older(&mut self, older: Option<Handle>) {
+        self.set(OLDER, older.map_or(0, Handle::bits).to_ne_bytes());
+    }
+
+    #[inline]
+    pub fn set_position(&mut self, Standing { queue, uses }: Standing, tick: u64) {
+        let position = u64::from(queue.0) << QUEUE_SHIFT | u64::from(uses) << USES_SHIFT | tick & STAMP_MASK;
+        self.set_meta(POSITION_MASK, position);
+    }
+
+    #[inline]
+    pub fn vacate(&mut self) {
+        self.set(META, VACANT.to_ne_bytes());
+    }
+
+    #[inline]
+    fn set_meta(&mut self, mask: u64, bits: u64) {
+        self.set(META, (self.read().meta() & !mask | bits).to_ne_bytes());
+    }
+
+    #[inline]
+    fn set<const N: usize>(&mut self, at: usize, field: [u8; N]) {
+        self.bytes[at..at + N].copy_from_slice(&field);
     }
 }

@@ -17,6 +17,14 @@ impl Place {
     pub fn slot(self) -> u16 {
         self.slot
     }
+
+    pub(crate) fn bits(self) -> u64 {
+        u64::from(self.hash) | u64::from(self.slot) << 32 | u64::from(self.tag) << 48
+    }
+
+    pub(crate) fn from_bits(bits: u64) -> Self {
+        Self { hash: bits as u32, slot: (bits >> 32) as u16, tag: (bits >> 48) as u8 }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -54,6 +62,6 @@ impl Placer {
         hasher.write(key);
         // The table uses the high bits, which this multiplication makes depend on all the others.
         let hash = hasher.finish().wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        Place { hash: (hash >> 32) as u32, slot, tag: (hash >> 24) as u8 | 0x80 }
+        Place { hash: (hash >> 32) as u32, slot, tag: ((hash >> 24) as u8).max(1) }
     }
 }

@@ -1,6 +1,11 @@
 //! One thread's use of the store at one moment in time.
 
-use crate::{Effect, Entry, Journal, Store, Txn, key::stripe_of};
+use crate::{
+    Effect, Entry, Journal, Store, Txn,
+    key::stripe_of,
+    policy::{Arrivals, Rules},
+    stripe::Use,
+};
 
 /// Who decides that an entry has to go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,14 +26,20 @@ pub struct Session<'s, J: Journal> {
     pub(crate) authority: Authority,
     pub(crate) journal: J,
     pub(crate) tick: u64,
-    /// The bytes and entries stored since room was last made.
-    pub(crate) written: (u64, u64),
+    pub(crate) rules: &'static dyn Rules,
+    pub(crate) arrivals: Arrivals,
 }
 
 impl<'s, J: Journal> Session<'s, J> {
     #[inline]
     pub fn journal(&mut self) -> &mut J {
         &mut self.journal
+    }
+
+    #[inline]
+    pub(crate) fn next_use(&mut self) -> Use<'s> {
+        self.tick += 1;
+        Use { rules: self.rules, census: &self.store.census, tick: self.tick }
     }
 
     /// Begins a transaction on keys of these slots.
@@ -52,46 +63,9 @@ impl<'s, J: Journal> Session<'s, J> {
             .collect();
         let mut txn = self.lock(placed.iter().map(|(_, place)| place.slot));
         placed.into_iter().for_each(|(effect, place)| txn.apply(effect, place));
-    }
-
-    /// Evicts to make up for what this session has stored. After a limit was lowered, it stops at twice that amount
-    /// and leaves the rest to [`Session::evict`], so that no single write pays for it all.
-    #[inline]
-    pub fn make_room(&mut self) {
-        let (bytes, entries) = std::mem::take(&mut self.written);
-        self.evict_up_to(2 * bytes, 2 * entries);
-    }
-
-    /// Evicts the least recently used entries until the store is within its limits or `budget_bytes` have been freed.
-    /// Returns whether it is within them.
-    pub fn evict(&mut self, budget_bytes: u64) -> bool {
-        self.evict_up_to(budget_bytes, 0)
-    }
-
-    #[inline]
-    fn evict_up_to(&mut self, mut bytes: u64, mut entries: u64) -> bool {
-        while self.store.is_over_limit() {
-            if bytes == 0 && entries == 0 {
-                return false;
-            }
-            // Another thread may have emptied the stripe meanwhile. That costs a byte, so the loop still ends.
-            bytes = bytes.saturating_sub(self.evict_one().unwrap_or(1));
-            entries = entries.saturating_sub(1);
-        }
-        true
-    }
-
-    fn evict_one(&mut self) -> Option<u64> {
-        let placer = &self.store.placer;
-        let mut locked = self.store.lock(self.store.coldest_stripe());
-        let oldest = locked.stripe.oldest(placer)?;
-        let entry = oldest.entry();
-        let (bytes, expired) = (entry.footprint_bytes(), entry.deadline().has_passed(self.now_ms));
-        self.journal.record(Effect::Remove { key: entry.key() });
-        self.journal.commit();
-        let stats = &mut oldest.remove(placer).stats;
-        *(if expired { &mut stats.expirations } else { &mut stats.evictions }) += 1;
-        Some(bytes)
+        drop(txn);
+        // A former primary's ghosts give way to what the new one has room for.
+        while store.census.is_over_limit() && self.forget_any() {}
     }
 
     /// Removes a slot's expired entries, about `*budget` at most, and takes their number off it. Returns whether none
@@ -113,8 +87,7 @@ impl<'s, J: Journal> Session<'s, J> {
         let locked = self.store.lock(stripe_of(slot));
         let (mut hash, mut wanted) = (from.0, true);
         while wanted {
-            let place_of = |key: &[u8]| self.store.placer.place_in(slot, key);
-            hash = locked.stripe.table(slot).scan(hash, place_of, |entry| wanted &= visit(entry))?;
+            hash = locked.stripe.scan(&self.store.placer, slot, hash, |entry| wanted &= visit(entry))?;
         }
         Some(ScanCursor(hash))
     }

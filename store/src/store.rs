@@ -1,11 +1,12 @@
 //! The store as all threads share it: stripes, limits and totals.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::{
-    Authority, Deadline, Entry, Journal, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Place, PutError, Session,
+    Authority, Deadline, Entry, Journal, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Place, Policy, PutError, Session,
+    census::{Census, Padded},
     footprint_bytes,
     key::{Placer, STRIPES, stripe_of},
     stripe::Stripe,
@@ -29,7 +30,9 @@ pub struct Stats {
     pub entries: u64,
     /// Entries that have a deadline.
     pub expiring: u64,
-    /// The sum of the entries' [footprints](crate::footprint_bytes).
+    /// Evicted keys that the policy remembers.
+    pub ghosts: u64,
+    /// The sum of the entries' [footprints](crate::footprint_bytes), and [`GHOST_BYTES`](crate::GHOST_BYTES) a ghost.
     pub bytes: u64,
 }
 
@@ -58,25 +61,12 @@ pub enum Prefetch {
     Neighbours,
 }
 
-/// Keeps what different threads write on different cache lines.
-#[derive(Default)]
-#[repr(align(64))]
-struct Padded<T>(T);
-
-#[derive(Default)]
-struct Totals {
-    bytes: AtomicU64,
-    entries: AtomicU64,
-}
-
 pub struct Store {
     pub(crate) placer: Placer,
     stripes: Box<[Padded<Mutex<Stripe>>; STRIPES]>,
-    max_bytes: AtomicU64,
-    max_entries: AtomicU64,
-    totals: Padded<Totals>,
-    /// For each stripe, when its oldest entry was last used.
-    oldest_ticks: Padded<[AtomicU64; STRIPES]>,
+    pub(crate) census: Census,
+    /// An index into [`Policy::ALL`].
+    policy: AtomicU8,
     /// Counts uses. Sessions count on their own, and meet here only when they begin and end.
     clock: Padded<AtomicU64>,
 }
@@ -84,29 +74,36 @@ pub struct Store {
 impl Store {
     /// `slot_of` maps a key to one of the [`SLOTS`](crate::SLOTS).
     pub fn new(limits: Limits, slot_of: fn(&[u8]) -> u16) -> Self {
-        let store = Self {
+        Self {
             placer: Placer::new(slot_of),
             stripes: Box::new(std::array::from_fn(|_| Padded::default())),
-            max_bytes: AtomicU64::default(),
-            max_entries: AtomicU64::default(),
-            totals: Padded::default(),
-            oldest_ticks: Padded(std::array::from_fn(|_| AtomicU64::new(u64::MAX))),
+            census: Census::new(limits),
+            policy: AtomicU8::new(Policy::default() as u8),
             clock: Padded::default(),
-        };
-        store.set_limits(limits);
-        store
+        }
     }
 
     /// Lower limits take effect as [`Session::evict`] is called.
     pub fn set_limits(&self, limits: Limits) {
-        self.max_bytes.store(limits.max_bytes, Relaxed);
-        self.max_entries.store(limits.max_entries.unwrap_or(u64::MAX), Relaxed);
+        self.census.set_limits(limits);
     }
 
     #[inline]
     pub fn limits(&self) -> Limits {
-        let max_entries = Some(self.max_entries.load(Relaxed)).filter(|&max| max != u64::MAX);
-        Limits { max_bytes: self.max_bytes.load(Relaxed), max_entries }
+        let max_entries = Some(self.census.max_entries()).filter(|&max| max != u64::MAX);
+        Limits { max_bytes: self.census.max_bytes(), max_entries }
+    }
+
+    /// Holds for the sessions that begin from now on. Every entry stays.
+    pub fn set_policy(&self, policy: Policy) {
+        if self.policy.swap(policy as u8, Relaxed) != policy as u8 {
+            self.census.memo.0.store(0, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn policy(&self) -> Policy {
+        Policy::ALL[usize::from(self.policy.load(Relaxed))]
     }
 
     /// Whether an entry of these lengths may be stored.
@@ -118,7 +115,7 @@ impl Store {
         if value_bytes > MAX_VALUE_BYTES {
             return Err(PutError::ValueTooLong);
         }
-        let (needed, limit) = (footprint_bytes(key_bytes, value_bytes), self.max_bytes.load(Relaxed));
+        let (needed, limit) = (footprint_bytes(key_bytes, value_bytes), self.census.max_bytes());
         if needed > limit { Err(PutError::DoesNotFit { needed, limit }) } else { Ok(()) }
     }
 
@@ -134,7 +131,8 @@ impl Store {
 
     #[inline]
     pub fn session<J: Journal>(&self, now_ms: u64, authority: Authority, journal: J) -> Session<'_, J> {
-        Session { store: self, now_ms, authority, journal, written: (0, 0), tick: self.clock.0.load(Relaxed) }
+        let (tick, rules) = (self.clock.0.load(Relaxed), self.policy().rules());
+        Session { store: self, now_ms, authority, journal, tick, rules, arrivals: Default::default() }
     }
 
     /// Only a hint: a stripe that is busy is skipped.
@@ -160,20 +158,9 @@ impl Store {
             expirations: sum.expirations + part.expirations,
             entries: sum.entries + part.entries,
             expiring: sum.expiring + part.expiring,
+            ghosts: sum.ghosts + part.ghosts,
             bytes: sum.bytes + part.bytes,
         })
-    }
-
-    #[inline]
-    pub(crate) fn is_over_limit(&self) -> bool {
-        self.totals.0.entries.load(Relaxed) > self.max_entries.load(Relaxed)
-            || self.totals.0.bytes.load(Relaxed) > self.max_bytes.load(Relaxed)
-    }
-
-    /// The stripe that holds the least recently used entry.
-    pub(crate) fn coldest_stripe(&self) -> usize {
-        let ticks = self.oldest_ticks.0.iter().map(|tick| tick.load(Relaxed));
-        ticks.enumerate().min_by_key(|&(_, tick)| tick).map_or(0, |(index, _)| index)
     }
 
     #[inline]
@@ -183,32 +170,22 @@ impl Store {
 
     #[inline]
     pub(crate) fn lock(&self, index: usize) -> Locked<'_> {
-        let stripe = self.stripes[index].0.lock();
-        Locked { store: self, index, bytes: stripe.stats.bytes, entries: stripe.stats.entries, stripe }
+        Locked { store: self, index, stripe: self.stripes[index].0.lock() }
     }
 }
 
-/// A locked stripe. Releasing it brings the store's totals up to date.
+/// A locked stripe. Releasing it brings the census up to date.
 pub(crate) struct Locked<'a> {
     pub stripe: MutexGuard<'a, Stripe>,
     store: &'a Store,
     index: usize,
-    bytes: u64,
-    entries: u64,
 }
 
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        let (totals, stats) = (&self.store.totals.0, &self.stripe.stats);
-        if stats.bytes != self.bytes {
-            totals.bytes.fetch_add(stats.bytes.wrapping_sub(self.bytes), Relaxed);
-        }
-        if stats.entries != self.entries {
-            totals.entries.fetch_add(stats.entries.wrapping_sub(self.entries), Relaxed);
-        }
-        if let Some(tick) = self.stripe.oldest_tick_change() {
-            self.store.oldest_ticks.0[self.index].store(tick, Relaxed);
+        if self.stripe.has_news() {
+            self.stripe.settle(&self.store.placer, &self.store.census, self.index);
         }
     }
 }

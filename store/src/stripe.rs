@@ -1,38 +1,38 @@
 //! The entries behind one lock.
 //!
-//! The stripe owns its entries. Each is in exactly one table and in the recency list from when it is allocated until
-//! it is freed, and every `unsafe` block here rests on that.
+//! Each entry is in exactly one table and one queue from when it is allocated until it is freed. So is each ghost,
+//! which is an entry with no key and no value that holds a [`Place`] where the deadline would be.
 
 use crate::{
-    Deadline, Entry, Key, Place, Prefetch, Stats,
-    entry::Pointer,
+    Deadline, Entry, GHOST_BYTES, Key, Place, Prefetch, Stats,
+    census::Census,
+    heap::{Handle, Heap},
     key::{Placer, SLOTS, STRIPES},
-    recency::Recency,
+    policy::{Queue, Reuse, Rules, Standing},
+    queues::Queues,
     table::{Cell, Table},
     watches::Watches,
 };
 
+const TABLES: usize = SLOTS / STRIPES;
+
 pub(crate) struct Stripe {
-    tables: Box<[Table; SLOTS / STRIPES]>,
-    recency: Recency,
-    /// The oldest entry when the store was last told about it. It is compared, never followed.
-    published_oldest: Option<Pointer>,
+    tables: Box<[Table; TABLES]>,
+    /// One for each of `tables`, or none before the first ghost.
+    ghosts: Vec<Table>,
+    heap: Heap,
+    queues: Queues,
     pub stats: Stats,
+    /// The bytes and entries that the census knows of.
+    reported: (u64, u64),
     pub watches: Watches,
 }
 
-// SAFETY: the pointers lead only to entries that the stripe owns, so they move between threads with it.
-unsafe impl Send for Stripe {}
-
 impl Default for Stripe {
     fn default() -> Self {
-        Self {
-            tables: Box::new(std::array::from_fn(|_| Table::default())),
-            recency: Recency::default(),
-            published_oldest: None,
-            stats: Stats::default(),
-            watches: Watches::default(),
-        }
+        let (ghosts, heap, queues, stats, reported, watches) = Default::default();
+        let tables = Box::new(std::array::from_fn(|_| Table::default()));
+        Self { tables, ghosts, heap, queues, stats, reported, watches }
     }
 }
 
@@ -41,55 +41,107 @@ pub(crate) struct Found<'a> {
     stripe: &'a mut Stripe,
     place: Place,
     at: Cell,
-    pointer: Pointer,
+    handle: Handle,
+}
+
+/// A use of an entry, and who judges it.
+#[derive(Clone, Copy)]
+pub(crate) struct Use<'a> {
+    pub rules: &'a dyn Rules,
+    pub census: &'a Census,
+    pub tick: u64,
+}
+
+#[inline]
+fn table_of(slot: u16) -> usize {
+    usize::from(slot) / STRIPES % TABLES
+}
+
+fn ghost_place(ghost: Entry<'_>) -> Place {
+    Place::from_bits(ghost.deadline().0)
 }
 
 impl Stripe {
     #[inline]
     pub fn table(&self, slot: u16) -> &Table {
-        &self.tables[usize::from(slot) / STRIPES]
+        &self.tables[table_of(slot)]
     }
 
     #[inline]
-    fn table_mut(&mut self, slot: u16) -> &mut Table {
-        &mut self.tables[usize::from(slot) / STRIPES]
+    pub fn entry(&self, handle: Handle) -> Entry<'_> {
+        self.heap.get(handle)
+    }
+
+    pub fn entries(&self, slot: u16) -> impl Iterator<Item = Entry<'_>> {
+        self.table(slot).handles().map(|handle| self.heap.get(handle))
+    }
+
+    pub fn scan(&self, placer: &Placer, slot: u16, from: u32, visit: impl FnMut(Entry<'_>)) -> Option<u32> {
+        self.table(slot).scan(&self.heap, from, |entry| placer.place_in(slot, entry.key()), visit)
     }
 
     /// The key's entry, expired or not. Without one, the stripe is handed back.
-    #[inline]
+    #[inline(always)]
     pub fn find(&mut self, key: Key<'_>) -> Result<Found<'_>, &mut Self> {
-        match self.table(key.place.slot).find(key).map(|(at, entry)| (at, entry.pointer)) {
-            Some((at, pointer)) => Ok(Found { stripe: self, place: key.place, at, pointer }),
+        match self.table(key.place.slot).find(key.place, |handle| self.heap.get(handle).key() == key.bytes) {
+            Some((at, handle)) => Ok(Found { stripe: self, place: key.place, at, handle }),
             None => Err(self),
         }
     }
 
-    fn find_pointer(&mut self, place: Place, pointer: Pointer) -> Option<Found<'_>> {
-        let (at, _) = self.table(place.slot).candidates(place).find(|(_, entry)| entry.pointer == pointer)?;
-        Some(Found { stripe: self, place, at, pointer })
+    pub fn find_handle(&mut self, place: Place, handle: Handle) -> Found<'_> {
+        Found { at: self.table(place.slot).cell_of(place, handle), stripe: self, place, handle }
     }
 
-    pub fn oldest(&mut self, placer: &Placer) -> Option<Found<'_>> {
-        let oldest = self.recency.oldest()?;
-        let (place, pointer) = (placer.place(oldest.key()), oldest.pointer);
-        self.find_pointer(place, pointer)
+    pub fn oldest(&self, queue: Queue) -> Option<Handle> {
+        self.queues.oldest(queue)
+    }
+
+    pub fn requeue(&mut self, handle: Handle, standing: Standing, tick: u64) {
+        self.queues.requeue(&mut self.heap, handle, standing, tick);
     }
 
     /// Adds a key that is not there.
     #[inline]
-    pub fn insert(&mut self, placer: &Placer, key: Key<'_>, value: &[u8], deadline: Deadline, tick: u64) {
-        // The list finds an entry's cell from its bytes alone, so a wrong place would strand it.
+    pub fn insert(&mut self, placer: &Placer, key: Key<'_>, value: &[u8], deadline: Deadline, queue: Queue, tick: u64) {
+        // A queue finds an entry's cell from its bytes alone, so a wrong place would strand it.
         debug_assert_eq!(placer.place(key.bytes), key.place);
-        let pointer = Pointer::allocate(key.bytes, value, deadline);
-        let slot = key.place.slot;
+        let (slot, handle) = (key.place.slot, self.heap.allocate(key.bytes, value, deadline));
         self.watches.void(key.place);
-        // SAFETY: the entry is new, and enters the table and the list together.
-        unsafe {
-            let entry = pointer.entry();
-            self.table_mut(slot).insert(key.place, entry, |key| placer.place_in(slot, key));
-            self.recency.push(entry, tick);
-            self.stats.add(entry);
-        }
+        self.tables[table_of(slot)].insert(&self.heap, key.place, handle, |entry| placer.place_in(slot, entry.key()));
+        self.queues.push(&mut self.heap, handle, queue.into(), tick);
+        self.stats.add(self.heap.get(handle));
+    }
+
+    pub fn add_ghost(&mut self, place: Place, queue: Queue, tick: u64) {
+        self.ghosts.resize_with(TABLES, Table::default);
+        let handle = self.heap.allocate(&[], &[], Deadline(place.bits()));
+        self.ghosts[table_of(place.slot)].insert(&self.heap, place, handle, ghost_place);
+        self.queues.push(&mut self.heap, handle, queue.into(), tick);
+        self.stats.ghosts += 1;
+        self.stats.bytes += GHOST_BYTES;
+    }
+
+    /// Removes a key's ghost, and returns the queue that it was in.
+    #[inline]
+    pub fn take_ghost(&mut self, place: Place) -> Option<Queue> {
+        let table = self.ghosts.get(table_of(place.slot))?;
+        let (at, handle) = table.find(place, |handle| ghost_place(self.heap.get(handle)) == place)?;
+        let queue = self.heap.get(handle).standing().queue;
+        self.drop_ghost(place, at, handle);
+        Some(queue)
+    }
+
+    pub fn drop_oldest_ghost(&mut self, queue: Queue) -> bool {
+        let Some(handle) = self.oldest(queue) else { return false };
+        let place = ghost_place(self.heap.get(handle));
+        self.drop_ghost(place, self.ghosts[table_of(place.slot)].cell_of(place, handle), handle);
+        true
+    }
+
+    fn drop_ghost(&mut self, place: Place, at: Cell, handle: Handle) {
+        self.ghosts[table_of(place.slot)].remove(&self.heap, place, at, ghost_place);
+        self.release(handle);
     }
 
     /// Removes about `limit` of a slot's expired entries, showing each to `removed`. Returns whether none is left.
@@ -102,103 +154,102 @@ impl Stripe {
         mut removed: impl FnMut(Entry<'_>),
     ) -> bool {
         let mut expired = Vec::new();
-        let finished = self.table_mut(slot).collect_expired(now_ms, limit, &mut expired);
-        for pointer in expired {
-            // SAFETY: the table gave each pointer once, and removing one entry frees no other.
-            let place = placer.place_in(slot, unsafe { pointer.entry() }.key());
-            if let Some(found) = self.find_pointer(place, pointer) {
-                removed(found.entry());
-                found.remove(placer).stats.expirations += 1;
-            }
+        let finished = self.tables[table_of(slot)].collect_expired(&self.heap, now_ms, limit, &mut expired);
+        expired.iter().for_each(|&handle| self.prefetch_neighbours(handle));
+        for handle in expired {
+            let entry = self.heap.get(handle);
+            removed(entry);
+            self.find_handle(placer.place_in(slot, entry.key()), handle).remove(placer).stats.expirations += 1;
         }
         finished
     }
 
+    /// Drops the slot's entries and its ghosts.
     pub fn clear_slot(&mut self, placer: &Placer, slot: u16) {
+        let table = std::mem::take(&mut self.tables[table_of(slot)]);
+        table.handles().for_each(|handle| self.heap.prefetch(handle, [0, 23]));
+        table.handles().for_each(|handle| self.prefetch_neighbours(handle));
         if !self.watches.is_empty() {
-            let table = &self.tables[usize::from(slot) / STRIPES];
-            table.entries().for_each(|entry| self.watches.void(placer.place_in(slot, entry.key())));
+            table.handles().for_each(|handle| self.watches.void(placer.place_in(slot, self.heap.get(handle).key())));
         }
-        self.free_slot(slot);
+        let ghosts = self.ghosts.get_mut(table_of(slot)).map(std::mem::take).unwrap_or_default();
+        table.handles().chain(ghosts.handles()).for_each(|handle| self.release(handle));
     }
 
-    fn free_slot(&mut self, slot: u16) {
-        let table = std::mem::take(self.table_mut(slot));
-        for entry in table.entries() {
-            // SAFETY: the entry is in the list, and the table that still points to it is never read again.
-            unsafe { self.release(entry.pointer) };
-        }
-    }
-
-    /// # Safety
-    /// The entry is in the list, and no table will follow its pointer again.
+    /// Frees an entry or a ghost that has left its table.
     #[inline]
-    unsafe fn release(&mut self, pointer: Pointer) {
-        // SAFETY: once it is out of the list, nothing leads to the entry.
-        unsafe {
-            self.stats.subtract(pointer.entry());
-            self.unlink(pointer.entry());
-            pointer.free();
+    fn release(&mut self, handle: Handle) {
+        let entry = self.heap.get(handle);
+        if entry.standing().queue.holds_ghosts() {
+            self.stats.ghosts -= 1;
+            self.stats.bytes -= GHOST_BYTES;
+        } else {
+            self.stats.subtract(entry);
         }
+        self.queues.remove(&mut self.heap, handle);
+        self.heap.free(handle);
     }
 
-    /// # Safety
-    /// The entry is in the list.
     #[inline]
-    unsafe fn unlink(&mut self, entry: Entry<'_>) {
-        if self.published_oldest == Some(entry.pointer) {
-            // The same address can be the oldest again, with a newer tick. The dangling marker matches no entry.
-            self.published_oldest = Some(Pointer::DANGLING);
-        }
-        // SAFETY: passed on from the caller.
-        unsafe { self.recency.unlink(entry) };
+    pub fn has_news(&self) -> bool {
+        self.queues.have_news()
     }
 
-    /// The tick of the oldest entry, if it has changed since the last call.
-    #[inline]
-    pub fn oldest_tick_change(&mut self) -> Option<u64> {
-        let oldest = self.recency.oldest_pointer();
-        (std::mem::replace(&mut self.published_oldest, oldest) != oldest).then(|| {
-            // Removing the oldest entry will write to its neighbour, and then read the neighbour's tick.
-            let next = self.recency.oldest().and_then(|oldest| oldest.header().newer.get());
-            next.inspect(|next| next.prefetch(0));
-            self.recency.oldest_tick()
-        })
+    /// Ends a transaction that has added, removed or reordered something. Handles from before it are void.
+    pub fn settle(&mut self, placer: &Placer, census: &Census, index: usize) {
+        if self.heap.is_sparse() {
+            self.compact(placer);
+        }
+        let (bytes, entries) = std::mem::replace(&mut self.reported, (self.stats.bytes, self.stats.entries));
+        census.add(self.stats.bytes.wrapping_sub(bytes) as i64, self.stats.entries.wrapping_sub(entries) as i64);
+        self.queues.report(&self.heap, census, index);
+    }
+
+    #[cold]
+    fn compact(&mut self, placer: &Placer) {
+        self.heap.compact(|heap, from, to| {
+            let entry = heap.get(to);
+            let (place, tables) = match entry.standing().queue.holds_ghosts() {
+                true => (ghost_place(entry), &mut self.ghosts[..]),
+                false => (placer.place(entry.key()), &mut self.tables[..]),
+            };
+            let table = &mut tables[table_of(place.slot)];
+            table.replace(table.cell_of(place, from), to);
+            self.queues.follow(heap, to);
+        });
     }
 
     #[inline]
     pub fn prefetch(&self, place: Place, what: Prefetch) {
         let table = self.table(place.slot);
         if what == Prefetch::Index {
+            self.ghosts.get(table_of(place.slot)).inspect(|ghosts| ghosts.prefetch(place));
             return table.prefetch(place);
         }
-        let Some((_, entry)) = table.candidates(place).next() else { return };
-        if what == Prefetch::Entry {
-            [0, 64, 111].into_iter().for_each(|offset| entry.pointer.prefetch(offset));
-        } else {
-            let header = entry.header();
-            [header.newer.get(), header.older.get()].into_iter().flatten().for_each(|next| next.prefetch(0));
+        match table.find(place, |_| true) {
+            Some((_, handle)) if what == Prefetch::Entry => self.heap.prefetch(handle, [0, 64, 103]),
+            Some((_, handle)) => self.prefetch_neighbours(handle),
+            None => {}
         }
     }
-}
 
-impl Drop for Stripe {
-    fn drop(&mut self) {
-        (0..SLOTS as u16).step_by(STRIPES).for_each(|slot| self.free_slot(slot));
+    #[inline]
+    fn prefetch_neighbours(&self, handle: Handle) {
+        let entry = self.heap.get(handle);
+        entry.newer().inspect(|&newer| self.heap.prefetch(newer, [0]));
+        entry.older().inspect(|&older| self.heap.prefetch(older, [0]));
     }
 }
 
 impl<'a> Found<'a> {
     #[inline]
     pub fn entry(&self) -> Entry<'_> {
-        // SAFETY: the entry is in the stripe, which cannot change while `self` is borrowed.
-        unsafe { self.pointer.entry() }
+        self.stripe.heap.get(self.handle)
     }
 
     #[inline]
     pub fn into_entry(self) -> Entry<'a> {
-        // SAFETY: the entry is in the stripe, which stays borrowed for `'a`.
-        unsafe { self.pointer.entry() }
+        self.stripe.heap.get(self.handle)
     }
 
     pub fn into_stripe(self) -> &'a mut Stripe {
@@ -210,50 +261,53 @@ impl<'a> Found<'a> {
         &mut self.stripe.stats
     }
 
-    /// Makes the entry the most recently used.
-    #[inline]
-    pub fn touch(&mut self, tick: u64) {
-        // SAFETY: the entry is in the list, and goes straight back in.
-        unsafe {
-            self.stripe.unlink(self.pointer.entry());
-            self.stripe.recency.push(self.pointer.entry(), tick);
+    #[inline(always)]
+    pub fn touch(&mut self, Use { rules, census, tick }: Use<'_>) {
+        let Stripe { heap, queues, .. } = self.stripe;
+        let entry = heap.get(self.handle);
+        let (standing, last_tick) = (entry.standing(), queues.tick_of(entry));
+        match rules.reuse(census, standing, tick.saturating_sub(last_tick)) {
+            Reuse::Move(queue) => queues.requeue(heap, self.handle, queue.into(), tick),
+            // A hot entry is not written to, so other cores keep their copy of it.
+            Reuse::Stay(uses) if uses == standing.uses => {}
+            Reuse::Stay(uses) => heap.get_mut(self.handle).set_position(Standing { uses, ..standing }, last_tick),
         }
     }
 
     #[inline]
     pub fn set_deadline(&mut self, deadline: Deadline) {
         self.stripe.watches.void(self.place);
-        let before = self.entry().header().deadline.replace(deadline);
+        let mut entry = self.stripe.heap.get_mut(self.handle);
         self.stripe.stats.expiring += u64::from(deadline != Deadline::NEVER);
-        self.stripe.stats.expiring -= u64::from(before != Deadline::NEVER);
-        self.stripe.table_mut(self.place.slot).note_deadline(self.at, deadline);
+        self.stripe.stats.expiring -= u64::from(entry.read().deadline() != Deadline::NEVER);
+        entry.set_deadline(deadline);
+        self.stripe.tables[table_of(self.place.slot)].note_deadline(self.at, deadline);
     }
 
-    /// Gives the entry new contents, and makes it the most recently used. `key` is its key.
+    /// Gives the entry new contents, which counts as a use. `key` is its key.
     #[inline]
-    pub fn set(&mut self, key: &[u8], value: &[u8], deadline: Deadline, tick: u64) {
+    pub fn set(&mut self, key: &[u8], value: &[u8], deadline: Deadline, used: Use<'_>) {
         self.set_deadline(deadline);
-        // SAFETY: the stripe is borrowed mutably, so neither `key` nor `value` can point into it.
-        if unsafe { self.pointer.overwrite(key, value) } {
-            return self.touch(tick);
+        self.touch(used);
+        let stripe = &mut *self.stripe;
+        let mut entry = stripe.heap.get_mut(self.handle);
+        if entry.read().footprint_bytes() == crate::footprint_bytes(key.len(), value.len()) {
+            return entry.fill(key, value);
         }
-        let new = Pointer::allocate(key, value, deadline);
-        // SAFETY: the new entry takes the old one's cell before that is freed, and then enters the list.
-        unsafe {
-            self.stripe.table_mut(self.place.slot).replace(self.at, new);
-            self.stripe.release(std::mem::replace(&mut self.pointer, new));
-            self.stripe.recency.push(new.entry(), tick);
-            self.stripe.stats.add(new.entry());
-        }
+        let standing = entry.read().standing();
+        stripe.release(self.handle);
+        self.handle = stripe.heap.allocate(key, value, deadline);
+        stripe.tables[table_of(self.place.slot)].replace(self.at, self.handle);
+        stripe.queues.push(&mut stripe.heap, self.handle, standing, used.tick);
+        stripe.stats.add(stripe.heap.get(self.handle));
     }
 
     #[inline]
     pub fn remove(self, placer: &Placer) -> &'a mut Stripe {
-        let slot = self.place.slot;
-        self.stripe.watches.void(self.place);
-        self.stripe.table_mut(slot).remove(self.place, self.at, |key| placer.place_in(slot, key));
-        // SAFETY: the entry is in the list, and has just left its table.
-        unsafe { self.stripe.release(self.pointer) };
-        self.stripe
+        let Self { stripe, place, at, handle } = self;
+        stripe.watches.void(place);
+        stripe.tables[table_of(place.slot)].remove(&stripe.heap, place, at, |it| placer.place_in(place.slot, it.key()));
+        stripe.release(handle);
+        stripe
     }
 }

@@ -4,11 +4,13 @@
 //! deadline in it, so expiry needs no memory in the entries and skips most of them unread.
 
 use crate::{
-    Deadline, Entry, Key, Place,
-    entry::{Pointer, prefetch},
+    Deadline, Entry, Place,
+    heap::{Handle, Heap},
+    prefetch::prefetch,
 };
 
-const GROUP_ENTRIES: usize = 6;
+const GROUP_ENTRIES: usize = 11;
+const MAX_LOAD_PERCENT: usize = 85;
 
 #[derive(Clone)]
 #[repr(C, align(64))]
@@ -17,28 +19,31 @@ struct Group {
     tags: [u8; GROUP_ENTRIES],
     /// How many entries passed this group because it was full. A search ends at a group that none passed. It sticks
     /// at its maximum.
-    passed: u16,
+    passed: u8,
+    cells: [Option<Handle>; GROUP_ENTRIES],
     /// No later than any deadline in the group.
     earliest: Deadline,
-    cells: [Option<Pointer>; GROUP_ENTRIES],
 }
 
 impl Group {
     const EMPTY: Self =
         Self { tags: [0; GROUP_ENTRIES], passed: 0, earliest: Deadline::NEVER, cells: [None; GROUP_ENTRIES] };
 
-    /// The cells with this tag.
-    #[inline]
-    fn matching(&self, tag: u8) -> impl Iterator<Item = usize> + use<> {
-        const LOW: u64 = 0x7F7F_7F7F_7F7F_7F7F;
-        let [a, b, c, d, e, f] = self.tags;
-        let differences = u64::from_le_bytes([a, b, c, d, e, f, 0, 0]) ^ u64::from_le_bytes([tag; 8]);
-        let mut equal = !((differences & LOW).wrapping_add(LOW) | differences | LOW) & 0xFFFF_FFFF_FFFF;
-        std::iter::from_fn(move || {
-            let cell = (equal != 0).then(|| equal.trailing_zeros() as usize / 8)?;
-            equal &= equal - 1;
-            Some(cell)
-        })
+    /// A bit for each cell with this tag.
+    #[inline(always)]
+    fn matching(&self, tag: u8) -> u32 {
+        let equal = |tags: &[u8; 8]| {
+            const LOW: u64 = 0x7F7F_7F7F_7F7F_7F7F;
+            let differences = u64::from_le_bytes(*tags) ^ u64::from_le_bytes([tag; 8]);
+            let high_bits = !((differences & LOW).wrapping_add(LOW) | differences | LOW);
+            // This gathers the top bit of each byte in the top byte.
+            (high_bits.wrapping_mul(0x0002_0408_1020_4081) >> 56) as u32
+        };
+        self.tags.first_chunk().map_or(0, equal) | self.tags.last_chunk().map_or(0, equal) << (GROUP_ENTRIES - 8)
+    }
+
+    fn handles(&self) -> impl Iterator<Item = Handle> {
+        self.cells.iter().flatten().copied()
     }
 }
 
@@ -49,7 +54,6 @@ pub(crate) struct Cell {
     cell: usize,
 }
 
-/// Every pointer in a table leads to a live entry; see [`Table::insert`].
 pub(crate) struct Table {
     groups: Box<[Group]>,
     len: usize,
@@ -79,36 +83,30 @@ impl Table {
         if group + 1 == self.groups.len() { 0 } else { group + 1 }
     }
 
-    /// The groups in which an entry whose home is `home` can be.
-    #[inline]
-    fn chain(&self, home: usize) -> impl Iterator<Item = usize> {
-        let mut previous = None;
-        (0..self.groups.len()).map_while(move |_| {
-            previous = match previous {
-                None => Some(home),
-                Some(group) => (self.groups[group].passed > 0).then(|| self.after(group)),
-            };
-            previous
-        })
+    /// The first entry with the place's tag that `is_wanted` accepts.
+    #[inline(always)]
+    pub fn find(&self, place: Place, is_wanted: impl Fn(Handle) -> bool) -> Option<(Cell, Handle)> {
+        let mut group = self.home(place.hash);
+        for _ in 0..self.groups.len() {
+            let current = &self.groups[group];
+            let mut matching = current.matching(place.tag);
+            while matching != 0 {
+                let cell = matching.trailing_zeros() as usize;
+                if let Some(handle) = current.cells[cell].filter(|&handle| is_wanted(handle)) {
+                    return Some((Cell { group, cell }, handle));
+                }
+                matching &= matching - 1;
+            }
+            if current.passed == 0 {
+                break;
+            }
+            group = self.after(group);
+        }
+        None
     }
 
-    #[inline]
-    fn at(&self, at: Cell) -> Option<Entry<'_>> {
-        // SAFETY: the entries of a table are live, and change only through `&mut` of the stripe that holds it.
-        self.groups[at.group].cells[at.cell].map(|pointer| unsafe { pointer.entry() })
-    }
-
-    /// The entries that may be the key's, going by its tag alone.
-    #[inline]
-    pub fn candidates(&self, place: Place) -> impl Iterator<Item = (Cell, Entry<'_>)> {
-        self.chain(self.home(place.hash))
-            .flat_map(move |group| self.groups[group].matching(place.tag).map(move |cell| Cell { group, cell }))
-            .filter_map(|at| Some((at, self.at(at)?)))
-    }
-
-    #[inline]
-    pub fn find(&self, key: Key<'_>) -> Option<(Cell, Entry<'_>)> {
-        self.candidates(key.place).find(|(_, entry)| entry.key() == key.bytes)
+    pub fn cell_of(&self, place: Place, handle: Handle) -> Cell {
+        self.find(place, |other| other == handle).expect("every entry is in its table").0
     }
 
     #[inline]
@@ -118,24 +116,24 @@ impl Table {
         prefetch(home.wrapping_add(1).cast());
     }
 
-    /// # Safety
-    /// The entry stays live until it has left the table.
-    pub unsafe fn insert(&mut self, place: Place, entry: Entry<'_>, place_of: impl Fn(&[u8]) -> Place) {
-        if (self.len + 1) * 5 > self.groups.len() * GROUP_ENTRIES * 4 {
-            self.resize(self.groups.len() + self.groups.len() / 2 + 1, place_of);
+    pub fn insert(&mut self, heap: &Heap, place: Place, handle: Handle, place_of: impl Fn(Entry<'_>) -> Place) {
+        if (self.len + 1) * 100 > self.groups.len() * GROUP_ENTRIES * MAX_LOAD_PERCENT {
+            self.resize(heap, self.groups.len() + self.groups.len() / 2 + 1, place_of);
         }
-        self.settle(place, entry);
+        self.settle(place, handle, heap.get(handle).deadline());
     }
 
-    fn settle(&mut self, place: Place, entry: Entry<'_>) {
+    #[inline]
+    fn settle(&mut self, place: Place, handle: Handle, deadline: Deadline) {
         let mut group = self.home(place.hash);
         loop {
             let current = &mut self.groups[group];
-            if let Some(cell) = current.matching(0).next() {
+            let cell = current.matching(0).trailing_zeros() as usize;
+            if cell < GROUP_ENTRIES {
                 current.tags[cell] = place.tag;
-                current.cells[cell] = Some(entry.pointer);
+                current.cells[cell] = Some(handle);
                 self.len += 1;
-                return self.note_deadline(Cell { group, cell }, entry.deadline());
+                return self.note_deadline(Cell { group, cell }, deadline);
             }
             current.passed = current.passed.saturating_add(1);
             group = self.after(group);
@@ -143,12 +141,9 @@ impl Table {
     }
 
     /// Puts another allocation of the same key in the place of the one at `at`.
-    ///
-    /// # Safety
-    /// As for [`Table::insert`].
     #[inline]
-    pub unsafe fn replace(&mut self, at: Cell, pointer: Pointer) {
-        self.groups[at.group].cells[at.cell] = Some(pointer);
+    pub fn replace(&mut self, at: Cell, handle: Handle) {
+        self.groups[at.group].cells[at.cell] = Some(handle);
     }
 
     #[inline]
@@ -158,56 +153,72 @@ impl Table {
         self.earliest = self.earliest.min(deadline);
     }
 
-    pub fn remove(&mut self, place: Place, at: Cell, place_of: impl Fn(&[u8]) -> Place) {
+    pub fn remove(&mut self, heap: &Heap, place: Place, at: Cell, place_of: impl Fn(Entry<'_>) -> Place) {
         self.groups[at.group].tags[at.cell] = 0;
         self.groups[at.group].cells[at.cell] = None;
         self.len -= 1;
         let mut group = self.home(place.hash);
         while group != at.group {
             let passed = &mut self.groups[group].passed;
-            *passed -= u16::from(*passed != u16::MAX);
+            *passed -= u8::from(*passed != u8::MAX);
             group = self.after(group);
         }
         if self.len * 4 < self.groups.len() * GROUP_ENTRIES && (self.groups.len() > 1 || self.len == 0) {
-            self.resize(self.len.div_ceil(GROUP_ENTRIES / 2), place_of);
+            self.resize(heap, self.len.div_ceil(GROUP_ENTRIES / 2 + 1), place_of);
         }
     }
 
-    fn resize(&mut self, groups: usize, place_of: impl Fn(&[u8]) -> Place) {
-        const AHEAD: usize = 3;
+    #[cold]
+    fn resize(&mut self, heap: &Heap, groups: usize, place_of: impl Fn(Entry<'_>) -> Place) {
+        const AHEAD: usize = 2;
         let old = std::mem::replace(self, Self { groups: vec![Group::EMPTY; groups].into(), ..Self::default() });
         for group in 0..old.groups.len() + AHEAD {
-            old.entries_in(group).for_each(|entry| entry.pointer.prefetch(0));
-            for entry in old.entries_in(group.wrapping_sub(AHEAD)) {
-                self.settle(place_of(entry.key()), entry);
+            old.prefetch_entries(heap, group);
+            for handle in old.groups.get(group.wrapping_sub(AHEAD)).into_iter().flat_map(Group::handles) {
+                let entry = heap.get(handle);
+                self.settle(place_of(entry), handle, entry.deadline());
             }
         }
     }
 
-    fn entries_in(&self, group: usize) -> impl Iterator<Item = Entry<'_>> {
-        let cells = if group < self.groups.len() { GROUP_ENTRIES } else { 0 };
-        (0..cells).filter_map(move |cell| self.at(Cell { group, cell }))
+    /// Asks for the headers and the keys of a group's entries, if there is such a group.
+    #[inline]
+    fn prefetch_entries(&self, heap: &Heap, group: usize) {
+        self.groups.get(group).inspect(|group| group.handles().for_each(|handle| heap.prefetch(handle, [8, 39])));
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
-        (0..self.groups.len()).flat_map(|group| self.entries_in(group))
+    pub fn handles(&self) -> impl Iterator<Item = Handle> {
+        self.groups.iter().flat_map(Group::handles)
     }
 
     /// Visits the entries with hashes from `from` to the end of that hash's group, and returns the next hash to visit.
-    pub fn scan(&self, from: u32, place_of: impl Fn(&[u8]) -> Place, mut visit: impl FnMut(Entry<'_>)) -> Option<u32> {
+    pub fn scan(
+        &self,
+        heap: &Heap,
+        from: u32,
+        place_of: impl Fn(Entry<'_>) -> Place,
+        mut visit: impl FnMut(Entry<'_>),
+    ) -> Option<u32> {
         let home = self.home(from);
-        self.entries_in(home + 2).for_each(|entry| entry.pointer.prefetch(0));
-        for entry in self.chain(home).flat_map(|group| self.entries_in(group)) {
-            let hash = place_of(entry.key()).hash;
-            if hash >= from && self.home(hash) == home {
-                visit(entry);
+        (if from == 0 { 0 } else { home + 2 }..=home + 2).for_each(|group| self.prefetch_entries(heap, group));
+        let mut group = home;
+        for _ in 0..self.groups.len() {
+            for entry in self.groups[group].handles().map(|handle| heap.get(handle)) {
+                let hash = place_of(entry).hash;
+                if hash >= from && self.home(hash) == home {
+                    visit(entry);
+                }
             }
+            if self.groups[group].passed == 0 {
+                break;
+            }
+            group = self.after(group);
         }
         ((home as u64 + 1) << 32).div_ceil(self.groups.len().max(1) as u64).try_into().ok()
     }
 
     /// Collects about `limit` expired entries, which the caller must then remove. Returns whether those were all.
-    pub fn collect_expired(&mut self, now_ms: u64, limit: usize, expired: &mut Vec<Pointer>) -> bool {
+    pub fn collect_expired(&mut self, heap: &Heap, now_ms: u64, limit: usize, expired: &mut Vec<Handle>) -> bool {
         if !self.earliest.has_passed(now_ms) {
             return true;
         }
@@ -218,11 +229,11 @@ impl Table {
                     return false;
                 }
                 let mut remaining = Deadline::NEVER;
-                for entry in self.entries_in(group) {
-                    if entry.deadline().has_passed(now_ms) {
-                        expired.push(entry.pointer);
-                    } else {
-                        remaining = remaining.min(entry.deadline());
+                self.prefetch_entries(heap, group);
+                for handle in self.groups[group].handles() {
+                    match heap.get(handle).deadline() {
+                        deadline if deadline.has_passed(now_ms) => expired.push(handle),
+                        deadline => remaining = remaining.min(deadline),
                     }
                 }
                 self.groups[group].earliest = remaining;

@@ -1,13 +1,12 @@
 //! Reads and writes that happen as one.
 
-use smallvec::SmallVec;
-
 use crate::{
     Authority, Deadline, Effect, Entry, Journal, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Place, Session, WatchToken,
     footprint_bytes,
     key::stripe_of,
+    policy::Queue,
     store::Locked,
-    stripe::{Found, Stripe},
+    stripe::{Found, Stripe, Use},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,19 +26,32 @@ pub struct Txn<'t, 's, J: Journal> {
     session: &'t mut Session<'s, J>,
     stripes: u64,
     /// One for each bit of `stripes`. They are taken in ascending order, so transactions cannot deadlock.
-    locks: SmallVec<[Locked<'s>; 1]>,
+    locks: Locks<'s>,
+}
+
+enum Locks<'s> {
+    One(Locked<'s>),
+    Many(Vec<Locked<'s>>),
 }
 
 impl<'t, 's, J: Journal> Txn<'t, 's, J> {
     #[inline]
     pub(crate) fn begin(session: &'t mut Session<'s, J>, stripes: u64) -> Self {
-        let mut locks = SmallVec::with_capacity(stripes.count_ones() as usize);
+        if stripes.is_power_of_two() {
+            let locks = Locks::One(session.store.lock(stripes.trailing_zeros() as usize));
+            return Self { session, stripes, locks };
+        }
+        Self::begin_many(session, stripes)
+    }
+
+    fn begin_many(session: &'t mut Session<'s, J>, stripes: u64) -> Self {
+        let mut locks = Vec::with_capacity(stripes.count_ones() as usize);
         let mut rest = stripes;
         while rest != 0 {
             locks.push(session.store.lock(rest.trailing_zeros() as usize));
             rest &= rest - 1;
         }
-        Self { session, stripes, locks }
+        Self { session, stripes, locks: Locks::Many(locks) }
     }
 
     #[inline]
@@ -51,18 +63,20 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
     fn parts(&mut self, slot: u16) -> (&mut Stripe, &mut Session<'s, J>) {
         let bit = 1 << stripe_of(slot);
         assert!(self.stripes & bit != 0, "slot {slot} is not part of the transaction");
-        let rank = if self.stripes == bit { 0 } else { (self.stripes & (bit - 1)).count_ones() };
-        (&mut self.locks[rank as usize].stripe, self.session)
+        let locked = match &mut self.locks {
+            Locks::One(locked) => locked,
+            Locks::Many(locks) => &mut locks[(self.stripes & (bit - 1)).count_ones() as usize],
+        };
+        (&mut locked.stripe, self.session)
     }
 
-    /// The key's entry unless it has expired, and the tick of this use.
-    #[inline]
-    fn live(&mut self, key: Key<'_>) -> Result<(Found<'_>, u64), &mut Stripe> {
+    /// The key's entry unless it has expired, and the use that this would be.
+    #[inline(always)]
+    fn live(&mut self, key: Key<'_>) -> Result<(Found<'_>, Use<'s>), &mut Stripe> {
         let (stripe, session) = self.parts(key.place.slot);
         let found = stripe.find(key)?;
         if !found.entry().deadline().has_passed(session.now_ms) {
-            session.tick += 1;
-            return Ok((found, session.tick));
+            return Ok((found, session.next_use()));
         }
         if session.authority == Authority::Borrowed {
             return Err(found.into_stripe());
@@ -76,9 +90,9 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
     /// A read on a client's behalf: it counts as a hit or a miss, and as a use.
     #[inline]
     pub fn get(&mut self, key: Key<'_>) -> Option<Entry<'_>> {
-        let (mut found, tick) = self.live(key).map_err(|stripe| stripe.stats.misses += 1).ok()?;
+        let (mut found, used) = self.live(key).map_err(|stripe| stripe.stats.misses += 1).ok()?;
         found.stats().hits += 1;
-        found.touch(tick);
+        found.touch(used);
         Some(found.into_entry())
     }
 
@@ -99,25 +113,31 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
     #[inline]
     fn store(&mut self, key: Key<'_>, value: &[u8], deadline: Deadline) {
         let (stripe, session) = self.parts(key.place.slot);
-        session.tick += 1;
-        session.written.0 += footprint_bytes(key.bytes.len(), value.len());
-        session.written.1 += 1;
+        let (used, arrivals) = (session.next_use(), &mut session.arrivals);
+        arrivals.ticks = if arrivals.entries == 0 { used.tick } else { arrivals.ticks.start }..used.tick + 1;
+        arrivals.bytes += footprint_bytes(key.bytes.len(), value.len());
+        arrivals.entries += 1;
         stripe.stats.sets += 1;
         match stripe.find(key) {
             Ok(mut found) => {
                 found.stats().expirations += u64::from(found.entry().deadline().has_passed(session.now_ms));
-                found.set(key.bytes, value, deadline, session.tick);
+                found.set(key.bytes, value, deadline, used);
             }
-            Err(stripe) => stripe.insert(&session.store.placer, key, value, deadline, session.tick),
+            Err(stripe) => {
+                arrivals.ghost = stripe.take_ghost(key.place);
+                let queue = used.rules.admit(used.census, arrivals.ghost);
+                arrivals.in_first += u64::from(queue == Queue::FIRST);
+                stripe.insert(&session.store.placer, key, value, deadline, queue, used.tick);
+            }
         }
         session.journal.record(Effect::Put { key: key.bytes, value, deadline });
     }
 
     /// Returns whether the key was there.
     pub fn set_deadline(&mut self, key: Key<'_>, deadline: Deadline) -> bool {
-        let Ok((mut found, tick)) = self.live(key) else { return false };
+        let Ok((mut found, used)) = self.live(key) else { return false };
         found.set_deadline(deadline);
-        found.touch(tick);
+        found.touch(used);
         self.session.journal.record(Effect::SetDeadline { key: key.bytes, deadline });
         true
     }
@@ -150,16 +170,15 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
     pub fn clear_slot(&mut self, slot: u16) {
         let (stripe, session) = self.parts(slot);
         if stripe.table(slot).len() > 0 {
-            stripe.clear_slot(&session.store.placer, slot);
             session.journal.record(Effect::ClearSlot { slot });
         }
+        stripe.clear_slot(&session.store.placer, slot);
     }
 
     /// A slot's entries that have not expired, in no useful order.
     pub fn entries(&mut self, slot: u16) -> impl Iterator<Item = Entry<'_>> + use<'_, 't, 's, J> {
         let now_ms = self.now_ms();
-        let table = self.parts(slot).0.table(slot);
-        table.entries().filter(move |entry| !entry.deadline().has_passed(now_ms))
+        self.parts(slot).0.entries(slot).filter(move |entry| !entry.deadline().has_passed(now_ms))
     }
 
     /// The number of entries in a slot, with those that have expired and are not yet removed.

@@ -1,10 +1,14 @@
 //! The store against a list that anyone can see is an LRU cache, and against a replica fed from its journal.
+//!
+//! Under the other policies the list evicts what the store chose, and checks that the store had to. Their choices are
+//! checked in `policies.rs`.
 
 use std::collections::BTreeMap;
 
 use proptest::prelude::*;
 use ringcache_store::{
-    Authority, Deadline, Effect, Journal, Limits, PutError, ScanCursor, Stats, Store, footprint_bytes,
+    Authority, Deadline, Effect, GHOST_BYTES, Journal, Limits, Policy, PutError, ScanCursor, Stats, Store,
+    footprint_bytes,
 };
 
 /// Few slots, so that tables grow, overflow and shrink. Two of them share a stripe.
@@ -25,6 +29,7 @@ enum Op {
     Sweep,
     Wait(u64),
     Limit(Limits),
+    Switch(Policy),
 }
 
 fn limits() -> impl Strategy<Value = Limits> {
@@ -59,6 +64,7 @@ struct Model {
     limits: Limits,
     stats: Stats,
     now_ms: u64,
+    only_lru: bool,
 }
 
 impl Model {
@@ -86,26 +92,44 @@ impl Model {
         self.entries.iter().map(|(key, (value, _))| footprint_bytes(key.len(), value.len())).sum()
     }
 
-    fn evict(&mut self) {
-        let max_entries = self.limits.max_entries.unwrap_or(u64::MAX);
-        while self.bytes() > self.limits.max_bytes || self.entries.len() as u64 > max_entries {
-            let (_, (_, deadline)) = self.entries.remove(0);
+    fn is_over_limit(&self, ghosts: u64) -> bool {
+        self.bytes() + ghosts * GHOST_BYTES > self.limits.max_bytes
+            || self.entries.len() as u64 > self.limits.max_entries.unwrap_or(u64::MAX)
+    }
+
+    /// Follows the store's evictions. It had `ghosts` before them, and each may have added one.
+    fn evict(&mut self, keys: &[Vec<u8>], ghosts: u64) {
+        for (key, earlier) in keys.iter().zip(0..) {
+            assert!(self.is_over_limit(if self.only_lru { 0 } else { ghosts + earlier }), "evicted with room left");
+            let index = self.entries.iter().position(|(other, _)| other == key).expect("the victim was there");
+            assert!(index == 0 || !self.only_lru, "the victim was not the least recently used");
+            let (_, (_, deadline)) = self.entries.remove(index);
             *(if deadline.0 < self.now_ms { &mut self.stats.expirations } else { &mut self.stats.evictions }) += 1;
         }
     }
 
-    fn stats(&self) -> Stats {
+    fn stats(&self, ghosts: u64) -> Stats {
         let expiring = self.entries.iter().filter(|(_, (_, deadline))| *deadline != Deadline::NEVER).count() as u64;
-        Stats { entries: self.entries.len() as u64, bytes: self.bytes(), expiring, ..self.stats }
+        Stats {
+            entries: self.entries.len() as u64,
+            bytes: self.bytes() + ghosts * GHOST_BYTES,
+            ghosts,
+            expiring,
+            ..self.stats
+        }
     }
 }
 
-struct Replica<'a>(&'a Store);
+/// Also keeps the keys that were removed.
+struct Replica<'a>(&'a Store, Vec<Vec<u8>>);
 
 impl Journal for Replica<'_> {
     fn record(&mut self, effect: Effect<'_>) {
         // A clock far ahead must change nothing: only the primary decides what has expired.
         self.0.session(u64::MAX, Authority::Borrowed, ()).apply([effect]);
+        if let Effect::Remove { key } = effect {
+            self.1.push(key.into());
+        }
     }
 
     fn commit(&mut self) {}
@@ -126,7 +150,7 @@ fn step(op: Op, model: &mut Model, store: &Store, replica: &Store) {
     let now_ms = model.now_ms;
     let deadline = |ttl: Option<u64>| ttl.map_or(Deadline::NEVER, |ttl| Deadline(now_ms + ttl));
     let owned = |entry: ringcache_store::Entry<'_>| (entry.value().to_vec(), entry.deadline());
-    let mut session = store.session(now_ms, Authority::Own, Replica(replica));
+    let mut session = store.session(now_ms, Authority::Own, Replica(replica, Vec::new()));
     match op {
         Op::Get(key) => {
             let expected = model.touch(&key).cloned();
@@ -171,24 +195,46 @@ fn step(op: Op, model: &mut Model, store: &Store, replica: &Store) {
             model.limits = limits;
             store.set_limits(limits);
         }
+        Op::Switch(policy) => {
+            model.only_lru &= policy == Policy::Lru;
+            store.set_policy(policy);
+        }
     }
     if model.now_ms == now_ms {
-        model.evict();
+        let ghosts = store.stats().ghosts;
+        session.journal().1.clear();
+        session.make_room();
         assert!(session.evict(u64::MAX));
+        model.evict(&session.journal().1, ghosts);
+        let ghosts = store.stats().ghosts;
+        assert!(!model.is_over_limit(ghosts));
+        assert!(ghosts <= if model.only_lru { 0 } else { model.entries.len() as u64 });
     }
+}
+
+fn check(limits: Limits, ops: impl IntoIterator<Item = Op>) {
+    let (store, replica) = (Store::new(limits, slot_of), Store::new(limits, slot_of));
+    let mut model = Model { entries: Vec::new(), limits, stats: Stats::default(), now_ms: 1000, only_lru: true };
+    for op in ops {
+        step(op, &mut model, &store, &replica);
+        assert_eq!(store.stats(), model.stats(store.stats().ghosts));
+    }
+    let expected: Contents = model.entries.into_iter().collect();
+    assert_eq!(contents(&store), expected);
+    assert_eq!(contents(&replica), expected);
 }
 
 proptest! {
     #[test]
     fn behaves_as_the_model(limits in limits(), ops in prop::collection::vec(op(), 1..800)) {
-        let (store, replica) = (Store::new(limits, slot_of), Store::new(limits, slot_of));
-        let mut model = Model { entries: Vec::new(), limits, stats: Stats::default(), now_ms: 1000 };
-        for op in ops {
-            step(op, &mut model, &store, &replica);
-            prop_assert_eq!(store.stats(), model.stats());
-        }
-        let expected: Contents = model.entries.into_iter().collect();
-        prop_assert_eq!(&contents(&store), &expected);
-        prop_assert_eq!(&contents(&replica), &expected);
+        check(limits, ops);
+    }
+
+    #[test]
+    fn behaves_as_the_model_while_the_policy_changes(
+        limits in limits(),
+        spells in prop::collection::vec((prop::sample::select(&Policy::ALL[..]), prop::collection::vec(op(), 1..300)), 1..5),
+    ) {
+        check(limits, spells.into_iter().flat_map(|(policy, ops)| [Op::Switch(policy)].into_iter().chain(ops)));
     }
 }

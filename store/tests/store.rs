@@ -1,7 +1,7 @@
 use std::{collections::HashMap, thread};
 
 use ringcache_store::{
-    Authority, Deadline, Limits, MAX_KEY_BYTES, MAX_VALUE_BYTES, PutError, ScanCursor, Store, footprint_bytes,
+    Authority, Deadline, Limits, MAX_KEY_BYTES, MAX_VALUE_BYTES, Policy, PutError, ScanCursor, Store, footprint_bytes,
 };
 
 const ROOMY: Limits = Limits { max_bytes: 1 << 30, max_entries: None };
@@ -15,8 +15,8 @@ fn put(store: &Store, key: &[u8], value: &[u8], deadline: Deadline) -> Result<()
 }
 
 #[test]
-fn a_small_entry_has_48_bytes_of_overhead() {
-    assert_eq!(footprint_bytes(16, 64), 128);
+fn a_small_entry_has_34_bytes_of_overhead() {
+    assert_eq!(footprint_bytes(16, 64), 114);
 }
 
 #[test]
@@ -64,7 +64,12 @@ fn a_replica_hides_an_expired_key_and_keeps_it() {
 
 #[test]
 fn threads_keep_the_limit_and_never_see_half_a_transaction() {
+    Policy::ALL.into_iter().for_each(share_between_threads);
+}
+
+fn share_between_threads(policy: Policy) {
     let store = Store::new(Limits { max_bytes: 1 << 20, max_entries: Some(300) }, |key| key[0].into());
+    store.set_policy(policy);
     let pair = [store.key(b"\x01pair"), store.key(b"\x02pair")];
     thread::scope(|scope| {
         for thread in 0..4u32 {

@@ -69,7 +69,7 @@ pub fn info(caller: &mut Caller, request: Request) -> Outcome {
         .field("connected_clients", service.clients.count())
         .field("maxclients", service.clients.max());
     out.section("Memory").field("used_memory", stats.bytes).field("maxmemory", node.store.limits().max_bytes);
-    out.field("maxmemory_policy", "allkeys-lru").field("mem_clients_normal", service.clients.buffered_bytes());
+    out.field("maxmemory_policy", node.policy_name()).field("mem_clients_normal", service.clients.buffered_bytes());
     out.section("Persistence").field("loading", 0).field("aof_enabled", 0);
     out.section("Stats").field("total_connections_received", service.clients.accepted());
     out.field("rejected_connections", service.clients.refused());

@@ -84,7 +84,7 @@ pub fn config(caller: &mut Caller, request: Request) -> Outcome {
         ("databases", "1".into()),
         ("maxclients", caller.service.clients.max().to_string()),
         ("maxmemory", caller.service.node.store.limits().max_bytes.to_string()),
-        ("maxmemory-policy", "allkeys-lru".into()),
+        ("maxmemory-policy", caller.service.node.policy_name().into()),
         ("proto-max-bulk-len", MAX_VALUE_BYTES.to_string()),
         ("replica-read-only", "yes".into()),
         ("save", String::new()),

@@ -17,8 +17,8 @@ use std::sync::{
 };
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use ringcache_store::{Authority, Limits, Session, Stats, Store};
-use ringcache_topology::{Counters, Incarnation, Report, Role, Slot, Topology, control::Probe, sizing};
+use ringcache_store::{Authority, Limits, Policy, Session, Stats, Store};
+use ringcache_topology::{Counters, Eviction, Incarnation, Report, Role, Slot, Topology, control::Probe, sizing};
 pub use signals::Signals;
 pub use upkeep::Upkeep;
 pub use view::{Route, View};
@@ -51,16 +51,27 @@ pub struct Node {
 #[error("the topology is of another cluster")]
 pub struct ForeignTopology;
 
+fn policy(eviction: Eviction) -> Policy {
+    match eviction {
+        Eviction::Lru => Policy::Lru,
+        Eviction::Lfu => Policy::Lfu,
+        Eviction::Arc => Policy::Arc,
+        Eviction::S3Fifo => Policy::S3Fifo,
+    }
+}
+
 impl Node {
     /// `first` says which cluster the node belongs to and how much memory it has. A clustered node's has no shards.
     pub fn new(name: String, incarnation: Incarnation, first: Topology) -> Self {
         let max_bytes = first.settings.max_memory_bytes;
         let limits = Limits { max_bytes, max_entries: first.settings.max_entries };
+        let store = Store::new(limits, |key| Slot::of(key).number());
+        store.set_policy(policy(first.settings.eviction));
         Self {
             name,
             incarnation,
             clustered: first.shards.is_empty(),
-            store: Store::new(limits, |key| Slot::of(key).number()),
+            store,
             log: Mutex::default(),
             signals: Signals::default(),
             fills: Default::default(),
@@ -82,6 +93,16 @@ impl Node {
     /// The current view, which may be out of date by the time it is read.
     pub fn snapshot(&self) -> Arc<View> {
         self.view.read().clone()
+    }
+
+    /// The eviction policy in force, named as Redis would.
+    pub fn policy_name(&self) -> &'static str {
+        match self.store.policy() {
+            Policy::Lru => "allkeys-lru",
+            Policy::Lfu => "allkeys-lfu",
+            Policy::Arc => "allkeys-arc",
+            Policy::S3Fifo => "allkeys-s3fifo",
+        }
     }
 
     /// A session for the primary's own changes. Hold the view, and signal that the log grew afterwards.
@@ -122,6 +143,7 @@ impl Node {
         let settings = new.settings();
         let max_bytes = settings.max_memory_bytes.min(self.memory_ceiling_bytes);
         self.store.set_limits(Limits { max_bytes, max_entries: settings.max_entries });
+        self.store.set_policy(policy(settings.eviction));
         let mut log = self.log.lock();
         log.capacity_bytes = sizing::backlog_bytes(max_bytes);
         log.imports.retain(|id, _| new.batch(*id).is_some());

@@ -62,7 +62,7 @@ fn describes_itself_and_names_what_it_does_not_support() {
         ("CLIENT SETINFO lib-name tests", "+OK"),
         ("RANDOMKEY", "$3 a b"),
         ("SET k v", "+OK"),
-        ("MEMORY USAGE k", ":64"),
+        ("MEMORY USAGE k", ":42"),
         ("ROLE", "*3 $6 master :0 *0"),
         ("SLOWLOG RESET", "+OK"),
         ("SLOWLOG GET", "*0"),

@@ -1,0 +1,130 @@
+//! What the stripes hold together, readable without a lock.
+//!
+//! Each stripe reports here as its lock is released. A queue's oldest entry is the oldest of the stripes' oldest, so on
+//! one thread a policy sees exactly the queues that it would have with no stripes.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::{Limits, key::STRIPES, policy::Queue};
+
+/// Keeps what different threads write on different cache lines.
+#[derive(Default)]
+#[repr(align(64))]
+pub(crate) struct Padded<T>(pub T);
+
+const EMPTY: u64 = u64::MAX;
+
+/// The oldest entry of a queue.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tail {
+    pub queue: Queue,
+    pub stripe: usize,
+    pub tick: u64,
+}
+
+#[derive(Default)]
+#[repr(C)]
+struct Totals {
+    bytes: AtomicU64,
+    entries: AtomicU64,
+    lengths: [AtomicU64; Queue::COUNT],
+}
+
+pub(crate) struct Census {
+    max_bytes: AtomicU64,
+    max_entries: AtomicU64,
+    totals: Padded<Totals>,
+    /// For each queue and stripe, the oldest entry's tick and the stripe's number in one word.
+    oldest: Box<[Padded<[AtomicU64; STRIPES]>; Queue::COUNT]>,
+    /// For each queue, its oldest tick when it was last looked for. It has only grown since.
+    floors: Padded<[AtomicU64; Queue::COUNT]>,
+    /// A number that the policy keeps between its calls.
+    pub memo: Padded<AtomicU64>,
+}
+
+impl Census {
+    pub fn new(limits: Limits) -> Self {
+        let (max_bytes, max_entries, totals, floors, memo) = Default::default();
+        let oldest = Box::new(std::array::from_fn(|_| Padded(std::array::from_fn(|_| AtomicU64::new(EMPTY)))));
+        let census = Self { max_bytes, max_entries, totals, oldest, floors, memo };
+        census.set_limits(limits);
+        census
+    }
+
+    pub fn set_limits(&self, limits: Limits) {
+        self.max_bytes.store(limits.max_bytes, Relaxed);
+        self.max_entries.store(limits.max_entries.unwrap_or(u64::MAX), Relaxed);
+    }
+
+    #[inline]
+    pub fn max_bytes(&self) -> u64 {
+        self.max_bytes.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn max_entries(&self) -> u64 {
+        self.max_entries.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> u64 {
+        self.totals.0.bytes.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn entries(&self) -> u64 {
+        self.totals.0.entries.load(Relaxed)
+    }
+
+    /// The size of a full cache in entries. Under a limit in bytes, that is however many it holds.
+    #[inline]
+    pub fn capacity(&self) -> u64 {
+        self.entries().min(self.max_entries())
+    }
+
+    #[inline]
+    pub fn len(&self, queue: Queue) -> u64 {
+        self.totals.0.lengths[queue.index()].load(Relaxed)
+    }
+
+    #[inline]
+    pub fn is_over_limit(&self) -> bool {
+        self.entries() > self.max_entries() || self.bytes() > self.max_bytes()
+    }
+
+    pub fn tail(&self, queue: Queue) -> Option<Tail> {
+        let oldest = self.oldest[queue.index()].0.iter().fold(EMPTY, |oldest, it| oldest.min(it.load(Relaxed)));
+        let tail = Tail { queue, stripe: oldest as usize % STRIPES, tick: oldest / STRIPES as u64 };
+        (oldest != EMPTY).then_some(tail).inspect(|tail| self.floors.0[queue.index()].store(tail.tick, Relaxed))
+    }
+
+    /// No later than the tick of the queue's tail, and far cheaper to find.
+    #[inline]
+    pub fn floor(&self, queue: Queue) -> u64 {
+        self.floors.0[queue.index()].load(Relaxed)
+    }
+
+    #[inline]
+    pub fn add(&self, bytes: i64, entries: i64) {
+        add(&self.totals.0.bytes, bytes);
+        add(&self.totals.0.entries, entries);
+    }
+
+    #[inline]
+    pub fn grow(&self, queue: Queue, by: i64) {
+        add(&self.totals.0.lengths[queue.index()], by);
+    }
+
+    #[inline]
+    pub fn set_oldest(&self, queue: Queue, stripe: usize, tick: Option<u64>) {
+        let word = tick.map_or(EMPTY, |tick| tick * STRIPES as u64 + stripe as u64);
+        self.oldest[queue.index()].0[stripe].store(word, Relaxed);
+    }
+}
+
+#[inline]
+fn add(total: &AtomicU64, change: i64) {
+    if change != 0 {
+        total.fetch_add(change as u64, Relaxed);
+    }
+}

@@ -1,0 +1,100 @@
+//! Making room: carries out what the policy decides.
+
+use crate::{
+    Effect, GHOST_BYTES, Journal, Session,
+    census::Tail,
+    policy::{Arrivals, Fate, Queue, Standing, Tails},
+};
+
+/// How many entries in a row a policy may spare, which bounds the pause when every entry has earned another round.
+const MAX_SPARED: usize = 1024;
+/// How many surplus ghosts are dropped in one call once the store is within its limits.
+const MAX_TRIMMED: usize = 512;
+
+impl<J: Journal> Session<'_, J> {
+    /// Evicts to make up for what this session has stored. After a limit was lowered, it stops at twice that amount
+    /// and leaves the rest to [`Session::evict`], so that no single write pays for it all.
+    #[inline]
+    pub fn make_room(&mut self) {
+        let arrivals = std::mem::take(&mut self.arrivals);
+        if self.store.census.is_over_limit() {
+            self.evict_up_to(2 * arrivals.bytes, 2 * arrivals.entries, &arrivals);
+        }
+    }
+
+    /// Evicts until the store is within its limits or `budget_bytes` have been freed. Returns whether it is within them.
+    pub fn evict(&mut self, budget_bytes: u64) -> bool {
+        self.evict_up_to(budget_bytes, 0, &Arrivals::default())
+    }
+
+    fn evict_up_to(&mut self, mut bytes: u64, mut entries: u64, arrivals: &Arrivals) -> bool {
+        let census = &self.store.census;
+        while census.is_over_limit() {
+            if bytes == 0 && entries == 0 {
+                return false;
+            }
+            // Dropping a ghost does nothing for the limit on entries, so it is not charged to that budget.
+            if census.entries() <= census.max_entries() && self.rules.surplus(census).is_some_and(|it| self.forget(it))
+            {
+                bytes = bytes.saturating_sub(GHOST_BYTES);
+                continue;
+            }
+            // Another thread may have emptied the queue meanwhile. That costs a byte, so the loop still ends.
+            bytes = bytes.saturating_sub(self.evict_one(arrivals).unwrap_or(0).max(1));
+            entries = entries.saturating_sub(1);
+        }
+        (0..MAX_TRIMMED).all(|_| self.rules.surplus(census).is_some_and(|queue| self.forget(queue)));
+        true
+    }
+
+    /// Returns the bytes that were freed.
+    fn evict_one(&mut self, arrivals: &Arrivals) -> Option<u64> {
+        let store = self.store;
+        for spared in 0.. {
+            let candidate =
+                |arrivals| self.rules.candidate(&Tails { census: &store.census, arrivals, now_tick: self.tick });
+            let (Tail { queue, stripe, .. }, last_resort) = match candidate(arrivals) {
+                Some(tail) => (tail, false),
+                // What was just written goes last of all.
+                None if self.forget_any() => return Some(GHOST_BYTES),
+                None => (candidate(&Arrivals::default())?, true),
+            };
+            let mut locked = store.lock(stripe);
+            let oldest = locked.stripe.oldest(queue)?;
+            let entry = locked.stripe.entry(oldest);
+            let expired = entry.deadline().has_passed(self.now_ms);
+            // An arrival comes up early if the policy has spared all that was ahead of it. It must outlast those.
+            let uses = if last_resort { Standing::MAX_USES } else { entry.standing().uses };
+            let ghost = match self.rules.fate(Standing { uses, ..entry.standing() }) {
+                _ if expired => None,
+                Fate::Evict { ghost } => ghost,
+                Fate::Spare(_) if spared == MAX_SPARED => None,
+                Fate::Spare(standing) => {
+                    self.tick += 1;
+                    locked.stripe.requeue(oldest, standing, self.tick);
+                    continue;
+                }
+            };
+            self.journal.record(Effect::Remove { key: entry.key() });
+            self.journal.commit();
+            let (place, bytes) = (store.place(entry.key()), entry.footprint_bytes());
+            let stripe = locked.stripe.find_handle(place, oldest).remove(&store.placer);
+            *(if expired { &mut stripe.stats.expirations } else { &mut stripe.stats.evictions }) += 1;
+            let Some(queue) = ghost else { return Some(bytes) };
+            self.tick += 1;
+            stripe.add_ghost(place, queue, self.tick);
+            return Some(bytes - GHOST_BYTES);
+        }
+        None
+    }
+
+    /// Drops the oldest ghost of a queue. Returns whether there was one.
+    fn forget(&self, queue: Queue) -> bool {
+        let tail = self.store.census.tail(queue);
+        tail.is_some_and(|tail| self.store.lock(tail.stripe).stripe.drop_oldest_ghost(queue))
+    }
+
+    pub(crate) fn forget_any(&self) -> bool {
+        Queue::GHOSTS.into_iter().any(|queue| self.store.census.len(queue) > 0 && self.forget(queue))
+    }
+}

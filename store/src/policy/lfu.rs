@@ -1,0 +1,30 @@
+//! Least frequently used: a queue for each count of uses, from 0 to 15, each in the order of recency.
+//!
+//! An entry loses one from its count for each period in which it is not used. Nothing has to be visited for that: the
+//! oldest entry of a queue has lost the most, so the victim is always one of the sixteen tails.
+
+use super::{Queue, Reuse, Rules, Standing, Tails};
+use crate::census::{Census, Tail};
+
+/// A period is this many uses of the store for each entry in it.
+const PERIOD_TICKS_PER_ENTRY: u64 = 4;
+/// Or a tiny cache would forget faster than it can count.
+const MIN_PERIOD_TICKS: u64 = 256;
+
+pub struct Lfu;
+
+fn count(census: &Census, queue: Queue, idle_ticks: u64) -> u8 {
+    let period = (census.capacity() * PERIOD_TICKS_PER_ENTRY).max(MIN_PERIOD_TICKS);
+    u64::from(queue.0).saturating_sub(idle_ticks / period) as u8
+}
+
+impl Rules for Lfu {
+    fn reuse(&self, census: &Census, standing: Standing, idle_ticks: u64) -> Reuse {
+        Reuse::Move(Queue((count(census, standing.queue, idle_ticks) + 1).min(Queue::RESIDENT.end - 1)))
+    }
+
+    fn candidate(&self, tails: &Tails<'_>) -> Option<Tail> {
+        let rank = |queue, tick| (count(tails.census, queue, tails.now_tick.saturating_sub(tick)), tick);
+        tails.lowest(Queue::RESIDENT, rank)
+    }
+}

@@ -1,0 +1,16 @@
+//! Least recently used: one queue.
+
+use super::{Queue, Reuse, Rules, Standing, Tails};
+use crate::census::{Census, Tail};
+
+pub struct Lru;
+
+impl Rules for Lru {
+    fn reuse(&self, _: &Census, _: Standing, _: u64) -> Reuse {
+        Reuse::Move(Queue::FIRST)
+    }
+
+    fn candidate(&self, tails: &Tails<'_>) -> Option<Tail> {
+        tails.oldest(Queue::RESIDENT)
+    }
+}

@@ -1,0 +1,188 @@
+//! Eviction policies. Each is a set of [`Rules`] over the same numbered queues, and touches no entry itself.
+//!
+//! Every policy can evict from every queue, so a switch moves nothing: entries stay where the old policy put them
+//! until they are next used.
+
+mod arc;
+mod lfu;
+mod lru;
+mod s3fifo;
+
+use std::ops::Range;
+
+use crate::census::{Census, Tail};
+
+/// What goes when the store is full.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Policy {
+    /// The least recently used entry.
+    #[default]
+    Lru,
+    /// The least often used entry. Counts fade while an entry is not used.
+    Lfu,
+    /// Adapts between recency and frequency, going by the keys that come back after their eviction.
+    Arc,
+    /// New keys that are not soon used again, and then the others in turn.
+    S3Fifo,
+}
+
+impl Policy {
+    pub const ALL: [Self; 4] = [Self::Lru, Self::Lfu, Self::Arc, Self::S3Fifo];
+
+    #[inline]
+    pub(crate) fn rules(self) -> &'static dyn Rules {
+        match self {
+            Self::Lru => &lru::Lru,
+            Self::Lfu => &lfu::Lfu,
+            Self::Arc => &arc::Arc,
+            Self::S3Fifo => &s3fifo::S3Fifo,
+        }
+    }
+}
+
+pub(crate) trait Rules {
+    /// Where a key that is not in the store goes. `ghost` is the queue in which it was remembered.
+    fn admit(&self, _census: &Census, _ghost: Option<Queue>) -> Queue {
+        Queue::FIRST
+    }
+
+    /// What a use does to an entry that went to the head of its queue `idle_ticks` ago.
+    fn reuse(&self, census: &Census, standing: Standing, idle_ticks: u64) -> Reuse;
+
+    /// The entry to look at next when room is needed.
+    fn candidate(&self, tails: &Tails<'_>) -> Option<Tail>;
+
+    fn fate(&self, _candidate: Standing) -> Fate {
+        Fate::Evict { ghost: None }
+    }
+
+    /// A queue of ghosts that is longer than the policy wants.
+    fn surplus(&self, census: &Census) -> Option<Queue> {
+        Queue::GHOSTS.into_iter().find(|&queue| census.len(queue) > 0)
+    }
+}
+
+/// Sixteen queues hold entries. Two more hold ghosts: the hashes of keys that were evicted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Queue(pub u8);
+
+impl Queue {
+    pub const COUNT: usize = 18;
+    pub const FIRST: Self = Self(0);
+    pub const RESIDENT: Range<u8> = 0..16;
+    pub const GHOSTS: [Self; 2] = [Self(16), Self(17)];
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+
+    #[inline]
+    pub fn holds_ghosts(self) -> bool {
+        self.0 >= Self::RESIDENT.end
+    }
+
+    /// The queues whose bits are set.
+    #[inline]
+    pub fn each_of(mut bits: u32) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let queue = (bits != 0).then(|| Self(bits.trailing_zeros() as u8))?;
+            bits &= bits - 1;
+            Some(queue)
+        })
+    }
+}
+
+/// What an entry holds for the policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Standing {
+    pub queue: Queue,
+    pub uses: u8,
+}
+
+impl Standing {
+    pub const MAX_USES: u8 = 3;
+}
+
+impl From<Queue> for Standing {
+    #[inline]
+    fn from(queue: Queue) -> Self {
+        Self { queue, uses: 0 }
+    }
+}
+
+pub(crate) enum Reuse {
+    /// To the head of this queue.
+    Move(Queue),
+    /// It keeps its place, with this many uses.
+    Stay(u8),
+}
+
+pub(crate) enum Fate {
+    Evict {
+        ghost: Option<Queue>,
+    },
+    /// Another round, from the head of a queue.
+    Spare(Standing),
+}
+
+/// What was stored since room was last made. The policies as published evict first and insert afterwards. The store
+/// does it the other way round, so they choose as if these entries were not there yet.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Arrivals {
+    pub bytes: u64,
+    pub entries: u64,
+    pub ticks: Range<u64>,
+    /// How many went to the first queue.
+    pub in_first: u64,
+    /// The queue that remembered the latest new key.
+    pub ghost: Option<Queue>,
+}
+
+/// The queues' oldest entries, other than the arrivals.
+pub(crate) struct Tails<'a> {
+    pub census: &'a Census,
+    pub arrivals: &'a Arrivals,
+    pub now_tick: u64,
+}
+
+impl Tails<'_> {
+    pub fn first_len(&self) -> u64 {
+        self.census.len(Queue::FIRST).saturating_sub(self.arrivals.in_first)
+    }
+
+    /// The oldest entry of the first queue or else of the others, whichever is preferred and has one.
+    pub fn first_or_rest(&self, prefer_first: bool) -> Option<Tail> {
+        let (first, rest) = (0..1, 1..Queue::RESIDENT.end);
+        let (preferred, other) = if prefer_first { (first, rest) } else { (rest, first) };
+        self.oldest(preferred).or_else(|| self.oldest(other))
+    }
+
+    pub fn oldest(&self, queues: Range<u8>) -> Option<Tail> {
+        self.lowest(queues, |_, tick| tick)
+    }
+
+    /// The tail of the lowest rank. Within a queue, the rank must not fall as the tick grows.
+    #[inline]
+    pub fn lowest<R: Ord + Copy>(&self, queues: Range<u8>, rank: impl Fn(Queue, u64) -> R) -> Option<Tail> {
+        let mut lowest: Option<(R, Tail)> = None;
+        let mut unseen = self.census.entries();
+        for queue in queues.map(Queue) {
+            let len = self.census.len(queue);
+            let beats = |tick| lowest.is_none_or(|(lowest, _)| rank(queue, tick) < lowest);
+            if len > 0
+                && beats(self.census.floor(queue))
+                && let Some(tail) = self.census.tail(queue)
+                && !self.arrivals.ticks.contains(&tail.tick)
+                && beats(tail.tick)
+            {
+                lowest = Some((rank(queue, tail.tick), tail));
+            }
+            unseen = unseen.saturating_sub(len);
+            if unseen == 0 {
+                break;
+            }
+        }
+        lowest.map(|(_, tail)| tail)
+    }
+}

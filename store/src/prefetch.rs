@@ -1,0 +1,15 @@
+//! The crate's only `unsafe`. The benchmark's `store` table has the rate of lookups with and without it.
+
+#![allow(unsafe_code)]
+
+/// Starts to load an address into the processor's cache. Any address is allowed.
+#[inline]
+pub(crate) fn prefetch(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and SSE is part of x86-64.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}

@@ -1,0 +1,137 @@
+//! A stripe's part of each queue, from the newest entry to the oldest, linked through the entries' headers.
+
+use crate::{
+    Entry,
+    census::Census,
+    entry::STAMP_MASK,
+    heap::{Handle, Heap},
+    policy::{Queue, Standing},
+};
+
+#[derive(Default)]
+struct List {
+    newest: Option<Handle>,
+    oldest: Option<Handle>,
+    /// The change in length that the census has not been told of.
+    growth: i64,
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Queues {
+    /// The tick of the latest use. Entries keep only the low bits of theirs.
+    latest_tick: u64,
+    /// A bit for each list whose length has changed since the census was told, and one for each with another oldest.
+    resized: u32,
+    aged: u32,
+    lists: [List; Queue::COUNT],
+}
+
+impl Queues {
+    #[inline]
+    pub fn push(&mut self, heap: &mut Heap, handle: Handle, standing: Standing, tick: u64) {
+        self.grow(standing.queue, 1);
+        self.link(heap, handle, standing, tick);
+    }
+
+    #[inline]
+    pub fn remove(&mut self, heap: &mut Heap, handle: Handle) {
+        let queue = self.unlink(heap, handle);
+        self.grow(queue, -1);
+    }
+
+    /// Moves an entry to the head of the queue that `standing` names.
+    #[inline]
+    pub fn requeue(&mut self, heap: &mut Heap, handle: Handle, standing: Standing, tick: u64) {
+        let queue = self.unlink(heap, handle);
+        if queue != standing.queue {
+            self.grow(queue, -1);
+            self.grow(standing.queue, 1);
+        }
+        self.link(heap, handle, standing, tick);
+    }
+
+    #[inline]
+    fn grow(&mut self, queue: Queue, by: i64) {
+        self.lists[queue.index()].growth += by;
+        self.resized |= 1 << queue.0;
+    }
+
+    #[inline(always)]
+    fn link(&mut self, heap: &mut Heap, handle: Handle, standing: Standing, tick: u64) {
+        self.latest_tick = self.latest_tick.max(tick);
+        let list = &mut self.lists[standing.queue.index()];
+        let mut entry = heap.get_mut(handle);
+        entry.set_position(standing, self.latest_tick);
+        entry.set_newer(None);
+        entry.set_older(list.newest);
+        match list.newest.replace(handle) {
+            Some(newest) => heap.get_mut(newest).set_newer(Some(handle)),
+            None => {
+                list.oldest = Some(handle);
+                self.aged |= 1 << standing.queue.0;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn unlink(&mut self, heap: &mut Heap, handle: Handle) -> Queue {
+        let entry = heap.get(handle);
+        let (newer, older, queue) = (entry.newer(), entry.older(), entry.standing().queue);
+        let list = &mut self.lists[queue.index()];
+        match newer {
+            Some(newer) => heap.get_mut(newer).set_older(older),
+            None => list.newest = older,
+        }
+        match older {
+            Some(older) => heap.get_mut(older).set_newer(newer),
+            None => {
+                list.oldest = newer;
+                self.aged |= 1 << queue.0;
+            }
+        }
+        queue
+    }
+
+    /// Makes an entry's neighbours point to where the heap has moved it.
+    pub fn follow(&mut self, heap: &mut Heap, moved: Handle) {
+        let entry = heap.get(moved);
+        let (newer, older, list) = (entry.newer(), entry.older(), &mut self.lists[entry.standing().queue.index()]);
+        match newer {
+            Some(newer) => heap.get_mut(newer).set_older(Some(moved)),
+            None => list.newest = Some(moved),
+        }
+        match older {
+            Some(older) => heap.get_mut(older).set_newer(Some(moved)),
+            None => list.oldest = Some(moved),
+        }
+    }
+
+    #[inline]
+    pub fn oldest(&self, queue: Queue) -> Option<Handle> {
+        self.lists[queue.index()].oldest
+    }
+
+    /// The tick at which an entry last went to the head of a queue.
+    #[inline]
+    pub fn tick_of(&self, entry: Entry<'_>) -> u64 {
+        self.latest_tick - (self.latest_tick.wrapping_sub(entry.stamp()) & STAMP_MASK)
+    }
+
+    #[inline]
+    pub fn have_news(&self) -> bool {
+        self.resized | self.aged != 0
+    }
+
+    pub fn report(&mut self, heap: &Heap, census: &Census, stripe: usize) {
+        for queue in Queue::each_of(std::mem::take(&mut self.resized)) {
+            census.grow(queue, std::mem::take(&mut self.lists[queue.index()].growth));
+        }
+        for queue in Queue::each_of(std::mem::take(&mut self.aged)) {
+            let oldest = self.oldest(queue).map(|oldest| heap.get(oldest));
+            // Removing the oldest entry will write to its neighbour, and then read the neighbour's tick and key.
+            oldest.and_then(Entry::newer).inspect(|&next| heap.prefetch(next, [0, 47]));
+            census.set_oldest(queue, stripe, oldest.map(|oldest| self.tick_of(oldest)));
+        }
+    }
+}
