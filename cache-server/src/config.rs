@@ -60,6 +60,18 @@ pub struct Config {
     #[arg(long, env = "RINGCACHE_PASSWORD_FILE")]
     pub password_file: Option<PathBuf>,
 
+    /// How long the previous password works after the file has changed
+    #[arg(long, env = "RINGCACHE_PASSWORD_OVERLAP", default_value = "10m", value_parser = units::duration_ms)]
+    pub password_overlap: u64,
+
+    /// A folder with tls.crt and tls.key, and in a cluster ca.crt; they are read again when they change [default: no TLS]
+    #[arg(long, env = "RINGCACHE_TLS_DIR")]
+    pub tls_dir: Option<PathBuf>,
+
+    /// Commands a second for each client address [default: no limit]
+    #[arg(long, env = "RINGCACHE_RATE_LIMIT")]
+    pub rate_limit: Option<NonZero<u64>>,
+
     /// error, warn, info, debug or trace
     #[arg(long, env = "RINGCACHE_LOG_LEVEL", default_value = "info")]
     pub log_level: tracing::Level,
@@ -83,6 +95,10 @@ pub struct Config {
     /// A file with the secret that opens the peer port
     #[arg(long, env = "RINGCACHE_PEER_SECRET_FILE", requires = "cluster_uid", help_heading = "Set by the operator")]
     pub peer_secret_file: Option<PathBuf>,
+
+    /// Tell cluster clients to reach each node as NAME.DOMAIN, which a certificate can name, and not by its address
+    #[arg(long, env = "RINGCACHE_ANNOUNCE_DOMAIN", requires = "cluster_uid", help_heading = "Set by the operator")]
+    pub announce_domain: Option<String>,
 
     /// How long to go on serving after SIGTERM and any hand-over, while clients are steered away
     #[arg(long, env = "RINGCACHE_SHUTDOWN_DELAY", default_value = "0s", value_parser = units::duration_ms)]

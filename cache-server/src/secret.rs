@@ -1,14 +1,34 @@
 //! A secret in a file that may be replaced while the node runs, as a mounted Secret is.
 
-use std::{io, path::PathBuf};
+use std::{
+    io,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use parking_lot::RwLock;
 use ringcache_topology::text;
-use subtle::ConstantTimeEq;
+use sha2::{Digest, Sha256};
+use subtle::{Choice, ConstantTimeEq};
+
+/// How many earlier secrets can still be in their overlap.
+const MAX_RETIRED: usize = 4;
+
+/// Secrets are compared by digest, so that the time taken does not even tell their length.
+type Fingerprint = [u8; 32];
 
 pub struct SecretFile {
     path: PathBuf,
-    current: RwLock<Vec<u8>>,
+    overlap: Duration,
+    secrets: RwLock<Secrets>,
+}
+
+#[derive(Default)]
+struct Secrets {
+    current: Vec<u8>,
+    fingerprint: Fingerprint,
+    /// Each with the moment at which it was replaced, the latest first.
+    retired: Vec<(Fingerprint, Instant)>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -20,8 +40,9 @@ pub enum SecretError {
 }
 
 impl SecretFile {
-    pub fn open(path: PathBuf) -> Result<Self, SecretError> {
-        let file = Self { path, current: RwLock::default() };
+    /// A secret goes on matching for `overlap` after the file has changed.
+    pub fn open(path: PathBuf, overlap: Duration) -> Result<Self, SecretError> {
+        let file = Self { path, overlap, secrets: RwLock::default() };
         file.reload().map(|()| file)
     }
 
@@ -29,15 +50,27 @@ impl SecretFile {
     pub fn reload(&self) -> Result<(), SecretError> {
         let bytes = std::fs::read(&self.path).map_err(|error| SecretError::Unreadable(self.path.clone(), error))?;
         let secret = Some(text::secret(&bytes)).filter(|secret| !secret.is_empty());
-        *self.current.write() = secret.ok_or_else(|| SecretError::Empty(self.path.clone()))?;
+        let secret = secret.ok_or_else(|| SecretError::Empty(self.path.clone()))?;
+        let Secrets { current, fingerprint, retired } = &mut *self.secrets.write();
+        if secret != *current {
+            if !current.is_empty() {
+                tracing::info!(file = %self.path.display(), "took up a new secret");
+                retired.truncate(MAX_RETIRED - 1);
+                retired.insert(0, (*fingerprint, Instant::now()));
+            }
+            (*fingerprint, *current) = (Sha256::digest(&secret).into(), secret);
+        }
         Ok(())
     }
 
     pub fn current(&self) -> Vec<u8> {
-        self.current.read().clone()
+        self.secrets.read().current.clone()
     }
 
     pub fn matches(&self, attempt: &[u8]) -> bool {
-        self.current.read().ct_eq(attempt).into()
+        let (attempt, secrets) = (Sha256::digest(attempt), self.secrets.read());
+        let retired = secrets.retired.iter().filter(|(_, since)| since.elapsed() < self.overlap);
+        let matches = |known: &Fingerprint| -> Choice { known[..].ct_eq(&attempt) };
+        retired.fold(matches(&secrets.fingerprint), |any, (known, _)| any | matches(known)).into()
     }
 }

@@ -18,11 +18,13 @@ use crate::{
     client::{self, Clients, Port},
     clock::Clock,
     config::Config,
+    gate::Gate,
     http,
     node::{Node, Upkeep},
     peer,
     secret::{SecretError, SecretFile},
     service::Service,
+    tls::{FolderError, Tls},
 };
 
 const LISTEN_BACKLOG: u32 = 4096;
@@ -37,6 +39,8 @@ pub enum StartError {
     Listen { flag: &'static str, address: SocketAddr, cause: io::Error },
     #[error(transparent)]
     Secret(#[from] SecretError),
+    #[error(transparent)]
+    Tls(#[from] FolderError),
 }
 
 pub struct Server {
@@ -50,8 +54,10 @@ pub struct Server {
 impl Server {
     /// Must be called inside a runtime.
     pub fn bind(config: Config) -> Result<Self, StartError> {
-        let password = config.password_file.map(SecretFile::open).transpose()?;
-        let peer_secret = config.peer_secret_file.map(SecretFile::open).transpose()?;
+        let overlap = Duration::from_millis(config.password_overlap);
+        let password = config.password_file.map(|path| SecretFile::open(path, overlap)).transpose()?;
+        let peer_secret = config.peer_secret_file.map(|path| SecretFile::open(path, Duration::ZERO)).transpose()?;
+        let tls = Tls::open(config.tls_dir, config.cluster_uid.is_some())?;
         let open = |flag, port: Option<u16>| {
             let address = port.map(|port| SocketAddr::new(config.bind, port));
             address
@@ -88,12 +94,15 @@ impl Server {
                 ..Shard::default()
             });
         }
+        let mut node = Node::new(name, incarnation, topology);
+        node.announced_domain = config.announce_domain;
         let service = Service {
-            node: Node::new(name, incarnation, topology),
+            node,
             clock: Clock::start(),
             clients: Clients::new(config.max_clients.get(), sizing::client_buffer_bytes(config.max_memory) as usize),
             links: Default::default(),
-            password,
+            gate: Gate::new(password, config.rate_limit.map(u64::from)),
+            tls,
             peer_secret,
             slowlog: Default::default(),
             counters: Default::default(),
@@ -119,10 +128,11 @@ impl Server {
         let mut tasks = JoinSet::new();
         tasks.spawn(accept(plain, service.clone(), |service, stream| client::serve(service, stream, Port::Plain)));
         tasks.spawn(accept(cluster, service.clone(), |service, stream| client::serve(service, stream, Port::Cluster)));
-        tasks.spawn(accept(api, http::api(service.clone(), self.endpoint.host.is_loopback()), http::serve));
+        tasks.spawn(accept(api, http::api(service.clone()), http::serve));
         tasks.spawn(accept(metrics, http::monitoring(service.clone()), http::serve));
         tasks.spawn(accept(peers, service.clone(), peer::serve));
         tasks.spawn(peer::follow_as_told(service.clone()));
+        tasks.spawn(peer::follow_changes(service.clone()));
         tasks.spawn(keep_up(service.clone()));
         tasks.spawn(reload_secrets(service.clone()));
 
@@ -186,14 +196,16 @@ async fn keep_up(service: Arc<Service>) {
 }
 
 async fn reload_secrets(service: Arc<Service>) {
-    let mut failing = false;
+    let mut complaints = Vec::new();
     loop {
         sleep(SECRET_RELOAD_INTERVAL).await;
-        let errors = [&service.password, &service.peer_secret].map(|secret| secret.as_ref()?.reload().err());
-        for error in errors.iter().flatten().filter(|_| !failing) {
-            tracing::warn!(%error, "keeping the previous secret");
+        let secrets = [&service.gate.password, &service.peer_secret].into_iter().flatten();
+        let errors = secrets.filter_map(|secret| Some(secret.reload().err()?.to_string()));
+        let errors: Vec<_> = errors.chain(service.tls.reload().err().map(|error| error.to_string())).collect();
+        for error in errors.iter().filter(|error| !complaints.contains(*error)) {
+            tracing::warn!(error, "keeping the previous secret");
         }
-        failing = errors.iter().any(Option::is_some);
+        complaints = errors;
     }
 }
 

@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use ringcache_topology::{Report, handshake::Credentials};
 
 use crate::{
-    client::Clients, clock::Clock, latency::Latencies, node::Node, routing::Links, secret::SecretFile, slowlog::Slowlog,
+    client::Clients, clock::Clock, gate::Gate, latency::Latencies, node::Node, routing::Links, secret::SecretFile,
+    slowlog::Slowlog, tls::Tls,
 };
 
 pub struct Service {
@@ -17,7 +18,8 @@ pub struct Service {
     pub clock: Clock,
     pub clients: Clients,
     pub links: Links,
-    pub password: Option<SecretFile>,
+    pub gate: Gate,
+    pub tls: Tls,
     pub peer_secret: Option<SecretFile>,
     pub slowlog: Mutex<Slowlog>,
     pub counters: Counters,
@@ -36,10 +38,6 @@ impl Service {
         let mut report = self.node.report(self.clock.now());
         report.counters.commands = self.counters.commands.load(Relaxed);
         Report { latency: self.latencies.overall().counts.into(), ..report }
-    }
-
-    pub fn accepts_password(&self, attempt: &[u8]) -> bool {
-        self.password.as_ref().is_none_or(|password| password.matches(attempt))
     }
 
     pub fn credentials(&self) -> io::Result<Credentials> {

@@ -26,6 +26,8 @@ pub enum Purpose {
     Control,
     Forward,
     Follow,
+    /// A primary tells of the keys that change, for clients that keep copies.
+    Changes,
 }
 
 #[derive(Clone)]

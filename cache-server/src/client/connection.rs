@@ -13,6 +13,7 @@ use super::{
     ClientState, Port,
     socket::{Closing, Socket},
     transaction::Transaction,
+    waits::wait_arguments,
 };
 use crate::{
     commands::{Access, Action, Caller, CommandError, Flow, Outcome, Request, Waiting, survey},
@@ -28,6 +29,7 @@ pub async fn serve(service: Arc<Service>, stream: TcpStream, port: Port) {
     let (Ok(remote), Ok(local)) = (stream.peer_addr().map(canonical), stream.local_addr().map(canonical)) else {
         return;
     };
+    let Ok(stream) = service.tls.accept_client(stream).await else { return };
     let socket = Socket::new(stream, &service.clients);
     let Some(entry) = service.clients.admit(port, remote, local, service.clock.clock_ms()) else {
         return socket.close(Closing::TooManyClients).await;
@@ -35,7 +37,7 @@ pub async fn serve(service: Arc<Service>, stream: TcpStream, port: Port) {
     let mut connection = Connection {
         service: &service,
         socket,
-        client: ClientState::new(entry, service.password.is_none()),
+        client: ClientState::new(entry, service.gate.password.is_none()),
         transaction: Transaction::new(&service.clients),
         pipeline: Pipeline::default(),
     };
@@ -44,12 +46,12 @@ pub async fn serve(service: Arc<Service>, stream: TcpStream, port: Port) {
     connection.socket.close(reason).await;
 }
 
-struct Connection<'s> {
-    service: &'s Arc<Service>,
-    socket: Socket<'s>,
-    client: ClientState,
+pub(super) struct Connection<'s> {
+    pub service: &'s Arc<Service>,
+    pub socket: Socket<'s>,
+    pub client: ClientState,
     transaction: Transaction<'s>,
-    pipeline: Pipeline,
+    pub pipeline: Pipeline,
 }
 
 impl Connection<'_> {
@@ -74,37 +76,36 @@ impl Connection<'_> {
     /// Serves a window of requests, or waits for one.
     #[inline]
     async fn turn(&mut self) -> Result<(), Closing> {
+        self.push_invalidations();
         self.socket.parse(&self.service.node.store)?;
         let count = self.socket.batch.len();
         if count == 0 {
             // A flush may read ahead, so it is followed by another parse.
-            return if self.socket.out.is_empty() { self.socket.read().await } else { self.socket.flush().await };
+            return match self.socket.out.is_empty() {
+                false => self.socket.flush().await,
+                true if self.client.tracking.is_none() => self.socket.read().await,
+                true => tokio::select! {
+                    read = self.socket.read() => read,
+                    () = self.client.news() => Ok(()),
+                },
+            };
         }
         self.service.counters.commands.fetch_add(count as u64, Relaxed);
         let mut next = 0;
         while next < count {
-            let started = Instant::now();
             let run = if self.client.authenticated && !self.transaction.is_open() {
                 (next..count).take_while(|&index| joins_a_run(self.socket.batch.get(index))).count()
             } else {
                 0
             };
             if run > 0 {
-                self.serve_run(next..next + run).await?;
-                self.note_duration(next..next + run, started);
+                let admitted = self.service.gate.admit(self.client.entry.remote.ip(), run);
+                self.serve_run(next..next + admitted).await?;
+                (admitted..run).for_each(|_| self.refuse(self.service.gate.refuse()));
             } else {
-                let queued = self.transaction.is_open();
-                Box::pin(self.serve_one(next)).await?;
-                self.flush_if_full().await?;
-                // Others are left out: a login's words are a password, and waits are slow on purpose.
-                match self.socket.batch.get(next).command.action {
-                    Action::Whole(_) if !queued && self.client.authenticated => {
-                        self.note_duration(next..next + 1, started)
-                    }
-                    Action::Flow(Flow::Exec) if queued => self.note_duration(next..next + 1, started),
-                    _ => {}
-                }
+                Box::pin(self.serve_alone(next)).await?;
             }
+            self.flush_if_full().await?;
             next += run.max(1);
         }
         tokio::task::coop::consume_budget().await;
@@ -118,16 +119,38 @@ impl Connection<'_> {
 
     #[inline]
     async fn serve_run(&mut self, requests: Range<usize>) -> Result<(), Closing> {
-        self.pipeline.begin(requests);
+        let started = Instant::now();
+        self.note_reads(requests.clone());
+        self.pipeline.begin(requests.clone());
         while !self.pipeline.is_finished() {
-            self.step().await;
             self.flush_if_full().await?;
+            self.step().await;
         }
+        self.note_duration(requests, started);
         Ok(())
     }
 
     #[inline]
-    fn step(&mut self) -> impl Future<Output = ()> {
+    pub fn note_reads(&mut self, requests: Range<usize>) {
+        if let Some(tracking) = &mut self.client.tracking {
+            tracking.note(&self.service.node, requests.map(|index| self.socket.batch.get(index)), false);
+        }
+    }
+
+    /// Never call it between [`Connection::note_reads`] and the replies to those requests.
+    #[inline]
+    pub fn push_invalidations(&mut self) {
+        if let Some(notices) = self.client.tracking.as_ref().and_then(|tracking| tracking.subscription.take()) {
+            notices.push_to(&mut self.socket.out);
+        }
+    }
+
+    fn refuse(&mut self, error: CommandError) {
+        Reply::new(&mut self.socket.out, self.client.protocol).error(&self.transaction.spoil(error).0);
+    }
+
+    #[inline]
+    pub fn step(&mut self) -> impl Future<Output = ()> {
         let (Socket { batch, out, .. }, who) = (&mut self.socket, self.client.requester());
         self.pipeline.step(self.service, batch, who, &mut self.client.written, out)
     }
@@ -135,14 +158,49 @@ impl Connection<'_> {
     #[inline]
     fn note_duration(&self, requests: Range<usize>, started: Instant) {
         let (took, batch, entry) = (started.elapsed(), &self.socket.batch, &self.client.entry);
-        let (micros, first) = (took.as_micros() as u64, requests.start);
+        let (micros, first, any) = (took.as_micros() as u64, requests.start, !requests.is_empty());
         self.service.latencies.record(entry.id, requests.map(|index| batch.get(index).command), took);
-        if micros >= slowlog::THRESHOLD_MICROS {
+        if micros >= slowlog::THRESHOLD_MICROS && any {
             self.service.slowlog.lock().record(batch.get(first), entry, micros, self.service.clock.now().unix_ms);
         }
     }
 
-    /// Serves a request that is not part of a run of data commands.
+    /// Serves a request that is not part of a run of data commands, with the checks before it and the notes after.
+    async fn serve_alone(&mut self, index: usize) -> Result<(), Closing> {
+        let (request, gate, address) =
+            (self.socket.batch.get(index), &self.service.gate, self.client.entry.remote.ip());
+        let (action, queued, authenticated) =
+            (request.command.action, self.transaction.is_open(), self.client.authenticated);
+        let (login, caching) =
+            (is_login(request) && gate.password.is_some(), request.is_subcommand("client", b"CACHING"));
+        let admitted = match action {
+            _ if login => gate.await_login(address).await,
+            Action::Data(_) | Action::Whole(_) | Action::Survey(_) if authenticated => gate.admit_all(address, 1),
+            _ => Ok(()),
+        };
+        let (started, start, tracked) = (Instant::now(), self.socket.out.len(), self.client.tracking.is_some());
+        if let Err(error) = admitted {
+            self.refuse(error);
+            return Ok(());
+        }
+        self.serve_one(index).await?;
+        if login {
+            gate.note_login(address, self.socket.out.get(start) != Some(&b'-'));
+        }
+        match action {
+            // Others are left out: a login's words are a password, and waits are slow on purpose.
+            Action::Whole(_) if !queued && authenticated => self.note_duration(index..index + 1, started),
+            Action::Flow(Flow::Exec) if queued => self.note_duration(index..index + 1, started),
+            _ => {}
+        }
+        match &mut self.client.tracking {
+            Some(_) if !tracked => self.wait_for_coverage().await,
+            Some(tracking) => tracking.exception &= caching || self.transaction.is_open(),
+            None => {}
+        }
+        Ok(())
+    }
+
     async fn serve_one(&mut self, index: usize) -> Result<(), Closing> {
         let Self { service, client, transaction, .. } = self;
         let request = self.socket.batch.get(index);
@@ -160,7 +218,7 @@ impl Connection<'_> {
             }
             Action::Flow(Flow::Reset) => {
                 transaction.clear();
-                *caller.client = ClientState::new(caller.client.entry.clone(), service.password.is_none());
+                *caller.client = ClientState::new(caller.client.entry.clone(), service.gate.password.is_none());
                 caller.client.set_protocol(Protocol::Resp2);
                 caller.client.entry.labels.lock().name.clear();
                 caller.reply.status("RESET");
@@ -180,7 +238,7 @@ impl Connection<'_> {
                 Ok(())
             }
             Action::Flow(Flow::Wait) => match wait_arguments(request) {
-                Ok((replicas, timeout_ms)) => return self.wait(replicas, timeout_ms).await,
+                Ok((replicas, timeout_ms)) => return self.wait_for_replicas(replicas, timeout_ms).await,
                 Err(error) => Err(error),
             },
             Action::Connection(handler) => handler(&mut caller, request),
@@ -199,38 +257,6 @@ impl Connection<'_> {
         }
         Ok(())
     }
-
-    async fn wait(&mut self, replicas: i64, timeout_ms: Option<u64>) -> Result<(), Closing> {
-        let (service, written) = (self.service, self.client.written.clone());
-        let count = self.while_connected(written.replicated(service, replicas, timeout_ms)).await?;
-        Reply::new(&mut self.socket.out, self.client.protocol).integer(count);
-        Ok(())
-    }
-
-    async fn wait_for_fill(&mut self, index: usize, waiting: Waiting) -> Result<(), Closing> {
-        loop {
-            let start = self.socket.out.len();
-            self.pipeline.begin(index..index + 1);
-            while !self.pipeline.is_finished() {
-                self.step().await;
-            }
-            let Some(at) = waiting.next_attempt(&self.socket.out[start..]) else { return Ok(()) };
-            self.socket.out.truncate(start);
-            self.while_connected(tokio::time::sleep_until(at)).await?;
-        }
-    }
-
-    /// For what may take long: earlier replies go out first, and it ends if the client leaves.
-    async fn while_connected<T>(&mut self, wait: impl Future<Output = T>) -> Result<T, Closing> {
-        let mut wait = std::pin::pin!(wait);
-        loop {
-            self.socket.flush().await?;
-            tokio::select! {
-                outcome = &mut wait => return Ok(outcome),
-                read = self.socket.read_ahead() => read?,
-            }
-        }
-    }
 }
 
 #[inline]
@@ -239,8 +265,8 @@ fn joins_a_run(request: Request<'_>) -> bool {
     matches!(request.command.action, Action::Data(_)) && !waits()
 }
 
-fn wait_arguments(request: Request<'_>) -> Result<(i64, Option<u64>), CommandError> {
-    let replicas = request.integer(1)?;
-    let timeout_ms = u64::try_from(request.integer(2)?).map_err(|_| CommandError::fixed("ERR timeout is negative"))?;
-    Ok((replicas, Some(timeout_ms).filter(|&ms| ms > 0)))
+/// Whether the request tries a password.
+fn is_login(request: Request<'_>) -> bool {
+    let name = request.command.name;
+    name == "auth" || name == "hello" && request.args_from(2).any(|word| word.eq_ignore_ascii_case(b"AUTH"))
 }

@@ -1,18 +1,22 @@
 //! A client's socket with its two buffers, and the bounds on them.
 
-use std::{io, time::Duration};
+use std::{
+    future::poll_fn,
+    io,
+    pin::{Pin, pin},
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
 use ringcache_store::Store;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-};
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{Allowance, Clients};
 use crate::{
     commands::{Batch, Origin},
     limits::WINDOW_REQUESTS,
     resp::{Bounds, Parser, Protocol, ProtocolError, Reply},
+    tls::Stream,
 };
 
 const FIRST_BUFFER_BYTES: usize = 2 << 10;
@@ -44,7 +48,7 @@ impl From<io::Error> for Closing {
 }
 
 pub struct Socket<'s> {
-    stream: TcpStream,
+    stream: Stream,
     /// The requests that are being served. Its bytes are the read buffer.
     pub batch: Batch,
     pub out: Vec<u8>,
@@ -57,7 +61,7 @@ pub struct Socket<'s> {
 }
 
 impl<'s> Socket<'s> {
-    pub fn new(stream: TcpStream, clients: &'s Clients) -> Self {
+    pub fn new(stream: Stream, clients: &'s Clients) -> Self {
         let (batch, out, parser) = Default::default();
         let (bounds, allowance) = (Bounds::UNAUTHENTICATED, clients.allowance());
         Self { stream, batch, out, bounds, parser, error: None, filled_buffer: false, allowance }
@@ -129,19 +133,23 @@ impl<'s> Socket<'s> {
     /// Sends the replies.
     #[inline]
     pub async fn flush(&mut self) -> Result<(), Closing> {
-        let mut sent = 0;
-        let mut more_may_come = true;
-        while sent < self.out.len() {
-            match self.stream.try_write(&self.out[sent..]) {
-                Ok(bytes) => sent += bytes,
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    let waited = self.wait_for_room(&mut more_may_come).await;
-                    // Part of a reply may be out, so an error must follow the rest of it or not be sent at all.
-                    waited.inspect_err(|_| drop(self.out.drain(..sent)))?;
+        let (mut sent, mut more_may_come) = (0, true);
+        let outcome = poll_fn(|cx| {
+            loop {
+                if let Poll::Ready(outcome) = self.poll_send(cx, &mut sent) {
+                    return Poll::Ready(outcome.map_err(Closing::from));
                 }
-                Err(error) => return Err(error.into()),
+                // Many clients write a whole pipeline before they read anything, so reading has to go on meanwhile.
+                self.make_room()?;
+                if !more_may_come {
+                    return Poll::Pending;
+                }
+                more_may_come = ready!(pin!(self.stream.read_buf(&mut self.batch.bytes)).poll(cx))? > 0;
             }
-        }
+        })
+        .await;
+        // Part of a reply may be out, so an error must follow the rest of it or not be sent at all.
+        outcome.inspect_err(|_| drop(self.out.drain(..sent)))?;
         self.out.clear();
         if self.out.capacity() > KEPT_BUFFER_BYTES {
             self.out = Vec::new();
@@ -149,15 +157,15 @@ impl<'s> Socket<'s> {
         Ok(())
     }
 
-    /// Many clients write a whole pipeline before they read anything, so reading has to go on meanwhile.
-    async fn wait_for_room(&mut self, more_may_come: &mut bool) -> Result<(), Closing> {
-        self.make_room()?;
-        let (mut reader, writer) = self.stream.split();
-        tokio::select! {
-            ready = writer.writable() => ready?,
-            read = reader.read_buf(&mut self.batch.bytes), if *more_may_come => *more_may_come = read? > 0,
+    #[inline]
+    fn poll_send(&mut self, cx: &mut Context<'_>, sent: &mut usize) -> Poll<io::Result<()>> {
+        while *sent < self.out.len() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.out[*sent..]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                bytes => *sent += bytes,
+            }
         }
-        Ok(())
+        Pin::new(&mut self.stream).poll_flush(cx)
     }
 
     /// Sends what is left and the reason, and reads on for a moment: closing a socket with unread input would reset

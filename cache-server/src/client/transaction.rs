@@ -81,6 +81,7 @@ impl<'s> Transaction<'s> {
     pub fn queue(&mut self, service: &Service, request: Request<'_>, who: Requester, reply: &mut Reply<'_>) -> Outcome {
         if matches!(request.command.action, Action::Flow(Flow::Wait) | Action::Survey(_))
             || request.command.name == "hello"
+            || request.is_subcommand("client", b"TRACKING")
         {
             return Err(self.spoil(CommandError::fixed("ERR Command not allowed inside a transaction")));
         }
@@ -139,6 +140,9 @@ impl<'s> Transaction<'s> {
         if who.port == Port::Cluster && queued.iter().flat_map(Request::slots).any(|slot| Some(slot) != first_slot) {
             return Err(CommandError::CROSS_SLOT);
         }
+        if let Some(tracking) = &mut caller.client.tracking {
+            tracking.note(&service.node, queued.iter(), true);
+        }
         let mut scatter = Scatter::default();
         scatter.single_shard = !self.watched.is_empty();
         for (key, watch) in &self.watched {
@@ -185,6 +189,7 @@ fn owner(service: &Service, key: &[u8]) -> Option<ShardId> {
 }
 
 fn check_port(service: &Service, request: Request<'_>, who: Requester) -> Outcome {
-    let error = (who.port == Port::Cluster).then(|| redirect(&service.node.view(), request, who.replica_reads));
+    let error =
+        (who.port == Port::Cluster).then(|| redirect(&service.node, &service.node.view(), request, who.replica_reads));
     error.flatten().map_or(Ok(()), Err)
 }

@@ -169,6 +169,10 @@ impl<'a> Request<'a> {
         Keyword::from(self.arg(index))
     }
 
+    pub fn is_subcommand(self, command: &str, subcommand: &[u8]) -> bool {
+        self.command.name == command && self.words() > 1 && self.arg(1).eq_ignore_ascii_case(subcommand)
+    }
+
     #[inline]
     pub fn key(self, index: usize) -> Key<'a> {
         Key { bytes: self.arg(index), place: self.args[index].place }

@@ -1,6 +1,6 @@
 //! `CLIENT`.
 
-use super::{Caller, CommandError, Outcome, Request, error::quoted};
+use super::{Caller, CommandError, Outcome, Request, error::quoted, tracking};
 use crate::client::ClientEntry;
 
 const MAX_LABEL_BYTES: usize = 1024;
@@ -26,6 +26,9 @@ pub fn client(caller: &mut Caller, request: Request) -> Outcome {
         }
         (b"INFO", 2) => reply.text(&describe(entry, clock_ms)),
         (b"LIST", 2) => reply.text(&service.clients.all().iter().map(|it| describe(it, clock_ms)).collect::<String>()),
+        (b"TRACKING", 3..) => return tracking::switch(caller, request),
+        (b"CACHING", 3) => return tracking::caching(caller, request),
+        (b"TRACKINGINFO", 2) => return tracking::info(caller, request),
         _ => return Err(CommandError::subcommand("CLIENT", request.arg(1))),
     };
     Ok(())

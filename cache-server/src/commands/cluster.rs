@@ -7,6 +7,7 @@ use ringcache_topology::{Incarnation, Member, SLOT_COUNT, Shard, Slot, Topology}
 use super::{Caller, CommandError, Outcome, Request};
 use crate::{
     client::Port,
+    node::Node,
     resp::{Protocol, Reply},
 };
 
@@ -40,7 +41,7 @@ pub fn cluster(caller: &mut Caller, request: Request) -> Outcome {
     require_cluster_port(caller)?;
     let (node, reply) = (&caller.service.node, &mut caller.reply);
     let view = node.snapshot();
-    let layout = Layout { topology: &view.topology, reached_at: caller.client.entry.local.ip() };
+    let layout = Layout { node, topology: &view.topology, reached_at: caller.client.entry.local.ip() };
     match (request.keyword(1).as_bytes(), request.words()) {
         (b"SLOTS", 2) if node.clustered => reply.raw(view.cluster_slots.get_or_init(|| layout.slots())),
         (b"SLOTS", 2) => reply.raw(&layout.slots()),
@@ -55,6 +56,7 @@ pub fn cluster(caller: &mut Caller, request: Request) -> Outcome {
 }
 
 struct Layout<'a> {
+    node: &'a Node,
     topology: &'a Topology,
     /// Stands in for the address of a lone node that listens on all of them.
     reached_at: IpAddr,
@@ -62,7 +64,11 @@ struct Layout<'a> {
 
 impl Layout<'_> {
     fn host(&self, member: &Member) -> String {
-        if member.endpoint.host.is_unspecified() { self.reached_at } else { member.endpoint.host }.to_string()
+        if member.endpoint.host.is_unspecified() {
+            self.reached_at.to_string()
+        } else {
+            self.node.announced_host(member)
+        }
     }
 
     /// The shards that have a primary, each with its members, the primary first.

@@ -17,6 +17,9 @@ pub fn hello(caller: &mut Caller, request: Request) -> Outcome {
         Some(Some(_)) => return Err(CommandError::fixed("NOPROTO unsupported protocol version")),
         Some(None) => return Err(CommandError::fixed("ERR Protocol version is not an integer or out of range")),
     };
+    if protocol == Protocol::Resp2 && caller.client.tracking.is_some() {
+        return Err(CommandError::fixed("ERR CLIENT TRACKING needs RESP3; turn it off first"));
+    }
     let (mut login, mut name) = (None, None);
     while let Some(word) = words.next() {
         match (Keyword::from(word).as_bytes(), words.len()) {
@@ -50,7 +53,7 @@ pub fn hello(caller: &mut Caller, request: Request) -> Outcome {
 
 pub fn auth(caller: &mut Caller, request: Request) -> Outcome {
     match request.words() {
-        2 if caller.service.password.is_none() => {
+        2 if caller.service.gate.password.is_none() => {
             return Err(CommandError::fixed(
                 "ERR AUTH <password> called without any password configured for the default user.",
             ));
@@ -64,7 +67,7 @@ pub fn auth(caller: &mut Caller, request: Request) -> Outcome {
 }
 
 fn log_in(caller: &mut Caller, user: &[u8], password: &[u8]) -> Outcome {
-    if !caller.service.accepts_password(password) || user != b"default" {
+    if !caller.service.gate.accepts(password) || user != b"default" {
         return Err(CommandError::fixed("WRONGPASS invalid username-password pair or user is disabled."));
     }
     caller.client.authenticated = true;

@@ -81,7 +81,7 @@ pub fn info(caller: &mut Caller, request: Request) -> Outcome {
 
     out.section("Replication");
     if let Some(primary) = shown_primary(caller, &view) {
-        out.field("role", "slave").field("master_host", primary.endpoint.host);
+        out.field("role", "slave").field("master_host", node.announced_host(primary));
         out.field("master_port", primary.endpoint.ports.cluster).field("slave_repl_offset", offset);
         out.field("master_link_status", if node.may_read_as_replica(&view, now) { "up" } else { "down" });
         out.field("master_last_io_seconds_ago", report.primary_silent_ms / 1000);
@@ -91,7 +91,7 @@ pub fn info(caller: &mut Caller, request: Request) -> Outcome {
     let replicas = shown_replicas(caller, &view, &report);
     out.field("connected_slaves", replicas.len()).field("master_repl_offset", offset);
     for (index, (member, offset, lag_ms)) in replicas.into_iter().enumerate() {
-        let (ip, port, lag) = (member.endpoint.host, member.endpoint.ports.cluster, lag_ms / 1000);
+        let (ip, port, lag) = (node.announced_host(member), member.endpoint.ports.cluster, lag_ms / 1000);
         out.field(&format!("slave{index}"), format!("ip={ip},port={port},state=online,offset={offset},lag={lag}"));
     }
     out.section("Cluster").field("cluster_enabled", u8::from(clustered));
@@ -119,16 +119,20 @@ pub fn role(caller: &mut Caller, _: Request) -> Outcome {
     let (node, now) = (&caller.service.node, caller.service.clock.now());
     let (view, report) = (node.snapshot(), node.report(now));
     let offset = report.position.unwrap_or_default().offset.0;
-    if let Some(Member { endpoint, .. }) = shown_primary(caller, &view) {
+    if let Some(primary @ Member { endpoint, .. }) = shown_primary(caller, &view) {
         let state = if node.may_read_as_replica(&view, now) { "connected" } else { "sync" };
-        let reply = caller.reply.array(5).bulk("slave").bulk(endpoint.host.to_string());
+        let reply = caller.reply.array(5).bulk("slave").bulk(node.announced_host(primary));
         reply.integer(endpoint.ports.cluster).bulk(state).integer(offset);
         return Ok(());
     }
     let replicas = shown_replicas(caller, &view, &report);
     caller.reply.array(3).bulk("master").integer(offset).array(replicas.len());
-    for (Member { endpoint, .. }, offset, _) in replicas {
-        caller.reply.bulks(&[endpoint.host.to_string(), endpoint.ports.cluster.to_string(), offset.to_string()]);
+    for (member, offset, _) in replicas {
+        caller.reply.bulks(&[
+            node.announced_host(member),
+            member.endpoint.ports.cluster.to_string(),
+            offset.to_string(),
+        ]);
     }
     Ok(())
 }

@@ -17,6 +17,7 @@ mod numbers;
 mod strings;
 pub mod survey;
 pub mod table;
+mod tracking;
 
 pub use batch::{Arg, Batch, Keyword, Origin, Request};
 pub use error::CommandError;

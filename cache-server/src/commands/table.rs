@@ -111,7 +111,7 @@ pub static COMMANDS: &[Command] = &[
     keyless("echo", 2, Connection(connection::echo), "Answers with its argument."),
     keyless("select", 2, Connection(connection::select), "Accepts database 0."),
     keyless("time", 1, Connection(connection::time), "Gives the node's time."),
-    keyless("client", -2, Connection(client::client), "ID, SETNAME, GETNAME, SETINFO, INFO and LIST."),
+    keyless("client", -2, Connection(client::client), "ID, SETNAME, GETNAME, SETINFO, INFO, LIST, TRACKING, CACHING and TRACKINGINFO."),
     keyless("command", -1, Connection(introspection::command), "Describes commands. Also COUNT, LIST, INFO, DOCS and GETKEYS."),
     keyless("config", -2, Connection(introspection::config), "GET reads settings."),
     keyless("slowlog", -2, Connection(introspection::slowlog), "GET, LEN and RESET, for this node."),

@@ -1,11 +1,11 @@
 //! `POST /batch`.
 
-use axum::{Json, body::Body, extract::State};
+use axum::{Extension, Json, body::Body, extract::State};
 use serde::Deserialize;
 use serde_json::{Value as JsonValue, json};
 
 use super::{
-    ApiError, Shared,
+    ApiError, Ends, Shared,
     input::{Blob, Nothing, Parameters, read_body},
     values::Commands,
 };
@@ -34,7 +34,12 @@ enum Ttl {
     Duration(String),
 }
 
-pub async fn run(State(service): Shared, _: Parameters<Nothing>, body: Body) -> Result<Json<JsonValue>, ApiError> {
+pub async fn run(
+    State(service): Shared,
+    Extension(ends): Extension<Ends>,
+    _: Parameters<Nothing>,
+    body: Body,
+) -> Result<Json<JsonValue>, ApiError> {
     let mut allowance = service.clients.allowance();
     let text = ringcache_topology::text::decode(&read_body(body, &mut allowance).await?)
         .map_err(|_| ApiError::invalid("the body is not JSON text"))?;
@@ -46,6 +51,8 @@ pub async fn run(State(service): Shared, _: Parameters<Nothing>, body: Body) -> 
             "a batch may hold {MAX_OPERATIONS} operations, and this one has {count}"
         )));
     }
+    // The request itself has counted as one.
+    service.gate.admit_all(ends.remote, count.saturating_sub(1))?;
     let mut commands = Commands::default();
     for operation in operations {
         match operation {

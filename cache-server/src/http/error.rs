@@ -3,7 +3,7 @@
 use axum::{
     Json,
     extract::rejection::QueryRejection,
-    http::StatusCode,
+    http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
 use serde::Serialize;
@@ -37,6 +37,7 @@ impl ApiError {
         let (code, message) = text.split_once(' ').unwrap_or_default();
         let (status, error) = match code {
             "OOM" => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            "RATELIMIT" => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
             "UNCERTAIN" => (StatusCode::GATEWAY_TIMEOUT, "outcome_unknown"),
             "CLUSTERDOWN" | "NOREPLICAS" | "TRYAGAIN" => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
             _ => return Self::invalid(message),
@@ -59,6 +60,11 @@ impl From<QueryRejection> for ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        (self.status, Json(self)).into_response()
+        let hint = match self.status {
+            StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
+            StatusCode::TOO_MANY_REQUESTS => Some([(header::RETRY_AFTER, "1")]),
+            _ => None,
+        };
+        (self.status, hint, Json(self)).into_response()
     }
 }

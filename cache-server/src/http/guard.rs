@@ -3,29 +3,48 @@
 use std::net::IpAddr;
 
 use axum::{
+    Extension,
     extract::{Request, State},
     http::{HeaderValue, StatusCode, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 
-use super::{ApiError, Shared};
+use super::{ApiError, Ends, Shared};
 
-pub async fn require_password(State(service): Shared, request: Request, next: Next) -> Response {
-    let credentials =
-        request.headers().get(header::AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7));
-    let token = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer ")).map_or(&[][..], |(_, it)| it);
-    if service.accepts_password(token) {
-        return next.run(request).await;
+/// Checks the password, and then the rate limit.
+pub async fn admit(
+    State(service): Shared,
+    Extension(ends): Extension<Ends>,
+    request: Request,
+    next: Next,
+) -> Result<Response, ApiError> {
+    let gate = &service.gate;
+    if gate.password.is_some() {
+        let credentials = request.headers().get(header::AUTHORIZATION).and_then(|it| it.as_bytes().split_at_checked(7));
+        let unauthorized = || {
+            ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", "send the password as `Authorization: Bearer …`")
+        };
+        let (_, token) =
+            credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer ")).ok_or_else(unauthorized)?;
+        gate.await_login(ends.remote).await?;
+        let accepted = gate.accepts(token);
+        gate.note_login(ends.remote, accepted);
+        accepted.then_some(()).ok_or_else(unauthorized)?;
     }
-    let error =
-        ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", "send the password as `Authorization: Bearer …`");
-    ([(header::WWW_AUTHENTICATE, "Bearer")], error).into_response()
+    gate.admit_all(ends.remote, 1)?;
+    Ok(next.run(request).await)
 }
 
 /// A browser sends any page's requests to localhost. It names the page's origin on those that could write, and a
-/// page that gets round that by pointing its own name at 127.0.0.1 shows in `Host`.
-pub async fn keep_web_pages_out(State(only_localhost): State<bool>, request: Request, next: Next) -> Response {
+/// page that gets round that by pointing its own name at 127.0.0.1 shows in `Host`. A port-forward arrives at
+/// loopback too, so it is guarded like a node on the laptop itself.
+pub async fn keep_web_pages_out(
+    State(open): State<bool>,
+    Extension(ends): Extension<Ends>,
+    request: Request,
+    next: Next,
+) -> Response {
     let headers = request.headers();
     let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
     let host = text(header::HOST);
@@ -33,7 +52,7 @@ pub async fn keep_web_pages_out(State(only_localhost): State<bool>, request: Req
     let mut response = if foreign {
         ApiError::new(StatusCode::FORBIDDEN, "foreign_origin", "pages of other origins may not use the cache")
             .into_response()
-    } else if only_localhost && !host.is_none_or(is_local_name) {
+    } else if open && ends.local.is_loopback() && !host.is_none_or(is_local_name) {
         ApiError::new(StatusCode::FORBIDDEN, "foreign_host", "without a password, use localhost or an address")
             .into_response()
     } else {

@@ -34,7 +34,7 @@ impl fmt::Debug for NodeMetrics {
 
 impl Collector for NodeMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let Service { node, clock, clients, counters, latencies, .. } = &*self.0;
+        let Service { node, clock, clients, counters, gate, latencies, .. } = &*self.0;
         let (report, view) = (node.report(clock.now()), node.snapshot());
         for (name, help, value) in [
             ("cache_hits", "Reads that found their key", report.counters.hits),
@@ -46,6 +46,8 @@ impl Collector for NodeMetrics {
             ("cache_commands", "Commands from this node's own clients", counters.commands.load(Relaxed)),
             ("cache_forwarded_requests", "Commands passed on to another node", counters.forwarded.load(Relaxed)),
             ("cache_refused_connections", "Clients turned away at the limit", clients.refused()),
+            ("cache_rate_limited_requests", "Requests refused by the rate limit", gate.rate_limited.load(Relaxed)),
+            ("cache_failed_logins", "Wrong passwords", gate.failed_logins.load(Relaxed)),
             (
                 "cache_migrated_slots",
                 "Slots that this primary has handed to other shards",

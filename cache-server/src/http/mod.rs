@@ -11,7 +11,7 @@ mod listing;
 mod metrics;
 mod values;
 
-use std::{sync::Arc, time::Duration};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -21,13 +21,14 @@ use axum::{
     routing::{get, post},
 };
 use error::ApiError;
+use hyper::service::{Service as _, service_fn};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
 use tokio::{net::TcpStream, sync::Semaphore};
 
-use crate::service::Service;
+use crate::{service::Service, tls::Stream};
 
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 /// Room for the longest path that HTTP libraries accept.
@@ -41,9 +42,18 @@ type Shared = State<Arc<Service>>;
 pub struct Site {
     router: Router,
     room: Arc<Semaphore>,
+    /// Whose TLS it uses, if there is any.
+    secured_by: Option<Arc<Service>>,
 }
 
-pub fn api(service: Arc<Service>, loopback: bool) -> Site {
+/// The two ends of a request's connection.
+#[derive(Clone, Copy)]
+struct Ends {
+    remote: IpAddr,
+    local: IpAddr,
+}
+
+pub fn api(service: Arc<Service>) -> Site {
     let room = Arc::new(Semaphore::new(service.clients.max().min(Semaphore::MAX_PERMITS)));
     let value = get(values::read).put(values::write).post(values::post).delete(values::delete);
     let router = Router::new()
@@ -56,16 +66,16 @@ pub fn api(service: Arc<Service>, loopback: bool) -> Site {
         .route("/cluster/info", get(cluster::info))
         .route("/cluster/stats", get(cluster::stats))
         .route("/cluster/locate/{*key}", get(cluster::locate))
-        .route_layer(middleware::from_fn_with_state(service.clone(), guard::require_password))
+        .route_layer(middleware::from_fn_with_state(service.clone(), guard::admit))
         .route("/health", get(cluster::health))
         .route("/openapi.json", get(([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"))))
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "no_such_route", "see /openapi.json for the routes"))
         .method_not_allowed_fallback(async || {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong_method", "see /openapi.json for this route's methods")
         })
-        .layer(middleware::from_fn_with_state(loopback && service.password.is_none(), guard::keep_web_pages_out))
-        .with_state(service);
-    Site { router, room }
+        .layer(middleware::from_fn_with_state(service.gate.password.is_none(), guard::keep_web_pages_out))
+        .with_state(service.clone());
+    Site { router, room, secured_by: Some(service) }
 }
 
 pub fn monitoring(service: Arc<Service>) -> Site {
@@ -75,10 +85,17 @@ pub fn monitoring(service: Arc<Service>) -> Site {
     };
     let router = Router::new().route("/livez", get("alive\n")).route("/readyz", get(ready));
     let router = router.route("/metrics", get(metrics::scrape)).with_state(service);
-    Site { router, room: Arc::new(Semaphore::new(MAX_MONITORS)) }
+    Site { router, room: Arc::new(Semaphore::new(MAX_MONITORS)), secured_by: None }
 }
 
 pub async fn serve(site: Site, stream: TcpStream) {
+    let (Ok(remote), Ok(local)) = (stream.peer_addr(), stream.local_addr()) else { return };
+    let ends = Ends { remote: remote.ip().to_canonical(), local: local.ip().to_canonical() };
+    let stream = match &site.secured_by {
+        Some(service) => service.tls.accept_client(stream).await,
+        None => Ok(Stream::Left(stream)),
+    };
+    let Ok(stream) = stream else { return };
     let place = site.room.try_acquire();
     let full = async || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "too_many_clients", "too many connections");
     let router = if place.is_ok() { site.router } else { Router::new().fallback(full) };
@@ -87,5 +104,10 @@ pub async fn serve(site: Site, stream: TcpStream) {
         .header_read_timeout(HEADER_TIMEOUT)
         .max_buf_size(MAX_HEAD_BYTES)
         .keep_alive(place.is_ok());
-    http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)).await.ok();
+    let router = TowerToHyperService::new(router);
+    let route = service_fn(move |mut request| {
+        request.extensions_mut().insert(ends);
+        router.call(request)
+    });
+    http.serve_connection(TokioIo::new(stream), route).await.ok();
 }

@@ -18,7 +18,9 @@ use std::sync::{
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use ringcache_store::{Authority, Limits, Policy, Session, Stats, Store};
-use ringcache_topology::{Counters, Eviction, Incarnation, Report, Role, Slot, Topology, control::Probe, sizing};
+use ringcache_topology::{
+    Counters, Eviction, Incarnation, Member, Report, Role, Slot, Topology, control::Probe, sizing,
+};
 pub use signals::Signals;
 pub use upkeep::Upkeep;
 pub use view::{Route, View};
@@ -27,6 +29,7 @@ use crate::{
     clock::Now,
     hot_keys::HotKeys,
     replication::{Journal, Log},
+    tracking::{Source, Tracker},
 };
 
 pub struct Node {
@@ -37,6 +40,9 @@ pub struct Node {
     pub store: Store,
     pub log: Mutex<Log>,
     pub signals: Signals,
+    /// What cluster clients are told in place of an address, after the node's name and a dot.
+    pub announced_domain: Option<String>,
+    pub(crate) tracker: Arc<Tracker>,
     pub(crate) fills: fills::Fills,
     pub(crate) hot_keys: HotKeys,
     /// The slots that this node has handed to other shards as a primary.
@@ -74,6 +80,8 @@ impl Node {
             store,
             log: Mutex::default(),
             signals: Signals::default(),
+            announced_domain: None,
+            tracker: Arc::default(),
             fills: Default::default(),
             hot_keys: HotKeys::default(),
             migrated_slots: AtomicU64::new(0),
@@ -108,7 +116,20 @@ impl Node {
     /// A session for the primary's own changes. Hold the view, and signal that the log grew afterwards.
     #[inline]
     pub fn session(&self, now: Now) -> Session<'_, Journal<'_>> {
-        self.store.session(now.unix_ms, Authority::Own, Journal::new(self.clustered.then_some(&self.log)))
+        let journal = Journal::new(self.clustered.then_some(&self.log), &self.tracker, Source::Own);
+        self.store.session(now.unix_ms, Authority::Own, journal)
+    }
+
+    /// A session for a replica's reads, and for the changes that its primary sends.
+    #[inline]
+    pub fn replica_session(&self, now: Now) -> Session<'_, Journal<'_>> {
+        self.store.session(now.unix_ms, Authority::Borrowed, Journal::new(None, &self.tracker, Source::Replicated))
+    }
+
+    /// How cluster clients are to reach a member.
+    pub fn announced_host(&self, member: &Member) -> String {
+        let named = |domain| format!("{}.{domain}", member.name);
+        self.announced_domain.as_ref().map_or_else(|| member.endpoint.host.to_string(), named)
     }
 
     /// Adopts a topology, unless the node has that epoch or a later one already.
@@ -122,6 +143,7 @@ impl Node {
             return Ok(());
         }
         let term = |view: &View| view.own_shard().map(|shard| (shard.id, shard.term));
+        self.tracker.adopt(&view, &new);
         let new_term = term(&new) != term(&view);
         self.fills.void_slots(|slot| new_term || new.route(slot) != Route::Local);
         if let (Some(before), Some(after)) = (view.led_shard(), new.led_shard()) {

@@ -1,10 +1,11 @@
 //! What a primary does unasked: it removes expired keys, drops slots that have moved away, and evicts down to a
-//! lowered limit. Replicas learn of all three from the log.
+//! lowered limit. Replicas learn of all three from the log. A node that may be missing writes also warns the clients
+//! that keep copies.
 
-use ringcache_topology::{SLOT_COUNT, Slot};
+use ringcache_topology::{Role, SLOT_COUNT, Slot};
 
 use super::Node;
-use crate::clock::Now;
+use crate::{clock::Now, tracking::Source};
 
 /// Every slot is looked at once in this time, so it is also how long an untouched key outlives its deadline.
 const ROUND_MS: u64 = 1000;
@@ -24,6 +25,11 @@ impl Upkeep {
     /// Does a bounded amount of what is due. Returns whether more is due already.
     pub fn step(&mut self, node: &Node, now: Now) -> bool {
         let view = node.view();
+        match view.role() {
+            Role::Primary if !node.holds_lease(&view, now.clock_ms) => node.tracker.doubt(Source::Own),
+            Role::Replica if !node.may_read_as_replica(&view, now) => node.tracker.doubt(Source::Replicated),
+            _ => {}
+        }
         let congested = {
             let mut log = node.log.lock();
             view.shed_followers(&mut log, now);

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use ringcache_topology::{
-    Incarnation, Move, MoveId, MovePhase, Role, SLOT_COUNT, Settings, Shard, Slot, SlotSet, Topology,
+    Incarnation, Member, Move, MoveId, MovePhase, Role, SLOT_COUNT, Settings, Shard, Slot, SlotSet, Topology,
 };
 
 use crate::{clock::Now, replication::Log};
@@ -86,6 +86,16 @@ impl View {
 
     pub fn owner(&self, slot: Slot) -> Option<&Shard> {
         self.topology.shards.get(usize::from(self.owners[slot.index()]))
+    }
+
+    /// The primaries of the shards that hold keys, except this node.
+    pub fn other_primaries(&self) -> impl Iterator<Item = &Member> {
+        let led = self.led_shard().map(|shard| shard.id);
+        self.topology
+            .shards
+            .iter()
+            .filter(move |it| Some(it.id) != led && !it.slots.is_empty())
+            .filter_map(Shard::primary)
     }
 
     pub fn batch(&self, id: MoveId) -> Option<&Move> {

@@ -1,5 +1,6 @@
 //! The peer port and its sockets: thin drivers around the state machines of `node`, `replication` and `routing`.
 
+mod changes;
 mod control;
 mod feeding;
 mod following;
@@ -9,13 +10,14 @@ mod wire;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
+pub use changes::follow_changes;
 pub use control::ask_for_report;
 pub use following::follow_as_told;
 use ringcache_topology::handshake::{self, Dialer, Listener, Purpose};
 use tokio::net::TcpStream;
 use wire::{FrameReader, FrameWriter};
 
-use crate::{replication, routing::forward, service::Service};
+use crate::{replication, routing::forward, service::Service, tracking::Notices};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -23,13 +25,15 @@ fn max_frame_bytes(purpose: Purpose) -> usize {
     match purpose {
         Purpose::Control => ringcache_topology::control::MAX_FRAME_BYTES,
         Purpose::Forward => forward::MAX_FRAME_BYTES,
+        Purpose::Changes => Notices::MAX_BYTES + 1,
         Purpose::Follow => replication::MAX_FRAME_BYTES,
     }
 }
 
 pub async fn dial(service: &Service, address: SocketAddr, purpose: Purpose) -> io::Result<(FrameReader, FrameWriter)> {
     let shake = async {
-        let (mut reader, mut writer) = wire::split(TcpStream::connect(address).await?, handshake::MAX_FRAME_BYTES)?;
+        let stream = service.tls.dial_peer(wire::tune(TcpStream::connect(address).await?)?).await?;
+        let (mut reader, mut writer) = wire::split(stream, handshake::MAX_FRAME_BYTES);
         let greeting = reader.next().await?;
         let (dialer, hello) =
             Dialer::answer(&service.credentials()?, purpose, rand::random(), &greeting).map_err(io::Error::other)?;
@@ -42,7 +46,8 @@ pub async fn dial(service: &Service, address: SocketAddr, purpose: Purpose) -> i
 }
 
 async fn admit(service: &Service, stream: TcpStream) -> io::Result<(Purpose, FrameReader, FrameWriter)> {
-    let (mut reader, mut writer) = wire::split(stream, handshake::MAX_FRAME_BYTES)?;
+    let stream = service.tls.accept_peer(wire::tune(stream)?).await?;
+    let (mut reader, mut writer) = wire::split(stream, handshake::MAX_FRAME_BYTES);
     let (listener, greeting) = Listener::greet(rand::random());
     writer.send(&greeting).await?;
     let (verdict, outcome) = listener.judge(&service.credentials()?, &reader.next().await?);
@@ -59,6 +64,7 @@ pub async fn serve(service: Arc<Service>, stream: TcpStream) {
             (Purpose::Control, reader, writer) => control::serve(&service, reader, writer).await,
             (Purpose::Forward, reader, writer) => forwarded::serve(&service, reader, writer).await,
             (Purpose::Follow, reader, writer) => feeding::serve(&service, reader, writer).await,
+            (Purpose::Changes, _reader, writer) => changes::serve(&service, writer).await,
         }
     };
     if let Err(error) = outcome.await {

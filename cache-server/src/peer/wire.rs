@@ -5,32 +5,48 @@ use std::{io, time::Duration};
 use bytes::{Bytes, BytesMut};
 use rustix::net::sockopt;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf},
     net::{
         TcpStream,
         tcp::{OwnedReadHalf, OwnedWriteHalf},
     },
 };
-use tokio_util::codec::{Decoder, LengthDelimitedCodec};
+use tokio_rustls::TlsStream;
+use tokio_util::{
+    codec::{Decoder, LengthDelimitedCodec},
+    either::Either,
+};
+
+use crate::tls::Stream;
 
 const BUFFER_BYTES: usize = 64 << 10;
 /// A peer that vanishes without a word is noticed after this, so that its connections do not pile up.
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
-pub fn split(stream: TcpStream, max_frame_bytes: usize) -> io::Result<(FrameReader, FrameWriter)> {
+pub fn tune(stream: TcpStream) -> io::Result<TcpStream> {
     stream.set_nodelay(true)?;
     sockopt::set_socket_keepalive(&stream, true)?;
     sockopt::set_tcp_keepidle(&stream, KEEPALIVE)?;
-    let (read, write) = stream.into_split();
+    Ok(stream)
+}
+
+pub fn split(stream: Stream, max_frame_bytes: usize) -> (FrameReader, FrameWriter) {
+    let (read, write) = match stream {
+        Either::Left(plain) => {
+            let (read, write) = plain.into_split();
+            (Either::Left(read), Either::Left(write))
+        }
+        Either::Right(secure) => {
+            let (read, write) = tokio::io::split(secure);
+            (Either::Right(read), Either::Right(write))
+        }
+    };
     let codec = LengthDelimitedCodec::builder().max_frame_length(max_frame_bytes).new_codec();
-    Ok((
-        FrameReader { socket: read, codec, buffer: BytesMut::new() },
-        FrameWriter { socket: write, buffer: Vec::new() },
-    ))
+    (FrameReader { socket: read, codec, buffer: BytesMut::new() }, FrameWriter { socket: write, buffer: Vec::new() })
 }
 
 pub struct FrameReader {
-    socket: OwnedReadHalf,
+    socket: Either<OwnedReadHalf, ReadHalf<Box<TlsStream<TcpStream>>>>,
     codec: LengthDelimitedCodec,
     buffer: BytesMut,
 }
@@ -67,7 +83,7 @@ impl FrameReader {
 }
 
 pub struct FrameWriter {
-    socket: OwnedWriteHalf,
+    socket: Either<OwnedWriteHalf, WriteHalf<Box<TlsStream<TcpStream>>>>,
     buffer: Vec<u8>,
 }
 
@@ -81,7 +97,8 @@ impl FrameWriter {
         self.buffer[start..start + 4].copy_from_slice(&len.to_be_bytes());
         if body.len() > BUFFER_BYTES {
             self.flush().await?;
-            return self.socket.write_all(body).await;
+            self.socket.write_all(body).await?;
+            return self.socket.flush().await;
         }
         self.buffer.extend_from_slice(body);
         if self.buffer.len() >= BUFFER_BYTES { self.flush().await } else { Ok(()) }
@@ -91,7 +108,7 @@ impl FrameWriter {
         self.socket.write_all(&self.buffer).await?;
         self.buffer.clear();
         self.buffer.shrink_to(8 * BUFFER_BYTES);
-        Ok(())
+        self.socket.flush().await
     }
 
     pub async fn send(&mut self, frame: &[u8]) -> io::Result<()> {

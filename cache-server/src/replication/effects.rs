@@ -111,6 +111,7 @@ pub fn close_entry(entry: &mut [u8]) {
     header.copy_from_slice(&(body.len() as u32).to_be_bytes());
 }
 
+#[inline]
 pub fn key_of(effect: Effect<'_>) -> Option<&[u8]> {
     match effect {
         Effect::Put { key, .. } | Effect::SetDeadline { key, .. } | Effect::Remove { key } => Some(key),

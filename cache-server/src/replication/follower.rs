@@ -1,6 +1,6 @@
 //! The receiving end of a stream: a replica following its primary, or a primary importing slots.
 
-use ringcache_store::{Authority, Journal, Prefetch, Session};
+use ringcache_store::{Journal, Prefetch, Session};
 use ringcache_topology::{Epoch, Member, Shard, Slot, SlotSet};
 
 use super::{
@@ -93,8 +93,7 @@ impl Follower {
         if self.stale.is_empty() {
             return Ok(Readiness::Ready);
         }
-        let journal = super::Journal::new((self.subject != Subject::Shard).then_some(&node.log));
-        let mut session = node.store.session(now.unix_ms, Authority::Borrowed, journal);
+        let mut session = if self.subject == Subject::Shard { node.replica_session(now) } else { node.session(now) };
         let mut cleared = 0;
         while let Some(slot) = self.stale.pop_if(|_| cleared < CLEAR_ENTRIES) {
             let mut txn = session.lock([slot.number()]);
@@ -172,7 +171,7 @@ impl Follower {
             node.signals.log_grew();
             return Ok(());
         }
-        apply_entries(node, &mut node.store.session(now.unix_ms, Authority::Borrowed, ()), &entries);
+        apply_entries(node, &mut node.replica_session(now), &entries);
         if logged {
             let mut log = node.log.lock();
             if if joined.is_empty() { log.backlog.append_slice(last) } else { log.backlog.append(&mut joined) } {

@@ -1,7 +1,7 @@
 //! Runs requests on this node's own keys. This is the write path, and the one place where a primary is fenced.
 
 use bytes::Bytes;
-use ringcache_store::{Authority, Deadline, Prefetch, Session, Txn};
+use ringcache_store::{Deadline, Prefetch, Session, Txn};
 use ringcache_topology::{Epoch, Position, Role, Slot};
 
 use super::{Obstacle, forward::Answer};
@@ -35,6 +35,8 @@ pub struct Mode {
     pub atomic: bool,
     /// The term of the primary that the sender meant. Requests that were delayed past a failover are refused.
     pub term: Epoch,
+    /// See [`Requester::writer`](super::Requester::writer).
+    pub writer: u64,
 }
 
 pub struct Executor<'n> {
@@ -57,11 +59,12 @@ struct Settings<'n> {
 impl<'n> Executor<'n> {
     /// `view` must stay locked until [`Executor::finish`].
     #[inline]
-    pub fn new(node: &'n Node, view: &'n View, protocol: Protocol, now: Now) -> Self {
-        let session = match view.role() {
+    pub fn new(node: &'n Node, view: &'n View, protocol: Protocol, writer: u64, now: Now) -> Self {
+        let mut session = match view.role() {
             Role::Primary => node.session(now),
-            _ => node.store.session(now.unix_ms, Authority::Borrowed, Journal::new(None)),
+            _ => node.replica_session(now),
         };
+        session.journal().writer = writer;
         let default_deadline =
             view.settings().default_ttl_ms.map_or(Deadline::NEVER, |ttl| Deadline(now.unix_ms + ttl));
         let settings = Settings { node, protocol, default_deadline, clock_ms: now.clock_ms };
@@ -120,7 +123,7 @@ impl<'n> Executor<'n> {
                 drop(txn);
                 ends.push(out.len());
                 if writes {
-                    self.session.make_room();
+                    self.make_room();
                 }
                 if out.len() - start > FLUSH_BYTES {
                     return Ok(());
@@ -148,8 +151,16 @@ impl<'n> Executor<'n> {
             ends.push(out.len());
         }
         drop(txn);
-        self.session.make_room();
+        self.make_room();
         Ok(())
+    }
+
+    /// Evictions are nobody's own writes.
+    #[inline]
+    fn make_room(&mut self) {
+        let writer = std::mem::take(&mut self.session.journal().writer);
+        self.session.make_room();
+        self.session.journal().writer = writer;
     }
 
     /// `clock_ms` must be read after the requests ran.
@@ -207,7 +218,7 @@ pub fn execute(node: &Node, batch: &Batch, mode: Mode, now: Now, clock_ms: impl 
     let refused = if indices.len() < batch.len() { Err(Obstacle::NotServed) } else { Ok(()) };
 
     let (mut out, mut ends) = (Vec::with_capacity(indices.len().min(128) * 80), Vec::with_capacity(indices.len()));
-    let mut executor = Executor::new(node, &view, mode.protocol, now);
+    let mut executor = Executor::new(node, &view, mode.protocol, mode.writer, now);
     let outcome = match mode.atomic {
         true => refused.and_then(|()| executor.run_atomically(batch, &mut out, &mut ends)),
         false => executor.run_each(batch, &indices, &mut out, &mut ends).and(refused),

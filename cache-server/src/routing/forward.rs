@@ -1,7 +1,7 @@
 //! The frames that carry requests to another node and the replies back. Numbers are big-endian.
 //!
 //! ```text
-//! request   id:u64  term:u64  flags:u8      then for each request: words:u32, and each word with a u32 length
+//! request   id:u64  term:u64  flags:u8  [writer:u64]   then for each request: words:u32, and each word with a u32 length
 //! answer    id:u64  status:u8  term:u64  offset:u64  count:u32  count × end:u32  replies
 //! ```
 
@@ -22,6 +22,7 @@ pub const MAX_FRAME_BYTES: usize = 4 * MAX_REQUEST_BYTES;
 
 const RESP3: u8 = 1;
 const ATOMIC: u8 = 2;
+const WRITER: u8 = 4;
 const COMPLETE: u8 = 0;
 const UNKNOWN: u8 = 0xFF;
 
@@ -52,7 +53,13 @@ pub type Delivery = Option<Answer>;
 pub fn encode_requests<'r>(mode: Mode, requests: impl Iterator<Item = Request<'r>>) -> Vec<u8> {
     let mut out = Vec::with_capacity(1024);
     out.put_u64(mode.term.0);
-    out.put_u8(if mode.protocol == Protocol::Resp3 { RESP3 } else { 0 } | if mode.atomic { ATOMIC } else { 0 });
+    let flag = |set, bit| if set { bit } else { 0 };
+    out.put_u8(
+        flag(mode.protocol == Protocol::Resp3, RESP3) | flag(mode.atomic, ATOMIC) | flag(mode.writer != 0, WRITER),
+    );
+    if mode.writer != 0 {
+        out.put_u64(mode.writer);
+    }
     for request in requests {
         out.extend_from_slice(&(request.words() as u32).to_be_bytes());
         request.args_from(0).for_each(|word| put_sized(&mut out, word));
@@ -63,6 +70,7 @@ pub fn encode_requests<'r>(mode: Mode, requests: impl Iterator<Item = Request<'r
 pub fn decode_requests(mut frame: &[u8], store: &Store) -> Option<(u64, Mode, Batch)> {
     let (id, term, flags) = (frame.try_get_u64().ok()?, Epoch(frame.try_get_u64().ok()?), frame.try_get_u8().ok()?);
     let protocol = if flags & RESP3 == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
+    let writer = if flags & WRITER == 0 { 0 } else { frame.try_get_u64().ok().filter(|&writer| writer != 0)? };
     let mut batch = Batch::with_capacity(frame.len());
     while !frame.is_empty() {
         let mut missing = frame.try_get_u32().ok().filter(|&words| words > 0)?;
@@ -70,7 +78,7 @@ pub fn decode_requests(mut frame: &[u8], store: &Store) -> Option<(u64, Mode, Ba
         batch.push(words, store, Origin::Node);
         (missing == 0).then_some(())?;
     }
-    Some((id, Mode { protocol, atomic: flags & ATOMIC != 0, term }, batch))
+    Some((id, Mode { protocol, atomic: flags & ATOMIC != 0, term, writer }, batch))
 }
 
 /// Writes an answer frame up to its replies.
@@ -120,7 +128,7 @@ mod tests {
             let mut batch = Batch::default();
             batch.push([&b"MSET"[..], b"a", b"1"], &store, Origin::Node);
             batch.push([&b"GET"[..], b"a"], &store, Origin::Node);
-            let mode = Mode { protocol: Protocol::Resp3, atomic: true, term: Epoch(3) };
+            let mode = Mode { protocol: Protocol::Resp3, atomic: true, term: Epoch(3), writer: 9 };
             let frame = damage([vec![0; 8], encode_requests(mode, batch.iter())].concat());
             if let Some((_, mode, batch)) = decode_requests(&frame, &store) {
                 prop_assert_eq!(&encode_requests(mode, batch.iter())[9..], &frame[17..]);

@@ -17,10 +17,11 @@ pub use executor::{Commit, Executor, Mode, execute};
 pub use gather::{Gather, ScanPage, scan_page, spread};
 pub use link::Links;
 pub use pipeline::{Pipeline, redirect};
+use ringcache_topology::{Member, Shard};
 pub use scatter::{Halt, Scatter};
 pub use written::Written;
 
-use crate::{client::Port, resp::Protocol};
+use crate::{client::Port, node::Node, resp::Protocol};
 
 /// What routing needs to know about a client.
 #[derive(Clone, Copy, Debug)]
@@ -28,11 +29,21 @@ pub struct Requester {
     pub protocol: Protocol,
     pub port: Port,
     pub replica_reads: bool,
+    /// For a tracking client that is not to be told of its own writes, its subscription. Otherwise zero.
+    pub writer: u64,
 }
 
 impl Requester {
     /// For requests that the node makes up itself, and whose replies it reads.
-    pub const INTERNAL: Self = Self { protocol: Protocol::Resp2, port: Port::Plain, replica_reads: false };
+    pub const INTERNAL: Self = Self { protocol: Protocol::Resp2, port: Port::Plain, replica_reads: false, writer: 0 };
+
+    fn mode(self, node: &Node, shard: &Shard, atomic: bool) -> Mode {
+        // A primary of a release without tracking could not read a frame that names a writer.
+        let understood =
+            |primary: &Member| primary.incarnation == node.incarnation || node.tracker.follows(primary.incarnation);
+        let writer = if self.writer != 0 && shard.primary().is_some_and(understood) { self.writer } else { 0 };
+        Mode { protocol: self.protocol, atomic, term: shard.term, writer }
+    }
 }
 
 /// Why a request did not run. It had no effect.

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use ringcache_topology::Slot;
 
 use super::{
-    Commit, Executor, Mode, Obstacle, Requester, Written,
+    Commit, Executor, Obstacle, Requester, Written,
     forward::{self, Answer, Delivery},
     retry::{self, Patience, error_reply},
     spread,
@@ -67,14 +67,14 @@ impl Pipeline {
                 .into_iter()
                 .map(|(shard, indices)| {
                     let shard = view.shard_at(shard);
-                    let mode = Mode { protocol: who.protocol, atomic: false, term: shard.term };
+                    let mode = who.mode(node, shard, false);
                     let frame = forward::encode_requests(mode, indices.iter().map(|&index| batch.get(index)));
                     service.counters.forwarded.fetch_add(indices.len() as u64, Relaxed);
                     (shard.id, indices, shard.primary().map(|primary| service.links.send(service, primary, frame)))
                 })
                 .collect();
 
-            let mut executor = Executor::new(node, &view, who.protocol, now);
+            let mut executor = Executor::new(node, &view, who.protocol, who.writer, now);
             self.ends.clear();
             let local = executor.run_each(batch, &self.local, out, &mut self.ends);
             let commit = executor.finish(|| service.clock.clock_ms());
@@ -141,7 +141,7 @@ impl Pipeline {
             }
             let request = batch.get(index);
             if who.port == Port::Cluster
-                && let Some(error) = redirect(view, request, replica_reads)
+                && let Some(error) = redirect(node, view, request, replica_reads)
             {
                 self.answer(index, error_reply(&error));
                 continue;
@@ -200,7 +200,7 @@ fn take_tail(out: &mut Vec<u8>, start: usize) -> Vec<u8> {
 
 /// What a cluster client is told when a request is not for this node.
 #[inline]
-pub fn redirect(view: &View, request: Request<'_>, replica_reads: bool) -> Option<CommandError> {
+pub fn redirect(node: &Node, view: &View, request: Request<'_>, replica_reads: bool) -> Option<CommandError> {
     let mut slots = request.slots();
     let slot = slots.next()?;
     if slots.any(|other| other != slot) {
@@ -210,6 +210,6 @@ pub fn redirect(view: &View, request: Request<'_>, replica_reads: bool) -> Optio
     if replica_reads && view.is_own(shard) && request.command.access == Access::Read {
         return None;
     }
-    let endpoint = view.shard_at(shard).primary()?.endpoint;
-    Some(CommandError::new(format!("MOVED {slot} {}:{}", endpoint.host, endpoint.ports.cluster)))
+    let primary = view.shard_at(shard).primary()?;
+    Some(CommandError::new(format!("MOVED {slot} {}:{}", node.announced_host(primary), primary.endpoint.ports.cluster)))
 }

@@ -11,7 +11,7 @@ use futures::future::{Either, join_all};
 use ringcache_topology::{ShardId, SlotSet};
 
 use super::{
-    Mode, Obstacle, Requester, Written, execute,
+    Obstacle, Requester, Written, execute,
     forward::{self, Delivery},
     retry::{self, Patience, error_reply},
 };
@@ -171,7 +171,7 @@ impl Scatter {
             batch.push(words, &service.node.store, Origin::Node);
         }
         let shard = view.shard_at(index);
-        let mode = Mode { protocol: who.protocol, atomic: true, term: shard.term };
+        let mode = who.mode(&service.node, shard, true);
         let delivery = match shard.primary().filter(|primary| primary.incarnation != service.node.incarnation) {
             Some(primary) => {
                 service.counters.forwarded.fetch_add(batch.len() as u64, Relaxed);

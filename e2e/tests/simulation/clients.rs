@@ -41,7 +41,7 @@ pub struct Clients {
 
 fn run(process: &Process, words: &[&[u8]], network: &Network) -> Option<(Vec<u8>, Commit)> {
     let (node, now, mut batch) = (&process.node, process.now(network), Batch::default());
-    let mode = Mode { protocol: Protocol::Resp2, atomic: false, term: node.view().led_shard()?.term };
+    let mode = Mode { protocol: Protocol::Resp2, atomic: false, term: node.view().led_shard()?.term, writer: 0 };
     batch.push(words.iter().copied(), &node.store, Origin::Client);
     let (answer, commit) = execute(node, &batch, mode, now, || now.clock_ms);
     answer.obstacle.is_none().then(|| (answer.replies.to_vec(), commit))

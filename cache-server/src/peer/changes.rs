@@ -1,0 +1,91 @@
+//! Streams of changed keys, from each primary to the nodes whose plain port has clients that track.
+
+use std::{collections::BTreeMap, convert::Infallible, io, net::SocketAddr, sync::Arc, time::Duration};
+
+use ringcache_topology::{Incarnation, handshake::Purpose};
+use tokio::{task::JoinHandle, time::timeout};
+
+use super::{FrameWriter, dial};
+use crate::{
+    service::Service,
+    tracking::{Audience, Interest, Notices, Source},
+};
+
+const FIRST_RETRY: Duration = Duration::from_millis(5);
+const LAST_RETRY: Duration = Duration::from_millis(250);
+/// Streams outlast their last client by up to this, since pools of connections come and go.
+const LINGER: Duration = Duration::from_secs(10);
+
+/// Every frame, an empty one too, says that this node still holds its lease and has told of every change.
+pub(super) async fn serve(service: &Service, mut writer: FrameWriter) -> io::Result<()> {
+    let node = &service.node;
+    let subscription =
+        node.tracker.subscribe(Audience::Peer, Interest { prefixes: vec![Vec::new()], ..Interest::default() });
+    loop {
+        let view = node.snapshot();
+        if !node.holds_lease(&view, service.clock.clock_ms()) {
+            return Ok(());
+        }
+        let notices = subscription.take().unwrap_or_default();
+        writer.feed(|out| notices.encode(out), &[]).await?;
+        timeout(Duration::from_millis(view.settings().patience_ms()), writer.flush()).await??;
+        timeout(Duration::from_millis(view.settings().heartbeat_ms()), subscription.news()).await.ok();
+        // The other clients that are ready to run get their keys into the same frame.
+        tokio::task::yield_now().await;
+    }
+}
+
+pub async fn follow_changes(service: Arc<Service>) {
+    let tracker = &service.node.tracker;
+    let (mut demand, mut changes) = (tracker.on_demand(), service.node.signals.on_change());
+    let mut running: BTreeMap<Incarnation, JoinHandle<()>> = BTreeMap::new();
+    loop {
+        let (view, needed) = (service.node.snapshot(), tracker.has_plain_clients());
+        let wanted: BTreeMap<_, _> =
+            view.other_primaries().filter(|_| needed).map(|it| (it.incarnation, it.endpoint.peer())).collect();
+        for (primary, task) in running.extract_if(.., |primary, _| !wanted.contains_key(primary)) {
+            task.abort();
+            task.await.ok();
+            tracker.set_following(primary, false);
+        }
+        for (primary, address) in wanted {
+            running.entry(primary).or_insert_with(|| tokio::spawn(persist(service.clone(), primary, address)));
+        }
+        tokio::select! {
+            _ = demand.changed() => {}
+            _ = changes.changed() => {}
+            () = tokio::time::sleep(LINGER), if !running.is_empty() => {}
+        }
+    }
+}
+
+async fn persist(service: Arc<Service>, primary: Incarnation, address: SocketAddr) {
+    let (tracker, mut retry) = (&service.node.tracker, FIRST_RETRY);
+    loop {
+        let Err(error) = follow(&service, primary, address).await;
+        retry = (retry * 2).min(LAST_RETRY);
+        if tracker.follows(primary) {
+            tracing::debug!(%address, %error, "a primary's changes stopped arriving");
+            tracker.set_following(primary, false);
+            retry = FIRST_RETRY;
+        }
+        tokio::time::sleep(retry).await;
+    }
+}
+
+async fn follow(service: &Service, primary: Incarnation, address: SocketAddr) -> io::Result<Infallible> {
+    let tracker = &service.node.tracker;
+    let (mut reader, _writer) = dial(service, address, Purpose::Changes).await?;
+    let mut following = false;
+    loop {
+        let silence = Duration::from_millis(service.node.view().settings().failover_timeout_ms / 2);
+        let notices = Notices::decode(&timeout(silence, reader.next()).await??);
+        if notices.everything {
+            tracker.cleared(Source::Peer);
+        }
+        notices.keys().for_each(|(key, writer)| tracker.changed(Source::Peer, key, writer));
+        if !std::mem::replace(&mut following, true) {
+            tracker.set_following(primary, true);
+        }
+    }
+}

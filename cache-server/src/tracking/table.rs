@@ -1,0 +1,254 @@
+//! Who has read what, and what each is yet to be told.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+};
+
+use ringcache_topology::Incarnation;
+
+use super::{Bell, Notices};
+
+/// Pairs of a key and a client that has read it. Each takes about 30 bytes.
+const MAX_READS: usize = 1 << 18;
+/// For all subscribers together.
+const MAX_WAITING_BYTES: usize = 8 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    Plain,
+    Cluster,
+    Peer,
+}
+
+/// How a change came to this node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Own,
+    Replicated,
+    Peer,
+}
+
+impl Source {
+    pub(super) fn reaches(self, audience: Audience) -> bool {
+        matches!(
+            (self, audience),
+            (Self::Own, _) | (Self::Replicated, Audience::Cluster) | (Self::Peer, Audience::Plain)
+        )
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Interest {
+    /// Every change to a key that starts with one of these is told. Without any, those to keys that were read.
+    pub prefixes: Vec<Vec<u8>>,
+    pub skips_own_writes: bool,
+}
+
+struct Subscriber {
+    audience: Audience,
+    interest: Interest,
+    notices: Notices,
+    /// It may hold copies: it has read since it was last told to drop everything.
+    has_read: bool,
+    bell: Arc<Bell>,
+}
+
+impl Subscriber {
+    fn tell(&mut self, key: &[u8], writer: u64, waiting_bytes: &mut usize) {
+        let bytes = Notices::bytes_for(key);
+        if self.notices.bytes() + bytes > Notices::MAX_BYTES || *waiting_bytes + bytes > MAX_WAITING_BYTES {
+            self.tell_everything(waiting_bytes);
+        } else if !self.notices.everything {
+            self.notices.add(key, writer);
+            *waiting_bytes += bytes;
+            self.bell.ring();
+        }
+    }
+
+    fn tell_everything(&mut self, waiting_bytes: &mut usize) {
+        *waiting_bytes -= std::mem::replace(&mut self.notices, Notices::EVERYTHING).bytes();
+        self.has_read = false;
+        self.bell.ring();
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Table {
+    subscribers: BTreeMap<u64, Subscriber>,
+    /// The subscribers that have prefixes.
+    broadcast: BTreeSet<u64>,
+    /// A key's hash, and a subscriber. The write that invalidates a key brings its bytes, so they need not be kept.
+    reads: BTreeSet<(u64, u64)>,
+    hasher: RandomState,
+    waiting_bytes: usize,
+    /// The other primaries, and those whose changes are arriving.
+    required: BTreeSet<Incarnation>,
+    followed: BTreeSet<Incarnation>,
+    uncovered: bool,
+}
+
+impl Table {
+    pub fn add(&mut self, id: u64, audience: Audience, interest: Interest, bell: Arc<Bell>) {
+        self.broadcast.extend((!interest.prefixes.is_empty()).then_some(id));
+        self.subscribers
+            .insert(id, Subscriber { audience, interest, notices: Notices::default(), has_read: false, bell });
+    }
+
+    pub fn set_interest(&mut self, id: u64, interest: Interest) {
+        self.subscribers.entry(id).and_modify(|subscriber| subscriber.interest = interest);
+    }
+
+    /// Its reads stay until their keys change or the table is full.
+    pub fn remove(&mut self, id: u64) {
+        self.take(id);
+        self.subscribers.remove(&id);
+        self.broadcast.remove(&id);
+        if self.subscribers.len() == self.broadcast.len() {
+            self.reads.clear();
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.subscribers.is_empty()
+    }
+
+    pub fn has(&self, audience: Audience) -> bool {
+        self.subscribers.values().any(|subscriber| subscriber.audience == audience)
+    }
+
+    pub fn take(&mut self, id: u64) -> Notices {
+        let notices = self.subscribers.get_mut(&id).map(|it| std::mem::take(&mut it.notices)).unwrap_or_default();
+        self.waiting_bytes -= notices.bytes();
+        notices
+    }
+
+    pub fn will_read(&mut self, id: u64, key: &[u8]) {
+        if self.reads.len() >= MAX_READS {
+            self.reads.clear();
+            let readers = self.subscribers.values_mut().filter(|it| it.has_read && it.interest.prefixes.is_empty());
+            readers.for_each(|reader| reader.tell_everything(&mut self.waiting_bytes));
+        }
+        let Some(subscriber) = self.subscribers.get_mut(&id) else { return };
+        subscriber.has_read = true;
+        if self.uncovered && subscriber.audience == Audience::Plain {
+            // A change might go unnoticed just now, so the value is not one to keep.
+            subscriber.tell(key, 0, &mut self.waiting_bytes);
+        } else if subscriber.interest.prefixes.is_empty() {
+            self.reads.insert((self.hasher.hash_one(key), id));
+        }
+    }
+
+    pub fn will_write(&mut self, id: u64, key: &[u8]) {
+        let subscriber = self.subscribers.get_mut(&id).filter(|subscriber| !subscriber.interest.skips_own_writes);
+        if let Some(subscriber) = subscriber.filter(|_| self.reads.remove(&(self.hasher.hash_one(key), id))) {
+            subscriber.tell(key, id, &mut self.waiting_bytes);
+        }
+    }
+
+    pub fn changed(&mut self, source: Source, key: &[u8], writer: u64) {
+        // Returns whether the subscriber is done with the key. One that skips its own write may keep what it wrote.
+        let mut tell = |id: u64| {
+            let Some(subscriber) = self.subscribers.get_mut(&id) else { return true };
+            let Interest { prefixes, skips_own_writes } = &subscriber.interest;
+            let wanted = source.reaches(subscriber.audience)
+                && !(*skips_own_writes && id == writer)
+                && (prefixes.is_empty() || prefixes.iter().any(|prefix| key.starts_with(prefix)));
+            if wanted {
+                subscriber.tell(key, writer, &mut self.waiting_bytes);
+            }
+            wanted
+        };
+        self.broadcast.iter().for_each(|&id| _ = tell(id));
+        if !self.reads.is_empty() {
+            let hash = self.hasher.hash_one(key);
+            self.reads.extract_if((hash, 0)..=(hash, u64::MAX), |&(_, id)| tell(id)).for_each(drop);
+        }
+    }
+
+    pub fn drop_everything(&mut self, affects: impl Fn(Audience) -> bool) {
+        let affected = self.subscribers.values_mut().filter(|subscriber| affects(subscriber.audience));
+        affected.for_each(|subscriber| subscriber.tell_everything(&mut self.waiting_bytes));
+        if affects(Audience::Plain) && affects(Audience::Cluster) {
+            self.reads.clear();
+        }
+    }
+
+    /// It is called again and again while the doubt lasts, so only those who have read since are told.
+    pub fn doubt(&mut self, source: Source) {
+        let affected = self.subscribers.values_mut().filter(|it| it.has_read && source.reaches(it.audience));
+        affected.for_each(|subscriber| subscriber.tell_everything(&mut self.waiting_bytes));
+    }
+
+    pub fn is_covered(&self) -> bool {
+        !self.uncovered
+    }
+
+    pub fn follows(&self, primary: Incarnation) -> bool {
+        self.followed.contains(&primary)
+    }
+
+    pub fn require(&mut self, primaries: BTreeSet<Incarnation>) {
+        self.required = primaries;
+        self.review_coverage();
+    }
+
+    pub fn set_following(&mut self, primary: Incarnation, following: bool) {
+        _ = if following { self.followed.insert(primary) } else { self.followed.remove(&primary) };
+        self.review_coverage();
+    }
+
+    fn review_coverage(&mut self) {
+        let uncovered = !self.required.is_subset(&self.followed);
+        if std::mem::replace(&mut self.uncovered, uncovered) != uncovered {
+            // When a gap ends, only those who go by prefixes can have missed something.
+            let affected = |it: &&mut Subscriber| {
+                it.audience == Audience::Plain && (uncovered || !it.interest.prefixes.is_empty())
+            };
+            self.subscribers.values_mut().filter(affected).for_each(|it| it.tell_everything(&mut self.waiting_bytes));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn table(interest: Interest) -> Table {
+        let mut table = Table::default();
+        table.add(1, Audience::Plain, interest, Arc::default());
+        table
+    }
+
+    #[test]
+    fn a_full_table_tells_its_readers_to_drop_everything() {
+        let mut table = table(Interest::default());
+        (0..MAX_READS).for_each(|key| table.will_read(1, &key.to_be_bytes()));
+        assert_eq!(table.take(1), Notices::default());
+        table.will_read(1, b"one more");
+        assert_eq!((table.take(1), table.reads.len()), (Notices::EVERYTHING, 1));
+    }
+
+    #[test]
+    fn a_subscriber_that_does_not_read_its_notices_holds_bounded_memory() {
+        let mut table = table(Interest { prefixes: vec![Vec::new()], ..Interest::default() });
+        (0..2000).for_each(|_| table.changed(Source::Own, &[0; 1000], 0));
+        assert_eq!((table.waiting_bytes, table.take(1)), (0, Notices::EVERYTHING));
+    }
+
+    #[test]
+    fn nothing_is_kept_while_a_primary_is_not_heard() {
+        let mut table = table(Interest::default());
+        table.require([Incarnation(5)].into());
+        assert!(table.take(1).everything);
+        table.will_read(1, b"key");
+        assert_eq!(table.take(1).keys().collect::<Vec<_>>(), [(&b"key"[..], 0)]);
+        table.set_following(Incarnation(5), true);
+        table.will_read(1, b"key");
+        table.changed(Source::Replicated, b"key", 0);
+        assert_eq!(table.take(1), Notices::default());
+        table.set_following(Incarnation(5), false);
+        assert!(table.take(1).everything);
+    }
+}
