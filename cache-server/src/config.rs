@@ -72,6 +72,18 @@ pub struct Config {
     #[arg(long, env = "RINGCACHE_RATE_LIMIT")]
     pub rate_limit: Option<NonZero<u64>>,
 
+    /// A folder for a snapshot of the keys, from which the next start is warm [default: no snapshots]
+    #[arg(long, env = "RINGCACHE_DATA_DIR")]
+    pub data_dir: Option<PathBuf>,
+
+    /// The time between snapshots; one is also written on a clean stop [default: 5m]
+    #[arg(long, env = "RINGCACHE_SNAPSHOT_INTERVAL", value_parser = positive_duration, requires = "data_dir")]
+    pub snapshot_interval: Option<u64>,
+
+    /// Start empty and not from a snapshot that is older than this [default: no limit]
+    #[arg(long, env = "RINGCACHE_SNAPSHOT_MAX_AGE", value_parser = positive_duration, requires = "data_dir")]
+    pub snapshot_max_age: Option<u64>,
+
     /// error, warn, info, debug or trace
     #[arg(long, env = "RINGCACHE_LOG_LEVEL", default_value = "info")]
     pub log_level: tracing::Level,

@@ -28,6 +28,7 @@ mod secret;
 pub mod server;
 mod service;
 mod slowlog;
+mod snapshot;
 mod throttle;
 mod tls;
 pub mod tracking;

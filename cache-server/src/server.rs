@@ -3,6 +3,7 @@
 use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::PathBuf,
     sync::Arc,
     time::Duration,
 };
@@ -24,12 +25,14 @@ use crate::{
     peer,
     secret::{SecretError, SecretFile},
     service::Service,
+    snapshot::{self, Snapshots},
     tls::{FolderError, Tls},
 };
 
 const LISTEN_BACKLOG: u32 = 4096;
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 const SECRET_RELOAD_INTERVAL: Duration = Duration::from_secs(1);
+const DEFAULT_SNAPSHOT_INTERVAL_MS: u64 = 300_000;
 /// With the shutdown delay, this fits in the pod's grace period.
 const HANDOVER_DEADLINE: Duration = Duration::from_secs(20);
 
@@ -41,6 +44,8 @@ pub enum StartError {
     Secret(#[from] SecretError),
     #[error(transparent)]
     Tls(#[from] FolderError),
+    #[error("cannot use {0} (--data-dir): {1}")]
+    Data(PathBuf, io::Error),
 }
 
 pub struct Server {
@@ -52,12 +57,17 @@ pub struct Server {
 }
 
 impl Server {
-    /// Must be called inside a runtime.
+    /// Must be called inside a runtime. A node outside any cluster also loads its snapshot.
     pub fn bind(config: Config) -> Result<Self, StartError> {
         let overlap = Duration::from_millis(config.password_overlap);
         let password = config.password_file.map(|path| SecretFile::open(path, overlap)).transpose()?;
         let peer_secret = config.peer_secret_file.map(|path| SecretFile::open(path, Duration::ZERO)).transpose()?;
         let tls = Tls::open(config.tls_dir, config.cluster_uid.is_some())?;
+        let interval_ms = config.snapshot_interval.unwrap_or(DEFAULT_SNAPSHOT_INTERVAL_MS);
+        let snapshots = config.data_dir.map(|folder| {
+            Snapshots::open(&folder, interval_ms, config.snapshot_max_age).map_err(|it| StartError::Data(folder, it))
+        });
+        let snapshots = snapshots.transpose()?;
         let open = |flag, port: Option<u16>| {
             let address = port.map(|port| SocketAddr::new(config.bind, port));
             address
@@ -103,11 +113,15 @@ impl Server {
             links: Default::default(),
             gate: Gate::new(password, config.rate_limit.map(u64::from)),
             tls,
+            snapshots,
             peer_secret,
             slowlog: Default::default(),
             counters: Default::default(),
             latencies: Default::default(),
         };
+        if let Some(snapshots) = service.snapshots.as_ref().filter(|_| !service.node.clustered) {
+            snapshots.inspect(&service.node, &service.clock);
+        }
         Ok(Self {
             service: service.into(),
             endpoint,
@@ -134,6 +148,7 @@ impl Server {
         tasks.spawn(peer::follow_as_told(service.clone()));
         tasks.spawn(peer::follow_changes(service.clone()));
         tasks.spawn(keep_up(service.clone()));
+        tasks.spawn(snapshot::keep(service.clone()));
         tasks.spawn(reload_secrets(service.clone()));
 
         stop.await;
@@ -142,6 +157,7 @@ impl Server {
             tracing::warn!("stopping without a hand-over: the operator did not arrange one in time");
         }
         sleep(self.shutdown_delay).await;
+        snapshot::save_last(service).await;
     }
 }
 

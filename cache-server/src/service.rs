@@ -10,7 +10,7 @@ use ringcache_topology::{Report, handshake::Credentials};
 
 use crate::{
     client::Clients, clock::Clock, gate::Gate, latency::Latencies, node::Node, routing::Links, secret::SecretFile,
-    slowlog::Slowlog, tls::Tls,
+    slowlog::Slowlog, snapshot::Snapshots, tls::Tls,
 };
 
 pub struct Service {
@@ -20,6 +20,7 @@ pub struct Service {
     pub links: Links,
     pub gate: Gate,
     pub tls: Tls,
+    pub snapshots: Option<Snapshots>,
     pub peer_secret: Option<SecretFile>,
     pub slowlog: Mutex<Slowlog>,
     pub counters: Counters,
@@ -35,7 +36,9 @@ pub struct Counters {
 
 impl Service {
     pub fn report(&self) -> Report {
-        let mut report = self.node.report(self.clock.now());
+        let now = self.clock.now();
+        let mut report = self.node.report(now);
+        report.snapshots = self.snapshots.as_ref().map(|snapshots| snapshots.report(now.unix_ms));
         report.counters.commands = self.counters.commands.load(Relaxed);
         Report { latency: self.latencies.overall().counts.into(), ..report }
     }

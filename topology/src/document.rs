@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Incarnation, MoveId, SLOT_COUNT, Settings, ShardId, Slot, SlotSet, WriteConcern};
+use crate::{Epoch, Gain, Incarnation, MoveId, SLOT_COUNT, Settings, ShardId, Slot, SlotSet, WriteConcern};
 
 /// Raised only for a change that an older reader would misread. Readers ignore fields that they do not know.
 pub const FORMAT_VERSION: u32 = 1;
@@ -14,6 +14,9 @@ pub const FORMAT_VERSION: u32 = 1;
 pub struct Topology {
     pub version: u32,
     pub cluster_uid: String,
+    /// Tells this ring from an earlier one of the same cluster that was lost with all its nodes.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub created_unix_ms: u64,
     pub epoch: Epoch,
     pub virtual_nodes: u16,
     pub settings: Settings,
@@ -38,8 +41,14 @@ pub struct Shard {
     pub fence_ms: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub transition: Option<Transition>,
+    /// The primary was appointed to begin its term by loading its snapshot.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub from_snapshot: bool,
     pub members: Vec<Member>,
     pub slots: SlotSet,
+    /// Those of the slots that the shard has not had from the start, in ascending order of epoch.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub gains: Vec<Gain>,
     /// Empty for a shard that is leaving the ring.
     pub tokens: Vec<u32>,
 }
@@ -119,6 +128,10 @@ pub enum DocumentError {
     Inconsistent(&'static str),
 }
 
+fn is_zero(number: &u64) -> bool {
+    *number == 0
+}
+
 impl Ports {
     pub const DEFAULT: Self = Self { plain: 6379, cluster: 6380, http: 8080, metrics: 9090, peer: 7379 };
 }
@@ -163,6 +176,7 @@ impl Topology {
         Self {
             version: FORMAT_VERSION,
             cluster_uid,
+            created_unix_ms: 0,
             epoch: Epoch(0),
             virtual_nodes: 0,
             settings,

@@ -11,6 +11,7 @@ mod settings;
 pub mod sizing;
 mod slot;
 mod slot_set;
+mod snapshot;
 pub mod text;
 #[cfg(feature = "tls")]
 pub mod tls;
@@ -26,3 +27,4 @@ pub use ring::{MAX_SHARDS, Ring};
 pub use settings::{Eviction, Settings, WriteConcern};
 pub use slot::{SLOT_COUNT, Slot};
 pub use slot_set::SlotSet;
+pub use snapshot::{Gain, SnapshotHeader, SnapshotReport};

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Incarnation, MoveId, Offset};
+use crate::{Epoch, Incarnation, MoveId, Offset, SnapshotReport};
 
 /// The upper bounds of [`Report::latency`].
 pub const LATENCY_BUCKETS_MICROS: [u64; 17] = [
@@ -42,6 +42,8 @@ pub struct Report {
     /// The most data that the node's container was sized for.
     pub memory_ceiling_bytes: u64,
     pub failover_timeout_ms: u64,
+    /// `None` without a data folder.
+    pub snapshots: Option<SnapshotReport>,
 }
 
 /// Since the process started.

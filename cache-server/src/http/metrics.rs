@@ -34,7 +34,7 @@ impl fmt::Debug for NodeMetrics {
 
 impl Collector for NodeMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let Service { node, clock, clients, counters, gate, latencies, .. } = &*self.0;
+        let Service { node, clock, clients, counters, gate, latencies, snapshots, .. } = &*self.0;
         let (report, view) = (node.report(clock.now()), node.snapshot());
         for (name, help, value) in [
             ("cache_hits", "Reads that found their key", report.counters.hits),
@@ -82,6 +82,14 @@ impl Collector for NodeMetrics {
             ("cache_replication_lag_seconds", "How long this primary's slowest replica is behind", lag_ms as f64 / 1e3),
         ] {
             encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
+        }
+        if let Some(snapshots) = snapshots {
+            let (name, help) = ("cache_snapshot_timestamp_seconds", "The time that the snapshot on disk is of, or 0");
+            let seconds = snapshots.latest_unix_ms().unwrap_or(0) as f64 / 1e3;
+            encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&seconds)?;
+            let (name, help) = ("cache_snapshot_failures", "Snapshots that could not be saved or read");
+            let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
+            metric.encode_counter::<NoLabelSet, _, u64>(&snapshots.failures.load(Relaxed), None)?;
         }
         if let Some(shard) = view.own_shard() {
             let mut metric =

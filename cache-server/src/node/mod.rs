@@ -7,6 +7,7 @@
 
 mod fills;
 mod lease;
+mod restore;
 mod signals;
 mod upkeep;
 mod view;
@@ -51,6 +52,8 @@ pub struct Node {
     lease: lease::Lease,
     memory_ceiling_bytes: u64,
     leaving: AtomicBool,
+    restoring: AtomicBool,
+    halted: AtomicBool,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -89,6 +92,8 @@ impl Node {
             lease: lease::Lease::default(),
             memory_ceiling_bytes: max_bytes,
             leaving: AtomicBool::new(false),
+            restoring: AtomicBool::new(false),
+            halted: AtomicBool::new(false),
         }
     }
 
@@ -151,14 +156,16 @@ impl Node {
         }
         if new_term {
             tracing::info!(epoch = new.topology.epoch.0, role = ?new.role(), "took a new role");
-            if new.led_shard().is_some() && self.log.lock().position().is_none() {
+            let starts_afresh = new.led_shard().filter(|_| self.log.lock().position().is_none());
+            if starts_afresh.is_some() {
                 // Half a copy may hold values that were overwritten or deleted since.
-                let mut session = self.store.session(now.unix_ms, Authority::Own, ());
-                Slot::all().for_each(|slot| session.lock([slot.number()]).clear_slot(slot.number()));
+                self.drop_all_keys(now);
             }
+            let restoring = starts_afresh.is_some_and(|shard| shard.from_snapshot);
+            self.restoring.store(restoring, Relaxed);
             let mut log = self.log.lock();
             log.end_term(now.clock_ms);
-            if let Some(shard) = new.led_shard() {
+            if let Some(shard) = new.led_shard().filter(|_| !restoring) {
                 log.begin_term(shard.term);
             }
         }
@@ -189,10 +196,11 @@ impl Node {
         !held && self.holds_lease(view, now.clock_ms)
     }
 
-    /// Whether this node is a primary that no other node can have replaced.
+    /// Whether this node is a primary that can serve, and that no other node can have replaced.
     #[inline]
     pub fn holds_lease(&self, view: &View, clock_ms: u64) -> bool {
-        view.led_shard().is_some_and(|shard| {
+        let able = !self.restoring.load(Relaxed) && !self.halted.load(Relaxed);
+        view.led_shard().filter(|_| able).is_some_and(|shard| {
             shard.transition.is_none() && (shard.members.len() == 1 || self.lease.holds(view.settings(), clock_ms))
         })
     }
@@ -217,12 +225,13 @@ impl Node {
         match self.view().role() {
             _ if self.leaving.load(Relaxed) => Some("stopping"),
             Role::None => Some("waiting for a role"),
+            Role::Primary if self.restoring.load(Relaxed) => Some("loading a snapshot"),
             Role::Replica if self.log.lock().position().is_none() => Some("copying the shard"),
             _ => None,
         }
     }
 
-    /// What only the node's connections know is left empty.
+    /// What only the node's connections and files tell is left empty.
     pub fn report(&self, now: Now) -> Report {
         let Stats { hits, misses, sets, deletes, evictions, expirations, entries, bytes, .. } = self.store.stats();
         let view = self.view();
@@ -246,6 +255,7 @@ impl Node {
             latency: Vec::new(),
             memory_ceiling_bytes: self.memory_ceiling_bytes,
             failover_timeout_ms: view.settings().failover_timeout_ms,
+            snapshots: None,
         }
     }
 }

@@ -47,6 +47,7 @@ pub struct Feed {
 impl Feed {
     pub fn open(node: &Node, request: FollowRequest, now: Now) -> Result<Self, StreamError> {
         let view = node.view();
+        node.restoring(&view).map_or(Ok(()), |_| Err(StreamError::Restoring))?;
         let reader = match request.subject {
             Subject::Shard => Reader::Replica(request.incarnation),
             Subject::Move(id) => Reader::Move(id),

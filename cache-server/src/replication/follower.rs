@@ -67,6 +67,7 @@ impl Follower {
         let follower = Self { subject, term, started: false, stale: Vec::new(), parts: Vec::new(), heartbeat_ms: None };
         let view = node.view();
         follower.check(&view)?;
+        node.restoring(&view).map_or(Ok(()), |_| Err(StreamError::Restoring))?;
         let log = node.log.lock();
         let position = match subject {
             Subject::Shard => log.position(),
@@ -145,6 +146,7 @@ impl Follower {
                 log.history = start.history;
                 if !start.resume {
                     (log.whole, log.backlog) = (false, Backlog::starting_at(start.offset));
+                    log.copies_begun += 1;
                     self.stale = SlotSet::all().iter().collect();
                 }
             }

@@ -55,6 +55,8 @@ pub struct Log {
     pub capacity_bytes: u64,
     pub upstream: Upstream,
     pub imports: BTreeMap<MoveId, Import>,
+    /// How often this node has thrown its keys away to copy its primary's.
+    pub copies_begun: u64,
     pub full_syncs: u64,
     pub partial_syncs: u64,
 }

@@ -32,6 +32,8 @@ pub enum StreamError {
     Obsolete,
     #[error("the follower stalled or was replaced")]
     Detached,
+    #[error("the primary is loading its snapshot")]
+    Restoring,
     #[error("malformed frame")]
     Malformed,
 }

@@ -207,5 +207,13 @@ impl Link {
 /// The parts of a report that do not change while all is well.
 fn gist(report: &Report) -> impl PartialEq {
     let in_sync: Vec<_> = report.replicas.iter().map(|replica| (replica.incarnation, replica.in_sync)).collect();
-    (report.incarnation, report.epoch, report.leaving, report.position.is_some(), in_sync, &report.imports)
+    (
+        report.incarnation,
+        report.epoch,
+        report.leaving,
+        report.position.is_some(),
+        in_sync,
+        &report.imports,
+        report.snapshots.as_ref().map(|it| it.checking),
+    )
 }

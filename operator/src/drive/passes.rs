@@ -9,7 +9,7 @@ use ringcache_topology::{Epoch, Topology};
 use tokio::sync::watch;
 
 use super::{Inputs, Outputs, Progress, Record, RecordError, Surroundings, holds, links::Links};
-use crate::plan::{self, Change, Goal, Notice, Observed, RosterAges};
+use crate::plan::{self, Change, Goal, Notice, Observed, RosterAges, SnapshotAlarms};
 
 /// Between passes while a timeout is about to run out.
 const ALERT_INTERVAL: Duration = Duration::from_millis(20);
@@ -26,6 +26,7 @@ struct Passes<R> {
     /// Whether the record is missing or behind, and must be written again.
     lost: bool,
     rosters: RosterAges,
+    alarms: SnapshotAlarms,
     started: Instant,
 }
 
@@ -37,8 +38,17 @@ pub(super) async fn run(
     progress: watch::Sender<Progress>,
 ) {
     let (rosters, started) = (RosterAges::default(), Instant::now());
-    let mut passes =
-        Passes { surroundings, record, links, topology: None, in_doubt: true, lost: false, rosters, started };
+    let mut passes = Passes {
+        surroundings,
+        record,
+        links,
+        topology: None,
+        in_doubt: true,
+        lost: false,
+        rosters,
+        alarms: SnapshotAlarms::default(),
+        started,
+    };
     let (mut goal, mut seen_version): (Option<Goal>, _) = (None, None);
     loop {
         let current = inputs.borrow_and_update().clone();
@@ -131,6 +141,8 @@ impl<R: Record> Passes<R> {
             _ => return self.recover(goal, &observed, newest.filter(|_| nodes_are_ahead)).await,
         };
 
+        let alarms = self.alarms.update(&observed);
+        self.announce(alarms);
         observed.roster_age_ms = self.rosters.update(&topology, self.started.elapsed().as_millis() as u64);
         if let Some(change) = plan::next(goal, &topology, &observed) {
             return self.commit(change).await;
@@ -191,6 +203,11 @@ impl<R: Record> Passes<R> {
         self.record.store(&topology).await?;
         self.lost = false;
         self.publish(topology);
+        self.announce(notices);
+        Ok(Pass::Recorded)
+    }
+
+    fn announce(&self, notices: Vec<Notice>) {
         for notice in notices {
             self.surroundings.metrics.count(&notice);
             let (cluster, reason) = (&self.surroundings.name, notice.reason);
@@ -201,7 +218,6 @@ impl<R: Record> Passes<R> {
             }
             self.surroundings.notices.try_send(notice).ok();
         }
-        Ok(Pass::Recorded)
     }
 
     fn publish(&mut self, topology: Topology) {

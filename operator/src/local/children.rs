@@ -14,8 +14,8 @@ use ringcache_topology::{Endpoint, Ports, ShardId, handshake::Credentials};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
-use super::LocalError;
-use crate::{drive::Outputs, plan::Pod, shard_name};
+use super::{LocalError, Manifest};
+use crate::{crd::Startup, drive::Outputs, plan::Pod, shard_name};
 
 /// The least time between two starts of one node.
 const RESTART_INTERVAL: Duration = Duration::from_secs(1);
@@ -25,12 +25,14 @@ struct Place {
     number: u16,
     process: Option<Child>,
     started: Option<Instant>,
-    max_memory_bytes: u64,
+    /// Those that the manifest decides, as the process was started with them.
+    flags: Vec<String>,
     terminating: bool,
 }
 
 pub struct Children {
     server: PathBuf,
+    data_dir: Option<PathBuf>,
     base_port: u16,
     cluster: String,
     cluster_uid: String,
@@ -41,6 +43,7 @@ pub struct Children {
 impl Children {
     pub fn new(
         server: Option<PathBuf>,
+        data_dir: Option<PathBuf>,
         base_port: u16,
         cluster: &str,
         credentials: &Credentials,
@@ -52,6 +55,7 @@ impl Children {
         let server = server.or_else(beside).unwrap_or("cache-server".into());
         Ok(Self {
             server,
+            data_dir,
             base_port,
             cluster: cluster.into(),
             cluster_uid: credentials.cluster_uid.clone(),
@@ -70,7 +74,15 @@ impl Children {
         Endpoint { host: Ipv4Addr::LOCALHOST.into(), ports: Ports { plain, cluster, http, metrics, peer } }
     }
 
-    pub fn pods(&self, max_memory_bytes: u64) -> Vec<Pod> {
+    fn flags(&self, manifest: &Manifest) -> Vec<String> {
+        let snapshots = manifest.startup.snapshots.filter(|_| self.data_dir.is_some());
+        let mut flags = Startup { snapshots, ..manifest.startup.clone() }.flags();
+        flags.push(format!("--max-memory={}", manifest.desired.settings.max_memory_bytes));
+        flags
+    }
+
+    pub fn pods(&self, manifest: &Manifest) -> Vec<Pod> {
+        let flags = self.flags(manifest);
         let pod = |(&(shard, ordinal), place): (&(ShardId, u8), &Place)| Pod {
             name: self.name((shard, ordinal)),
             shard,
@@ -78,7 +90,7 @@ impl Children {
             endpoint: Some(self.endpoint(place)),
             running: place.process.is_some(),
             terminating: place.terminating,
-            outdated: place.process.is_some() && place.max_memory_bytes != max_memory_bytes,
+            outdated: place.process.is_some() && place.flags != flags,
         };
         self.places.iter().map(pod).collect()
     }
@@ -91,7 +103,8 @@ impl Children {
     }
 
     /// Starts, stops and restarts processes as the planner asks.
-    pub fn tend(&mut self, outputs: &Outputs) -> Result<(), LocalError> {
+    pub fn tend(&mut self, outputs: &Outputs, manifest: &Manifest) -> Result<(), LocalError> {
+        let flags = self.flags(manifest);
         let (assessment, desired) = (&outputs.assessment, &outputs.inputs.desired);
         let first = self.places.is_empty();
         let wanted =
@@ -101,10 +114,8 @@ impl Children {
             if !self.places.contains_key(&id) && !desired.paused {
                 let number =
                     (1..).find(|&number| self.places.values().all(|place| place.number != number)).unwrap_or(1);
-                self.places.insert(
-                    id,
-                    Place { number, process: None, started: None, max_memory_bytes: 0, terminating: false },
-                );
+                self.places
+                    .insert(id, Place { number, process: None, started: None, flags: Vec::new(), terminating: false });
             }
         }
         for id in self.places.keys().copied().collect::<Vec<_>>() {
@@ -116,8 +127,7 @@ impl Children {
                 }
                 (place.process, place.terminating) = (None, false);
             }
-            let replace =
-                assessment.restarts.contains(&name) && place.max_memory_bytes != desired.settings.max_memory_bytes;
+            let replace = assessment.restarts.contains(&name) && place.flags != flags;
             let mut outcome = Ok(());
             match &place.process {
                 Some(process) if (replace || !stays) && !place.terminating => {
@@ -126,9 +136,9 @@ impl Children {
                 None if !stays => continue,
                 None if place.started.is_none_or(|started| started.elapsed() >= RESTART_INTERVAL) => {
                     if !desired.paused {
-                        place.max_memory_bytes = desired.settings.max_memory_bytes;
+                        place.flags.clone_from(&flags);
                     }
-                    outcome = self.start(&name, &mut place);
+                    outcome = self.start(id, &mut place);
                 }
                 _ => {}
             }
@@ -142,7 +152,7 @@ impl Children {
         Ok(())
     }
 
-    fn start(&self, name: &str, place: &mut Place) -> Result<(), LocalError> {
+    fn start(&self, id: (ShardId, u8), place: &mut Place) -> Result<(), LocalError> {
         place.started = Some(Instant::now());
         let Ports { plain, cluster, http, metrics, peer } = self.endpoint(place).ports;
         let mut command = Command::new(&self.server);
@@ -164,20 +174,26 @@ impl Children {
             TcpListener::bind((Ipv4Addr::LOCALHOST, port)).map_err(|error| LocalError::Port(port, error))?;
             command.arg(format!("--{flag}={port}"));
         }
-        command.args(["--cluster-uid", &self.cluster_uid, "--node-name", name, "--shutdown-delay=300ms"]);
-        command
-            .arg(format!("--max-memory={}", place.max_memory_bytes))
-            .arg("--peer-secret-file")
-            .arg(self.secret_file.path());
+        command.args(["--cluster-uid", &self.cluster_uid, "--node-name", &self.name(id), "--shutdown-delay=300ms"]);
+        command.args(&place.flags).arg("--peer-secret-file").arg(self.secret_file.path());
+        if let Some(folder) = &self.data_dir {
+            command.arg("--data-dir").arg(folder.join(format!("shard-{}-{}", id.0, id.1)));
+        }
         // The pipe closes however this process ends. A group of its own keeps Ctrl-C from starting hand-overs.
         command.arg("--exit-with-stdin").stdin(Stdio::piped()).process_group(0);
         place.process = Some(command.spawn().map_err(|error| LocalError::Server(self.server.clone(), error))?);
         Ok(())
     }
 
-    pub fn kill_all(&mut self) {
-        for mut process in std::mem::take(&mut self.places).into_values().filter_map(|place| place.process) {
-            process.kill().and_then(|()| process.wait()).ok();
+    /// Nodes that keep snapshots get the time to write one.
+    pub fn stop_all(&mut self) {
+        let signal = if self.data_dir.is_some() { Signal::TERM } else { Signal::KILL };
+        let processes: Vec<_> = std::mem::take(&mut self.places).into_values().filter_map(|it| it.process).collect();
+        processes.iter().for_each(|process| _ = kill_process(Pid::from_child(process), signal));
+        for mut process in processes {
+            // Waiting would close the pipe, which ends a node at once.
+            let _pipe = process.stdin.take();
+            process.wait().ok();
         }
     }
 }

@@ -6,7 +6,7 @@ use ringcache_topology::text;
 use serde_json::Value;
 
 use crate::{
-    crd::{self, CacheClusterSpec, SpecError},
+    crd::{self, CacheClusterSpec, SpecError, Startup},
     plan::Desired,
 };
 
@@ -17,6 +17,7 @@ pub struct Manifest {
     pub name: String,
     pub spec: CacheClusterSpec,
     pub desired: Desired,
+    pub startup: Startup,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -76,7 +77,7 @@ impl Manifest {
         if u32::from(base_port) + 10 * nodes + 4 > u16::MAX.into() {
             return refuse("spec.shards", format!("the nodes' ports would pass 65535 from --base-port {base_port}"));
         }
-        Ok(Self { name, spec, desired })
+        Ok(Self { name, startup: spec.startup()?, spec, desired })
     }
 
     /// Takes an edited manifest, unless it changes what cannot change.

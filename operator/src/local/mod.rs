@@ -3,13 +3,15 @@
 mod children;
 mod http;
 mod manifest;
+mod record;
 
 use std::{io, net::Ipv4Addr, path::PathBuf, sync::Arc, time::Duration};
 
 use children::Children;
 pub use manifest::{Manifest, ManifestError};
 use parking_lot::Mutex;
-use ringcache_topology::{Topology, handshake::Credentials};
+use record::LocalRecord;
+use ringcache_topology::handshake::Credentials;
 use tokio::{
     net::TcpListener,
     sync::{mpsc, watch},
@@ -17,7 +19,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    drive::{Driver, Inputs, Outputs, Record, RecordError, Surroundings},
+    drive::{Driver, Inputs, Outputs, Surroundings},
     metrics::Metrics,
 };
 
@@ -35,6 +37,10 @@ pub struct Options {
     /// The cache-server binary [default: the one beside this program, or on the PATH]
     #[arg(long, env = "RINGCACHE_SERVER")]
     server: Option<PathBuf>,
+
+    /// Keep the ring and the nodes' snapshots here, so that the next run starts with the same keys
+    #[arg(long, env = "RINGCACHE_DATA_DIR")]
+    data_dir: Option<PathBuf>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -45,6 +51,8 @@ pub enum LocalError {
     Port(u16, io::Error),
     #[error("cannot run {0}: {1}; install cache-server, or name it with --server")]
     Server(PathBuf, io::Error),
+    #[error("cannot use {0} (--data-dir): {1}")]
+    Data(PathBuf, io::Error),
     #[error("cannot write a temporary file: {0}")]
     Temporary(#[from] io::Error),
 }
@@ -58,36 +66,24 @@ struct State {
     children: Mutex<Children>,
 }
 
-/// The nodes end with this process, so the topology needs no other home than the driver's memory.
-struct Unrecorded(Option<Topology>);
-
-impl Record for Unrecorded {
-    async fn load(&mut self) -> Result<Option<Topology>, RecordError> {
-        Ok(self.0.clone())
-    }
-
-    async fn store(&mut self, topology: &Topology) -> Result<(), RecordError> {
-        self.0 = Some(topology.clone());
-        Ok(())
-    }
-
-    fn version(&self) -> Option<&str> {
-        None
-    }
-}
-
 pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(), LocalError> {
-    let Options { file, base_port, server } = options;
+    let Options { file, base_port, server, data_dir } = options;
     let read = || std::fs::read(&file).map_err(ManifestError::from);
     let mut bytes = read().map_err(|error| LocalError::Manifest(file.clone(), error))?;
     let manifest = Manifest::parse(&bytes, base_port).map_err(|error| LocalError::Manifest(file.clone(), error))?;
     manifest.mention_unused_fields();
+    if manifest.spec.persistence.is_some() && data_dir.is_none() {
+        tracing::warn!("spec.persistence applies here only with --data-dir");
+    }
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, base_port))
         .await
         .map_err(|error| LocalError::Port(base_port, error))?;
 
-    let credentials = Credentials { cluster_uid: crate::new_secret()[..32].into(), secret: crate::new_secret().into() };
-    let children = Children::new(server, base_port, &manifest.name, &credentials)?;
+    let open = |folder: &PathBuf| LocalRecord::open(folder).map_err(|error| LocalError::Data(folder.clone(), error));
+    let record = data_dir.as_ref().map(open).transpose()?.unwrap_or_default();
+    let cluster_uid = record.topology.as_ref().map_or(crate::new_secret()[..32].into(), |it| it.cluster_uid.clone());
+    let credentials = Credentials { cluster_uid, secret: crate::new_secret().into() };
+    let children = Children::new(server, data_dir, base_port, &manifest.name, &credentials)?;
     let metrics = Arc::new(Metrics::default());
     let surroundings = Surroundings {
         name: manifest.name.clone(),
@@ -107,7 +103,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
     let router = http::router(state.clone()).merge(crate::api::monitoring(metrics));
     let _api = AbortOnDropHandle::new(tokio::spawn(async { axum::serve(listener, router).await }));
 
-    let mut driver = Driver::start(surroundings, Unrecorded(None), state.inputs());
+    let mut driver = Driver::start(surroundings, record, state.inputs());
     let work = async {
         loop {
             if let Some(edited) = read().ok().filter(|edited| *edited != bytes && !edited.is_empty()) {
@@ -129,22 +125,23 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
     };
     // First, or it would report the nodes as lost.
     drop(driver);
-    state.children.lock().kill_all();
+    state.children.lock().stop_all();
     outcome
 }
 
 impl State {
     fn inputs(&self) -> Inputs {
-        let desired = self.manifest.lock().desired.clone();
-        let pods = self.children.lock().pods(desired.settings.max_memory_bytes);
+        let manifest = self.manifest.lock().clone();
+        let (pods, desired) = (self.children.lock().pods(&manifest), manifest.desired);
         Inputs { desired, pods, settled: true, peer_secret: self.credentials.secret.clone(), record_version: None }
     }
 
     fn act(&self, outputs: Option<Outputs>) -> Result<(), LocalError> {
         let Some(outputs) = outputs else { return Ok(()) };
         let was_ready = self.outputs.lock().as_ref().is_some_and(|old| old.assessment.health.unready().is_none());
+        let manifest = self.manifest.lock().clone();
         let mut children = self.children.lock();
-        children.tend(&outputs)?;
+        children.tend(&outputs, &manifest)?;
         if !was_ready && outputs.assessment.health.unready().is_none() {
             let port = outputs.topology.members().map(|member| member.endpoint.ports.plain).min().unwrap_or_default();
             tracing::info!("ready: try `redis-cli -p {port}`; status is at http://127.0.0.1:{}/status", self.base_port);

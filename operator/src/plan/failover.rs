@@ -7,7 +7,11 @@ use std::cmp::Reverse;
 
 use ringcache_topology::{Epoch, Member, Report, Shard, Transition, TransitionKind, WriteConcern};
 
-use super::{Fate, Notice, Survey, rollout, roster};
+use super::{
+    Fate, Notice, Survey,
+    restore::{self, Restore},
+    rollout, roster,
+};
 
 /// For how many failover timeouts an election waits for a silent member that may have the best copy.
 const GRACE_TIMEOUTS: u64 = 15;
@@ -44,13 +48,18 @@ pub(super) fn advance(
             notices.push(notice);
             appoint(survey, epoch, shard, member);
         }
+        Some(Step::Restore(member, notice)) => {
+            notices.push(notice);
+            appoint(survey, epoch, shard, member);
+            shard.from_snapshot = true;
+        }
         None => {}
     }
 }
 
 fn appoint(survey: &Survey, epoch: Epoch, shard: &mut Shard, member: Member) {
     let old = shard.primary.replace(member.name.clone());
-    (shard.term, shard.transition) = (epoch, None);
+    (shard.term, shard.transition, shard.from_snapshot) = (epoch, None, false);
     // Without this the new primary would need a dead member's vote for its lease.
     shard.members.retain(|it| it.name != member.name && (Some(&it.name) != old.as_ref() || !survey.fate(it).is_dead()));
     let place = shard.members.partition_point(|other| other.name < member.name);
@@ -60,6 +69,7 @@ fn appoint(survey: &Survey, epoch: Epoch, shard: &mut Shard, member: Member) {
 enum Step {
     Begin(TransitionKind, Option<Notice>),
     Appoint(Member, Notice),
+    Restore(Member, Notice),
 }
 
 struct Case<'a> {
@@ -212,15 +222,23 @@ impl<'a> Case<'a> {
         }
         let newcomers = roster::newcomers(survey, epoch, shard);
         let candidates = shard.members.iter().chain(&newcomers).filter_map(|it| Some((it, survey.fate(it).report()?)));
-        let case = Case { shard, ..*self };
-        let (winner, report) = candidates.max_by_key(|(member, report)| (report.position, case.fitness(member)))?;
+        let (candidates, case): (Vec<_>, _) = (candidates.collect(), Case { shard, ..*self });
+        let &(winner, report) =
+            candidates.iter().max_by_key(|(member, report)| (report.position, case.fitness(member)))?;
 
         let loss = self.loss(report, transition);
         let silent = shard.members.iter().any(|member| matches!(survey.fate(member), Fate::Silent));
         let waited_ms = survey.observed.unix_ms.abs_diff(transition.started_unix_ms);
-        if matches!(loss, Loss::All | Loss::BeyondQuorum) && silent && waited_ms < GRACE_TIMEOUTS * survey.timeout_ms()
-        {
+        let grace_ms = GRACE_TIMEOUTS * survey.timeout_ms();
+        if matches!(loss, Loss::All | Loss::BeyondQuorum) && silent && waited_ms < grace_ms {
             return None;
+        }
+        if matches!(loss, Loss::All) {
+            match restore::choose(survey, shard, &candidates, waited_ms, grace_ms) {
+                Restore::Wait => return None,
+                Restore::From(member, notice) => return Some(Step::Restore(member.clone(), notice)),
+                Restore::Nothing => {}
+            }
         }
         Some(Step::Appoint(winner.clone(), loss.notice(&winner.name, shard)))
     }

@@ -9,6 +9,7 @@ mod health;
 mod notice;
 mod observed;
 mod rebalance;
+mod restore;
 mod rollout;
 mod roster;
 mod settings;
@@ -20,6 +21,7 @@ pub use health::{Finding, Health, ShardHealth};
 pub use notice::Notice;
 pub use observed::{Contact, Observed, Pod, RosterAges};
 use observed::{Fate, Survey};
+pub use restore::SnapshotAlarms;
 use ringcache_topology::{ShardId, Topology};
 
 /// A topology to record, and what to tell people once it is.

@@ -142,7 +142,9 @@ impl<'a> Survey<'a> {
 
     /// The report of a shard's primary, if that is serving in its term.
     pub fn primary_report(&self, shard: &Shard) -> Option<&'a Report> {
-        self.fate(shard.primary()?).report().filter(|report| report.epoch >= shard.term && shard.transition.is_none())
+        // One without a position is still loading its snapshot.
+        let serving = |report: &&Report| report.epoch >= shard.term && report.position.is_some();
+        self.fate(shard.primary()?).report().filter(serving).filter(|_| shard.transition.is_none())
     }
 
     /// The replicas that the operator can reach and that the primary says are in sync.

@@ -20,6 +20,9 @@ pub(super) fn slots_to_move(goal: &Goal, topology: &Topology) -> usize {
 pub(super) fn follow_ring(survey: &Survey, topology: &mut Topology, notices: &mut Vec<Notice>) {
     let (goal, first) = (survey.goal, topology.shards.is_empty());
     let before = topology.shards.iter().filter(|shard| !shard.tokens.is_empty()).count();
+    if first {
+        topology.created_unix_ms = survey.observed.unix_ms;
+    }
     topology.virtual_nodes = goal.desired.virtual_nodes;
     for id in (0..goal.desired.shards).map(ShardId) {
         if let Err(place) = topology.shards.binary_search_by_key(&id, |shard| shard.id) {
@@ -123,9 +126,9 @@ fn is_replicated(survey: &Survey, shard: &Shard) -> bool {
 fn transfer(topology: &mut Topology, from: ShardId, to: ShardId, slots: &SlotSet) {
     for shard in &mut topology.shards {
         if shard.id == from {
-            shard.slots = shard.slots.difference(slots);
+            shard.lose(slots);
         } else if shard.id == to {
-            shard.slots = shard.slots.union(slots);
+            shard.gain(slots, topology.epoch);
         }
     }
 }

@@ -1,0 +1,76 @@
+//! The data folder: one snapshot, which is only ever replaced by a whole one.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io::{self, Write},
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+};
+
+/// Unwritten pages count toward a container's memory, so they are not left to pile up.
+const SYNC_BYTES: usize = 16 << 20;
+
+pub struct Folder {
+    path: PathBuf,
+    /// Locked, so that two nodes cannot share the folder.
+    handle: File,
+}
+
+impl Folder {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let handle = fs::create_dir_all(path).and_then(|()| File::open(path))?;
+        // Some network file systems cannot lock a folder.
+        if let Err(TryLockError::WouldBlock) = handle.try_lock() {
+            return Err(io::Error::other("another cache-server is using it"));
+        }
+        let folder = Self { path: path.into(), handle };
+        fs::remove_file(folder.partial()).ok();
+        Ok(folder)
+    }
+
+    pub fn snapshot(&self) -> PathBuf {
+        self.path.join("snapshot")
+    }
+
+    fn partial(&self) -> PathBuf {
+        self.path.join("snapshot.partial")
+    }
+
+    /// Keeps a file that cannot be used from being overwritten. Returns where it is now.
+    pub fn set_aside(&self) -> io::Result<PathBuf> {
+        let aside = self.path.join("snapshot.rejected");
+        fs::rename(self.snapshot(), &aside).map(|()| aside)
+    }
+
+    /// After an error, or a crash at any point, the previous snapshot is as it was.
+    pub fn replace<T>(&self, write: impl FnOnce(&mut SyncingFile) -> io::Result<T>) -> io::Result<T> {
+        let attempt = || {
+            let file = File::options().write(true).create(true).truncate(true).mode(0o640).open(self.partial())?;
+            let mut file = SyncingFile { file, unsynced: 0 };
+            let outcome = write(&mut file)?;
+            file.file.sync_all()?;
+            fs::rename(self.partial(), self.snapshot())?;
+            self.handle.sync_all().map(|()| outcome)
+        };
+        attempt().inspect_err(|_| _ = fs::remove_file(self.partial()))
+    }
+}
+
+pub struct SyncingFile {
+    file: File,
+    unsynced: usize,
+}
+
+impl Write for SyncingFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.unsynced >= SYNC_BYTES {
+            self.flush()?;
+        }
+        self.file.write(&bytes[..bytes.len().min(SYNC_BYTES)]).inspect(|written| self.unsynced += written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.unsynced = 0;
+        self.file.sync_data()
+    }
+}

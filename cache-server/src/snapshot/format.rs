@@ -1,0 +1,205 @@
+//! A snapshot's bytes. Numbers are big-endian.
+//!
+//! ```text
+//! file    "RINGSNAP"  version:u32  then blocks: one H, any number of K, one E
+//! block   kind:u8  length:u32  crc:u32  payload       the CRC-32 is of the kind and the payload
+//! H       the header, as JSON
+//! K       keys, each as an entry of the replication log that stores it, with its absolute deadline
+//! E       the number of keys:u64
+//! ```
+
+use std::io::{self, Read, Write};
+
+use ringcache_store::Effect;
+use ringcache_topology::SnapshotHeader;
+
+use crate::{
+    limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES},
+    replication::effects::{self, Entries},
+};
+
+const MAGIC: &[u8; 8] = b"RINGSNAP";
+const VERSION: u32 = 1;
+/// A block ends soon after this.
+const BLOCK_BYTES: usize = 256 << 10;
+/// A scan stops only between groups of a table, so a block can hold a few entries of the largest size.
+const MAX_BLOCK_BYTES: usize = 32 * (MAX_KEY_BYTES + MAX_VALUE_BYTES);
+
+#[derive(Debug, thiserror::Error)]
+pub enum FormatError {
+    #[error("it is not a ringcache snapshot")]
+    Foreign,
+    #[error("it has format version {0}, and this release reads version {VERSION}")]
+    Version(u32),
+    #[error("it is cut short")]
+    Truncated,
+    #[error("it is corrupt: {0}")]
+    Corrupt(&'static str),
+    #[error(transparent)]
+    Unreadable(io::Error),
+}
+
+impl From<io::Error> for FormatError {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::UnexpectedEof { Self::Truncated } else { Self::Unreadable(error) }
+    }
+}
+
+fn checksum(kind: u8, payload: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&[kind]);
+    hasher.update(payload);
+    hasher.finalize()
+}
+
+pub struct Writer<W> {
+    out: W,
+    block: Vec<u8>,
+    keys: u64,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn begin(mut out: W, header: &SnapshotHeader) -> io::Result<Self> {
+        out.write_all(&[&MAGIC[..], &VERSION.to_be_bytes()].concat())?;
+        let mut writer = Self { out, block: serde_json::to_vec(header)?, keys: 0 };
+        writer.end_block(b'H').map(|()| writer)
+    }
+
+    /// Only copies, so it may be called with the key locked. Returns whether the block has room for more.
+    pub fn add(&mut self, put: Effect<'_>) -> bool {
+        effects::put_entry(put, &mut self.block);
+        self.keys += 1;
+        self.block.len() < BLOCK_BYTES
+    }
+
+    pub fn write_if_full(&mut self) -> io::Result<()> {
+        if self.block.len() >= BLOCK_BYTES { self.end_block(b'K') } else { Ok(()) }
+    }
+
+    /// Returns the number of keys.
+    pub fn finish(mut self) -> io::Result<u64> {
+        self.end_block(b'K')?;
+        self.block.extend(self.keys.to_be_bytes());
+        self.end_block(b'E').map(|()| self.keys)
+    }
+
+    fn end_block(&mut self, kind: u8) -> io::Result<()> {
+        if self.block.len() > MAX_BLOCK_BYTES {
+            return Err(io::Error::other("too many large values are stored next to each other"));
+        }
+        let (length, crc) = (self.block.len() as u32, checksum(kind, &self.block));
+        self.out.write_all(&[&[kind][..], &length.to_be_bytes(), &crc.to_be_bytes()].concat())?;
+        self.out.write_all(&self.block)?;
+        self.block.clear();
+        self.block.shrink_to(2 * BLOCK_BYTES);
+        Ok(())
+    }
+}
+
+pub struct Reader<R> {
+    input: R,
+    block: Vec<u8>,
+    /// How many have been read.
+    pub keys: u64,
+}
+
+impl<R: Read> Reader<R> {
+    pub fn begin(mut input: R) -> Result<(Self, SnapshotHeader), FormatError> {
+        if take(&mut input)? != *MAGIC {
+            return Err(FormatError::Foreign);
+        }
+        let version = u32::from_be_bytes(take(&mut input)?);
+        if version != VERSION {
+            return Err(FormatError::Version(version));
+        }
+        let mut reader = Self { input, block: Vec::new(), keys: 0 };
+        let header = (reader.next_block()? == b'H').then(|| serde_json::from_slice(&reader.block).ok()).flatten();
+        Ok((reader, header.ok_or(FormatError::Corrupt("the header cannot be read"))?))
+    }
+
+    /// The next keys, or `None` once the file has ended as it should.
+    pub fn next(&mut self) -> Result<Option<Vec<Effect<'_>>>, FormatError> {
+        match self.next_block()? {
+            b'K' => {
+                let entries = Entries::decode(&self.block).map_err(|_| FormatError::Corrupt("a key cannot be read"))?;
+                self.keys += entries.effects.len() as u64;
+                Ok(Some(entries.effects))
+            }
+            b'E' if self.block == self.keys.to_be_bytes() && self.input.read(&mut [0])? == 0 => Ok(None),
+            _ => Err(FormatError::Corrupt("blocks are missing or out of place")),
+        }
+    }
+
+    fn next_block(&mut self) -> Result<u8, FormatError> {
+        let [kind] = take(&mut self.input)?;
+        let (length, crc) = (u32::from_be_bytes(take(&mut self.input)?), u32::from_be_bytes(take(&mut self.input)?));
+        if length as usize > MAX_BLOCK_BYTES {
+            return Err(FormatError::Corrupt("a block's length is impossible"));
+        }
+        self.block.clear();
+        if self.input.by_ref().take(length.into()).read_to_end(&mut self.block)? < length as usize {
+            return Err(FormatError::Truncated);
+        }
+        if checksum(kind, &self.block) == crc { Ok(kind) } else { Err(FormatError::Corrupt("a checksum is wrong")) }
+    }
+}
+
+fn take<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    input.read_exact(&mut bytes).map(|()| bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use ringcache_store::Deadline;
+    use ringcache_topology::{Epoch, Offset, Position, ShardId};
+
+    use super::*;
+
+    /// A snapshot as users have them on their volumes. It must open, whole, in every release.
+    const VERSION_1: &[u8] = include_bytes!("../../tests/samples/snapshot-v1");
+    const KEYS: [Effect<'static>; 2] = [
+        Effect::Put { key: b"plain", value: b"value", deadline: Deadline::NEVER },
+        Effect::Put { key: b"\xff\0", value: b"", deadline: Deadline(4_102_444_800_000) },
+    ];
+
+    fn read(file: &[u8]) -> Result<(SnapshotHeader, String), FormatError> {
+        let (mut reader, header) = Reader::begin(file)?;
+        let mut keys = String::new();
+        while let Some(effects) = reader.next()? {
+            keys += &format!("{effects:?}");
+        }
+        Ok((header, keys))
+    }
+
+    #[test]
+    fn version_1_is_read_and_written_back_whole() {
+        let header = SnapshotHeader {
+            cluster_uid: "5d1c".into(),
+            ring_created_unix_ms: 1_797_000_000_000,
+            shard: ShardId(2),
+            epoch: Epoch(9),
+            position: Position { term: Epoch(7), offset: Offset(4096) },
+            as_of_unix_ms: 1_797_000_060_000,
+        };
+        assert_eq!(read(VERSION_1).unwrap(), (header.clone(), format!("{KEYS:?}")));
+        let mut file = Vec::new();
+        let mut writer = Writer::begin(&mut file, &header).unwrap();
+        assert!(KEYS.into_iter().all(|put| writer.add(put)));
+        assert_eq!(writer.finish().unwrap(), 2);
+        assert_eq!(file, VERSION_1);
+    }
+
+    #[test]
+    fn every_cut_and_every_flipped_bit_is_noticed() {
+        for at in 0..VERSION_1.len() {
+            assert!(matches!(read(&VERSION_1[..at]), Err(FormatError::Truncated)), "cut at {at}");
+            for bit in 0..8 {
+                let mut file = VERSION_1.to_vec();
+                file[at] ^= 1 << bit;
+                assert!(read(&file).is_err(), "bit {bit} of byte {at}");
+            }
+        }
+        assert!(read(&[VERSION_1, b"x"].concat()).is_err());
+    }
+}

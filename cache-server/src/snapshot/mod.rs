@@ -1,0 +1,184 @@
+//! Warm restarts: a node's keys in a file, written at an interval and on a clean stop.
+//!
+//! A node alone loads its snapshot as it starts. A node in a cluster only checks the file and offers it in its
+//! reports, and loads it if the operator appoints it primary for that purpose. All file work is on blocking threads.
+
+mod folder;
+mod format;
+mod schedule;
+
+use std::{
+    fs::File,
+    io,
+    path::Path,
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    time::Instant,
+};
+
+use folder::Folder;
+use format::{FormatError, Reader, Writer};
+use parking_lot::Mutex;
+use ringcache_store::{Authority, Effect, ScanCursor};
+use ringcache_topology::{SlotSet, SnapshotHeader, SnapshotReport};
+pub use schedule::{keep, save_last};
+
+use crate::{clock::Clock, node::Node};
+
+pub struct Snapshots {
+    folder: Folder,
+    interval_ms: u64,
+    max_age_ms: Option<u64>,
+    /// Its offer is whatever is on disk, however old.
+    state: Mutex<SnapshotReport>,
+    /// Held while a snapshot is written.
+    writing: Mutex<()>,
+    /// Cuts short a snapshot that the last one is about to replace.
+    stopping: AtomicBool,
+    pub failures: AtomicU64,
+}
+
+impl Snapshots {
+    pub fn open(folder: &Path, interval_ms: u64, max_age_ms: Option<u64>) -> io::Result<Self> {
+        let state = Mutex::new(SnapshotReport { checking: true, ..SnapshotReport::default() });
+        let (writing, stopping, failures) = Default::default();
+        Ok(Self { folder: Folder::open(folder)?, interval_ms, max_age_ms, state, writing, stopping, failures })
+    }
+
+    pub fn report(&self, unix_ms: u64) -> SnapshotReport {
+        let state = self.state.lock().clone();
+        SnapshotReport { offer: state.offer.filter(|header| !self.is_too_old(header, unix_ms)), ..state }
+    }
+
+    pub fn latest_unix_ms(&self) -> Option<u64> {
+        self.state.lock().offer.as_ref().map(|header| header.as_of_unix_ms)
+    }
+
+    fn is_too_old(&self, header: &SnapshotHeader, unix_ms: u64) -> bool {
+        self.max_age_ms.is_some_and(|max| unix_ms.saturating_sub(header.as_of_unix_ms) > max)
+    }
+
+    fn complain(&self, problem: String) {
+        tracing::warn!("{problem}");
+        self.failures.fetch_add(1, Relaxed);
+        self.state.lock().problem = Some(problem);
+    }
+
+    fn reject(&self, error: FormatError) {
+        // An error of the disk may pass, and says nothing against the file.
+        let aside = (!matches!(error, FormatError::Unreadable(_))).then(|| self.folder.set_aside().ok()).flatten();
+        let kept = aside.map(|path| format!("; it is kept as {}", path.display())).unwrap_or_default();
+        self.state.lock().offer = None;
+        self.complain(format!("cannot use the snapshot {}: {error}{kept}", self.folder.snapshot().display()));
+    }
+
+    /// Reads through the file that the node found at its start. A node alone also loads it.
+    pub fn inspect(&self, node: &Node, clock: &Clock) {
+        let found = || {
+            let file = match File::open(self.folder.snapshot()) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+                other => other?,
+            };
+            let ((mut reader, header), unix_ms) = (Reader::begin(file)?, clock.now().unix_ms);
+            if header.cluster_uid != node.snapshot().topology.cluster_uid {
+                // A volume that a deleted cache left behind is reused. A folder named by hand may be a mistake.
+                let kept = (!node.clustered).then(|| self.folder.set_aside()).transpose()?;
+                tracing::warn!(?kept, "not using the snapshot: it is of another cache");
+                return Ok(None);
+            }
+            if self.is_too_old(&header, unix_ms) {
+                let seconds = unix_ms.saturating_sub(header.as_of_unix_ms) / 1000;
+                tracing::warn!("not using the snapshot: it is {seconds} s old, which is past the maximum age");
+                return Ok(None);
+            }
+            if node.clustered {
+                while reader.next()?.is_some() {}
+            } else {
+                load(node, clock, reader, &header, || true).inspect_err(|_| node.drop_all_keys(clock.now()))?;
+            }
+            Ok(Some(header))
+        };
+        match found() {
+            Ok(offer) => self.state.lock().offer = offer,
+            Err(error) => self.reject(error),
+        }
+        self.state.lock().checking = false;
+        node.signals.changed();
+    }
+
+    /// Loads the snapshot if the node has been appointed to. Whatever happens, the node then serves.
+    fn restore(&self, node: &Node, clock: &Clock) {
+        let Some(term) = node.restoring(&node.view()) else { return };
+        let attempt = || {
+            let (reader, header) = Reader::begin(File::open(self.folder.snapshot())?)?;
+            load(node, clock, reader, &header, || node.restoring(&node.view()) == Some(term))
+        };
+        let outcome = attempt().map_err(|error| self.reject(error));
+        node.end_restore(term, outcome.is_ok(), clock.now());
+    }
+
+    /// Returns `false` if the node has no whole copy to save.
+    fn save(&self, node: &Node, clock: &Clock, last: bool) -> bool {
+        let (_writing, started) = (self.writing.lock(), Instant::now());
+        let Some(copy) = node.describe_copy(clock.now()).filter(|_| !self.state.lock().checking) else { return false };
+        let wanted = || node.still_has(&copy) && (last || !self.stopping.load(Relaxed));
+        match self.folder.replace(|file| write(node, file, &copy.header, &copy.slots, wanted)) {
+            Ok(keys) => {
+                tracing::info!(keys, ms = started.elapsed().as_millis() as u64, "saved a snapshot");
+                *self.state.lock() = SnapshotReport { checking: false, offer: Some(copy.header), problem: None };
+            }
+            Err(_) if !wanted() => return false,
+            Err(error) => {
+                let path = self.folder.snapshot();
+                self.complain(format!("cannot save the snapshot {}: {error}; any earlier one is kept", path.display()));
+            }
+        }
+        node.signals.changed();
+        true
+    }
+}
+
+/// One slot is locked at a time, so each key is as it was at some moment of the writing.
+fn write(
+    node: &Node,
+    file: impl io::Write,
+    header: &SnapshotHeader,
+    slots: &SlotSet,
+    wanted: impl Fn() -> bool,
+) -> io::Result<u64> {
+    let mut writer = Writer::begin(file, header)?;
+    let session = node.store.session(header.as_of_unix_ms, Authority::Borrowed, ());
+    for slot in slots.iter() {
+        let mut cursor = Some(ScanCursor::default());
+        while let Some(from) = cursor {
+            cursor = session.scan(slot.number(), from, |entry| {
+                let (key, value, deadline) = (entry.key(), entry.value(), entry.deadline());
+                deadline.has_passed(header.as_of_unix_ms) || writer.add(Effect::Put { key, value, deadline })
+            });
+            writer.write_if_full()?;
+        }
+        if !wanted() {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+    }
+    writer.finish()
+}
+
+fn load(
+    node: &Node,
+    clock: &Clock,
+    mut reader: Reader<File>,
+    header: &SnapshotHeader,
+    wanted: impl Fn() -> bool,
+) -> Result<(), FormatError> {
+    let (view, started, mut keys) = (node.snapshot(), Instant::now(), 0);
+    let slots = view.own_shard().map(|shard| header.usable_slots(&view.topology, shard)).unwrap_or_default();
+    while let Some(effects) = reader.next()? {
+        let Some(stored) = node.restore_keys(&view, &slots, effects, clock.now()).filter(|_| wanted()) else {
+            return Ok(());
+        };
+        keys += stored;
+    }
+    let age_seconds = clock.now().unix_ms.saturating_sub(header.as_of_unix_ms) / 1000;
+    tracing::info!(keys, ms = started.elapsed().as_millis() as u64, age_seconds, "loaded a snapshot");
+    Ok(())
+}
