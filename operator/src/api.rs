@@ -27,8 +27,12 @@ pub fn scaled(shards: i32) -> Response {
 }
 
 pub fn monitoring(metrics: Arc<Metrics>) -> Router {
+    let targets = {
+        let metrics = metrics.clone();
+        async move || Json(metrics.targets())
+    };
     let scrape = async move || {
         ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], metrics.render())
     };
-    Router::new().route("/livez", get("alive\n")).route("/metrics", get(scrape))
+    Router::new().route("/livez", get("alive\n")).route("/metrics", get(scrape)).route("/targets", get(targets))
 }

@@ -1,30 +1,107 @@
 //! The operator's own metrics.
 
-use prometheus_client::{encoding::text, metrics::counter::Counter, registry::Registry};
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use prometheus_client::{
+    encoding::text,
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::Gauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+use serde_json::{Value, json};
 
 use crate::plan::Notice;
+
+type Labels = [(&'static str, String); 2];
+
+/// In the order of [`Census::values`].
+const GAUGES: [(&str, &str); 4] = [
+    ("nodes", "Nodes that the cache should have"),
+    ("healthy_nodes", "Nodes that answer the operator"),
+    ("shards_without_primary", "Shards that own slots and have no primary that answers the operator"),
+    ("slots_to_move", "Slots that are not yet on the shard that the ring gives them to"),
+];
+
+/// How one cache is doing.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Census {
+    pub nodes: usize,
+    pub healthy_nodes: usize,
+    pub shards_without_primary: usize,
+    pub slots_to_move: usize,
+    /// The names and metrics ports of nodes that run on this machine.
+    pub local_nodes: Vec<(String, SocketAddr)>,
+}
+
+impl Census {
+    fn values(&self) -> [usize; GAUGES.len()] {
+        [self.nodes, self.healthy_nodes, self.shards_without_primary, self.slots_to_move]
+    }
+}
 
 pub struct Metrics {
     pub passes: Counter,
     pub errors: Counter,
+    pub leader: Gauge,
+    pub ring_writes: Histogram,
+    pub handover_durations: Histogram,
     failovers: Counter,
     handovers: Counter,
+    failover_durations: Family<Labels, Histogram, fn() -> Histogram>,
+    gauges: [Family<Labels, Gauge>; GAUGES.len()],
+    local_nodes: Mutex<BTreeMap<Labels, Vec<(String, SocketAddr)>>>,
     registry: Registry,
+}
+
+/// From 4 ms to about a minute.
+fn durations() -> Histogram {
+    Histogram::new(exponential_buckets(0.004, 2.0, 15))
 }
 
 impl Default for Metrics {
     fn default() -> Self {
+        fn register<M: prometheus_client::registry::Metric + Clone>(
+            registry: &mut Registry,
+            (name, help): (&str, &str),
+            metric: M,
+        ) -> M {
+            registry.register(name, help, metric.clone());
+            metric
+        }
         let mut registry = Registry::with_prefix("cache_operator");
-        let mut counter = |name, help| {
-            let counter = Counter::default();
-            registry.register(name, help, counter.clone());
-            counter
-        };
+        let [passes, errors, failovers, handovers] = [
+            ("passes", "Runs of the planner"),
+            ("errors", "Failed attempts to keep a ring or a cluster's objects"),
+            ("failovers", "Primaries replaced after they were lost"),
+            ("handovers", "Primaries replaced in a planned hand-over"),
+        ]
+        .map(|about| register(&mut registry, about, Counter::default()));
+        let [ring_writes, handover_durations] = [
+            ("ring_write_duration_seconds", "How long it took to record an epoch"),
+            ("handover_duration_seconds", "From the decision to hand over until the new primary was recorded"),
+        ]
+        .map(|about| register(&mut registry, about, durations()));
+        let failover_durations = register(
+            &mut registry,
+            ("failover_duration_seconds", "From a primary's end, or its last answer, until the next was recorded"),
+            Family::new_with_constructor(durations as fn() -> Histogram),
+        );
         Self {
-            passes: counter("passes", "Runs of the planner"),
-            errors: counter("errors", "Failed attempts to keep a ring or a cluster's objects"),
-            failovers: counter("failovers", "Primaries replaced after they were lost"),
-            handovers: counter("handovers", "Primaries replaced in a planned hand-over"),
+            passes,
+            errors,
+            leader: register(&mut registry, ("leader", "1 on the replica that holds the Lease"), Gauge::default()),
+            ring_writes,
+            handover_durations,
+            failovers,
+            handovers,
+            failover_durations,
+            gauges: GAUGES.map(|about| register(&mut registry, about, Family::default())),
+            local_nodes: Mutex::default(),
             registry,
         }
     }
@@ -43,5 +120,72 @@ impl Metrics {
         let mut body = String::new();
         text::encode(&mut body, &self.registry).expect("writing to a string cannot fail");
         body
+    }
+
+    /// The nodes on this machine, as Prometheus's HTTP service discovery reads them.
+    pub fn targets(&self) -> Value {
+        let caches = self.local_nodes.lock();
+        let nodes = caches.iter().flat_map(|(labels, nodes)| nodes.iter().map(move |node| (labels, node)));
+        let target = |([(_, namespace), (_, cache)], (pod, address)): (&Labels, &(String, SocketAddr))| {
+            let labels = json!({ "namespace": namespace, "cache": cache, "pod": pod });
+            json!({ "targets": [address], "labels": labels })
+        };
+        nodes.map(target).collect()
+    }
+}
+
+/// One cache's series, which go when this is dropped.
+pub struct CacheMetrics {
+    all: Arc<Metrics>,
+    labels: Labels,
+}
+
+impl CacheMetrics {
+    /// `name` is `namespace/name`, or only a name for local processes.
+    pub fn new(all: Arc<Metrics>, name: &str) -> Self {
+        let (namespace, name) = name.split_once('/').unwrap_or(("local", name));
+        let labels = [("namespace", namespace.into()), ("cache", name.into())];
+        // A series that first appears with the first failover would show no increase.
+        drop(all.failover_durations.get_or_create(&labels));
+        Self { all, labels }
+    }
+
+    pub fn note_failover(&self, took: Duration) {
+        self.all.failover_durations.get_or_create(&self.labels).observe(took.as_secs_f64());
+    }
+
+    pub fn show(&self, census: Census) {
+        for (gauge, value) in self.all.gauges.iter().zip(census.values()) {
+            gauge.get_or_create(&self.labels).set(value as i64);
+        }
+        self.all.local_nodes.lock().insert(self.labels.clone(), census.local_nodes);
+    }
+
+    /// An operator that cannot act on a cache must not go on saying that it is well.
+    pub fn withdraw(&self) {
+        self.all.gauges.iter().for_each(|gauge| _ = gauge.remove(&self.labels));
+    }
+}
+
+impl Drop for CacheMetrics {
+    fn drop(&mut self) {
+        self.withdraw();
+        self.all.failover_durations.remove(&self.labels);
+        self.all.local_nodes.lock().remove(&self.labels);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_caches_series_go_with_it() {
+        let all = Arc::new(Metrics::default());
+        let cache = CacheMetrics::new(all.clone(), "shop/demo");
+        cache.show(Census { nodes: 6, healthy_nodes: 5, ..Census::default() });
+        assert!(all.render().contains("cache_operator_healthy_nodes{namespace=\"shop\",cache=\"demo\"} 5\n"));
+        drop(cache);
+        assert!(!all.render().contains("demo"));
     }
 }

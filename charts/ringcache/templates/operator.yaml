@@ -44,6 +44,9 @@ spec:
             - --lease-name={{ include "ringcache.name" . }}
             - --log-level={{ .Values.logLevel }}
             - --log-format={{ .Values.logFormat }}
+            {{- range .Values.cacheImagePullSecrets }}
+            - --image-pull-secrets={{ .name }}
+            {{- end }}
             {{- if .Values.singleNamespace }}
             - --watch-namespace={{ .Release.Namespace }}
             {{- end }}
@@ -79,3 +82,15 @@ spec:
     - name: http
       port: 8080
       targetPort: http
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "ringcache.metadata" . | nindent 2 }}
+  namespace: {{ .Release.Namespace }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      {{- include "ringcache.selector" . | nindent 6 }}

@@ -7,6 +7,7 @@ mod startup;
 mod status;
 mod validate;
 
+pub use access::Monitoring;
 pub use schema::definition;
 pub use spec::{CacheCluster, CacheClusterSpec, Persistence, PodTemplate, Quantity};
 pub use startup::{Snapshots, Startup};

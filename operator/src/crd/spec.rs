@@ -42,7 +42,7 @@ pub struct CacheClusterSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_entries: Option<i64>,
 
-    /// What goes when a pod is full.
+    /// What goes when a pod is full: LRU, LFU, ARC or S3FIFO. It can be changed with no key lost.
     pub eviction: Eviction,
 
     /// The time to live of values that are stored without one, such as 90s or 1h. By default they do not expire.
@@ -145,6 +145,12 @@ impl Default for CacheClusterSpec {
 pub enum Eviction {
     #[serde(rename = "LRU")]
     Lru,
+    #[serde(rename = "LFU")]
+    Lfu,
+    #[serde(rename = "ARC")]
+    Arc,
+    #[serde(rename = "S3FIFO")]
+    S3Fifo,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

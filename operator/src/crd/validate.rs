@@ -88,6 +88,9 @@ impl CacheClusterSpec {
             default_ttl_ms: self.default_ttl.as_ref().map(default_ttl).transpose()?,
             eviction: match self.eviction {
                 Eviction::Lru => topology::Eviction::Lru,
+                Eviction::Lfu => topology::Eviction::Lfu,
+                Eviction::Arc => topology::Eviction::Arc,
+                Eviction::S3Fifo => topology::Eviction::S3Fifo,
             },
             write_concern: match self.write_concern {
                 WriteConcern::Async => topology::WriteConcern::Async,

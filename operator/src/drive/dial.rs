@@ -1,31 +1,53 @@
 //! Opens a control connection to a node.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use futures::{SinkExt, StreamExt, future::join_all};
 use ringcache_topology::{
     Member, Report, Topology,
     control::{self, Message},
     handshake::{self, Credentials, Dialer, Purpose},
+    tls,
 };
 use serde_json::{Value, json};
-use tokio::net::TcpStream;
+use tokio::{net::TcpStream, sync::watch};
+use tokio_rustls::{TlsConnector, client::TlsStream, rustls::ClientConfig};
 use tokio_util::{
     bytes::Bytes,
     codec::{Framed, LengthDelimitedCodec},
+    either::Either,
 };
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 /// A report fits. There is one of these for every node of every cluster.
 const BUFFER_BYTES: usize = 2 << 10;
 
-pub(super) struct Connection(Framed<TcpStream, LengthDelimitedCodec>);
+/// How a cluster's peer ports are spoken to.
+#[derive(Clone)]
+pub enum Transport {
+    Plain,
+    /// Mutual TLS. Each new connection takes the latest settings, and open ones stay.
+    Tls(watch::Receiver<Arc<ClientConfig>>),
+}
+
+type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+
+impl Transport {
+    async fn connect(&self, address: SocketAddr) -> io::Result<Stream> {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        let Self::Tls(config) = self else { return Ok(Either::Left(stream)) };
+        let connector = TlsConnector::from(config.borrow().clone());
+        Ok(Either::Right(connector.connect(tls::peer_name(), stream).await?.into()))
+    }
+}
+
+pub(super) struct Connection(Framed<Stream, LengthDelimitedCodec>);
 
 impl Connection {
-    pub async fn open(address: SocketAddr, credentials: &Credentials) -> io::Result<Self> {
+    pub async fn open(address: SocketAddr, credentials: &Credentials, transport: &Transport) -> io::Result<Self> {
         let open = async {
-            let stream = TcpStream::connect(address).await?;
-            stream.set_nodelay(true)?;
+            let stream = transport.connect(address).await?;
             let codec = LengthDelimitedCodec::builder().max_frame_length(handshake::MAX_FRAME_BYTES).new_codec();
             let mut connection = Self(Framed::with_capacity(stream, codec, BUFFER_BYTES));
             let greeting = connection.frame().await?;
@@ -58,8 +80,8 @@ impl Connection {
     }
 }
 
-async fn probe(member: &Member, credentials: &Credentials) -> io::Result<Report> {
-    let mut connection = Connection::open(member.endpoint.peer(), credentials).await?;
+async fn probe(member: &Member, credentials: &Credentials, transport: &Transport) -> io::Result<Report> {
+    let mut connection = Connection::open(member.endpoint.peer(), credentials, transport).await?;
     match tokio::time::timeout(TIMEOUT, connection.receive()).await?? {
         Some(Message::Report(report)) if report.incarnation == member.incarnation => Ok(*report),
         _ => Err(io::Error::other("another process has taken its address")),
@@ -68,7 +90,11 @@ async fn probe(member: &Member, credentials: &Credentials) -> io::Result<Report>
 
 /// Asks every member now, over new connections, and describes the answers.
 pub async fn probe_members(topology: &Topology, credentials: &Credentials) -> Value {
-    let nodes = join_all(topology.members().map(async |member| match probe(member, credentials).await {
+    probe_members_over(topology, credentials, &Transport::Plain).await
+}
+
+pub async fn probe_members_over(topology: &Topology, credentials: &Credentials, transport: &Transport) -> Value {
+    let nodes = join_all(topology.members().map(async |member| match probe(member, credentials, transport).await {
         Ok(report) => json!({ "name": member.name, "healthy": true, "role": report.role, "epoch": report.epoch, "entries": report.entries }),
         Err(error) => json!({ "name": member.name, "healthy": false, "error": error.to_string() }),
     }))

@@ -17,7 +17,7 @@ use ringcache_topology::{
 use tokio::sync::{Notify, watch};
 use tokio_util::{bytes::Bytes, task::AbortOnDropHandle};
 
-use super::{Inputs, Mandate, dial::Connection, holds};
+use super::{Inputs, Mandate, Transport, dial::Connection, holds};
 use crate::plan::Contact;
 
 /// The first retries are quick: they tell a dead process from a broken connection.
@@ -38,6 +38,7 @@ struct Published {
 
 struct Shared {
     credentials: Mutex<Credentials>,
+    transport: Transport,
     mandate: Mandate,
     published: watch::Sender<Published>,
     /// The newest topology that a node has shown because it was ahead of ours.
@@ -51,10 +52,17 @@ pub(super) struct Links {
 }
 
 impl Links {
-    pub fn new(credentials: Credentials, mandate: Mandate) -> Self {
+    pub fn new(credentials: Credentials, transport: Transport, mandate: Mandate) -> Self {
         let (published, recovered, news) = Default::default();
         Self {
-            shared: Arc::new(Shared { credentials: credentials.into(), mandate, published, recovered, news }),
+            shared: Arc::new(Shared {
+                credentials: credentials.into(),
+                transport,
+                mandate,
+                published,
+                recovered,
+                news,
+            }),
             links: BTreeMap::new(),
         }
     }
@@ -111,7 +119,7 @@ impl Link {
         let (mut retry, mut closed_by_node, mut complained) = (FIRST_RETRY, false, false);
         loop {
             let credentials = self.shared.credentials.lock().clone();
-            match Connection::open(self.address, &credentials).await {
+            match Connection::open(self.address, &credentials, &self.shared.transport).await {
                 Ok(connection) => {
                     let Err(error) = self.converse(connection).await;
                     (retry, closed_by_node, complained) =
@@ -123,7 +131,7 @@ impl Link {
                     self.heard.lock().exited = true;
                     self.shared.news.notify_one();
                 }
-                Err(error) if error.kind() == io::ErrorKind::Other && !std::mem::replace(&mut complained, true) => {
+                Err(error) if is_rejection(&error) && !std::mem::replace(&mut complained, true) => {
                     tracing::warn!(address = %self.address, %error, "a node did not accept the operator");
                 }
                 Err(_) => {}
@@ -202,6 +210,11 @@ impl Link {
             self.shared.news.notify_one();
         }
     }
+}
+
+/// Whether the peer handshake or TLS failed, and not the network.
+fn is_rejection(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::Other | io::ErrorKind::InvalidData)
 }
 
 /// The parts of a report that do not change while all is well.

@@ -13,10 +13,11 @@
 mod dial;
 mod links;
 mod passes;
+mod readings;
 
 use std::{sync::Arc, time::Instant};
 
-pub use dial::probe_members;
+pub use dial::{Transport, probe_members, probe_members_over};
 use ringcache_topology::{Topology, handshake::Credentials};
 use tokio::sync::{mpsc, watch};
 use tokio_util::task::AbortOnDropHandle;
@@ -91,11 +92,15 @@ pub struct Surroundings {
 
 impl Driver {
     pub fn start(surroundings: Surroundings, record: impl Record, first: Inputs) -> Self {
+        Self::start_over(Transport::Plain, surroundings, record, first)
+    }
+
+    pub fn start_over(transport: Transport, surroundings: Surroundings, record: impl Record, first: Inputs) -> Self {
         let credentials =
             Credentials { cluster_uid: surroundings.cluster_uid.clone(), secret: first.peer_secret.clone() };
         let (inputs, input_receiver) = watch::channel(Arc::new(first));
         let (progress_sender, progress) = watch::channel(None);
-        let links = links::Links::new(credentials, surroundings.mandate.clone());
+        let links = links::Links::new(credentials, transport, surroundings.mandate.clone());
         let task = tokio::spawn(passes::run(surroundings, record, links, input_receiver, progress_sender));
         Self { inputs, progress, _task: AbortOnDropHandle::new(task) }
     }

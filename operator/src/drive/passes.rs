@@ -5,20 +5,27 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use ringcache_topology::{Epoch, Topology};
+use ringcache_topology::{Epoch, Topology, TransitionKind};
 use tokio::sync::watch;
 
-use super::{Inputs, Outputs, Progress, Record, RecordError, Surroundings, holds, links::Links};
-use crate::plan::{self, Change, Goal, Notice, Observed, RosterAges, SnapshotAlarms};
+use super::{Inputs, Outputs, Progress, Record, RecordError, Surroundings, holds, links::Links, readings};
+use crate::{
+    metrics::CacheMetrics,
+    plan::{self, Change, Goal, Notice, Observed, RosterAges, SnapshotAlarms},
+};
 
 /// Between passes while a timeout is about to run out.
 const ALERT_INTERVAL: Duration = Duration::from_millis(20);
 const RECORD_RETRY: Duration = Duration::from_millis(250);
+/// For this long the platform is not told of a hand-over. What it would write then holds up the write that ends the
+/// hand-over, and with it the shard's requests.
+const HANDOVER_QUIET_MS: u64 = 500;
 
 struct Passes<R> {
     surroundings: Surroundings,
     record: R,
     links: Links,
+    metrics: CacheMetrics,
     /// The latest topology that is known to have been recorded.
     topology: Option<Arc<Topology>>,
     /// Whether the record must be read before it is relied on.
@@ -38,10 +45,12 @@ pub(super) async fn run(
     progress: watch::Sender<Progress>,
 ) {
     let (rosters, started) = (RosterAges::default(), Instant::now());
+    let metrics = CacheMetrics::new(surroundings.metrics.clone(), &surroundings.name);
     let mut passes = Passes {
         surroundings,
         record,
         links,
+        metrics,
         topology: None,
         in_doubt: true,
         lost: false,
@@ -67,7 +76,11 @@ pub(super) async fn run(
         passes.surroundings.metrics.passes.inc();
         let pause = match passes.pass(goal, &current).await {
             Ok(Pass::Recorded) => continue,
-            Ok(Pass::Waiting) => ALERT_INTERVAL * 5,
+            Ok(Pass::HandingOver) => ALERT_INTERVAL,
+            Ok(Pass::Waiting) => {
+                passes.metrics.withdraw();
+                ALERT_INTERVAL * 5
+            }
             Ok(Pass::Settled(outputs, pause)) => {
                 progress.send_if_modified(|progress| {
                     let same = |old: &Outputs| {
@@ -81,6 +94,7 @@ pub(super) async fn run(
             }
             Err(error) => {
                 passes.in_doubt = true;
+                passes.metrics.withdraw();
                 passes.surroundings.metrics.errors.inc();
                 if !matches!(&*progress.borrow(), Some(Err(old)) if *old == error) {
                     tracing::warn!(cluster = passes.surroundings.name, %error, "cannot keep the ring");
@@ -105,6 +119,8 @@ enum Pass {
     Recorded,
     /// There is no topology to plan from yet, or no mandate.
     Waiting,
+    /// A hand-over has just begun, and should end with the next reports.
+    HandingOver,
     Settled(Outputs, Duration),
 }
 
@@ -145,9 +161,26 @@ impl<R: Record> Passes<R> {
         self.announce(alarms);
         observed.roster_age_ms = self.rosters.update(&topology, self.started.elapsed().as_millis() as u64);
         if let Some(change) = plan::next(goal, &topology, &observed) {
-            return self.commit(change).await;
+            let (transitions, began) = (readings::transitions(&topology, &change.topology, &observed), Instant::now());
+            let pass = self.commit(change).await?;
+            for (kind, before) in transitions {
+                let took = before + began.elapsed();
+                match kind {
+                    TransitionKind::Election => self.metrics.note_failover(took),
+                    TransitionKind::Handover => {
+                        self.surroundings.metrics.handover_durations.observe(took.as_secs_f64())
+                    }
+                }
+            }
+            return Ok(pass);
+        }
+        if topology.shards.iter().filter_map(|shard| shard.transition.as_ref()).any(|it| {
+            it.kind == TransitionKind::Handover && observed.unix_ms.abs_diff(it.started_unix_ms) < HANDOVER_QUIET_MS
+        }) {
+            return Ok(Pass::HandingOver);
         }
         let (settings, assessment) = (&topology.settings, plan::assess(goal, &topology, &observed));
+        self.metrics.show(readings::census(&topology, &observed, &assessment));
         let suspect = settings.failover_timeout_ms / 2..settings.failover_timeout_ms * 3;
         let alert = observed.contacts.values().any(|contact| !contact.exited && suspect.contains(&contact.silent_ms));
         let pause = if alert { ALERT_INTERVAL } else { Duration::from_millis(settings.failover_timeout_ms / 4) };
@@ -200,7 +233,9 @@ impl<R: Record> Passes<R> {
 
     async fn commit(&mut self, Change { topology, notices }: Change) -> Result<Pass, RecordError> {
         topology.check().map_err(|rule| RecordError(format!("the planner broke a rule of the ring: {rule}")))?;
+        let began = Instant::now();
         self.record.store(&topology).await?;
+        self.surroundings.metrics.ring_writes.observe(began.elapsed().as_secs_f64());
         self.lost = false;
         self.publish(topology);
         self.announce(notices);

@@ -23,13 +23,13 @@ use super::{
     calls::{CallError, call},
     record::RingConfigMap,
     resources::{Owner, PEER_SECRET_KEY},
-    secrets,
+    secrets, tls,
     watches::cluster_kind,
 };
 use crate::{
     api::{self, ApiError},
     crd,
-    drive::{self, Record},
+    drive::{self, Record, Transport},
 };
 
 /// The status is written often during a rebalance, and each write makes a scale with a precondition fail.
@@ -115,7 +115,14 @@ async fn health_check(State(admin): State<Arc<Admin>>, target: Target) -> Result
     let name = owner.peer_secret_name();
     let secret = call(Api::<Secret>::namespaced(admin.client.clone(), &owner.namespace).get(&name)).await?;
     let secret = secrets::value_of(&secret, &name, PEER_SECRET_KEY).map_err(|error| unavailable(error.to_string()))?;
-    Ok(Json(
-        drive::probe_members(&topology, &Credentials { cluster_uid: owner.uid, secret: text::secret(&secret) }).await,
-    ))
+    let transport = match cluster.data["spec"]["tls"]["secretName"].as_str() {
+        Some(name) => {
+            let config =
+                tls::read(&admin.client, &owner, name).await.map_err(|error| unavailable(error.to_string()))?;
+            Transport::Tls(tokio::sync::watch::channel(config).1)
+        }
+        None => Transport::Plain,
+    };
+    let credentials = Credentials { cluster_uid: owner.uid, secret: text::secret(&secret) };
+    Ok(Json(drive::probe_members_over(&topology, &credentials, &transport).await))
 }

@@ -7,24 +7,52 @@ use std::{
 };
 
 use kube::{
-    Client,
+    Client, ResourceExt,
     api::{DynamicObject, ObjectMeta, Patch, PatchParams},
 };
 use serde_json::Value;
 
 use super::{
     calls::call,
+    pods,
     reconcile::Blocked,
     resources::{Kind, MANAGED_BY, Owner},
 };
+use crate::shard_name;
 
 /// For each object, a digest of what we last applied together with what came of it.
 #[derive(Default)]
 pub struct Applied(HashMap<(Kind, String), u64>);
 
 impl Applied {
-    /// `cached` has the cluster's objects of this kind.
-    pub async fn apply(
+    /// Applies each wanted object, and deletes the others of `cached`, which has the cluster's objects of this kind.
+    /// Each is tried even if another has failed.
+    pub async fn keep_only(
+        &mut self,
+        client: &Client,
+        owner: &Owner,
+        kind: Kind,
+        wanted: &[Value],
+        cached: &[Arc<DynamicObject>],
+    ) -> Result<(), Blocked> {
+        let mut outcome = Ok(());
+        for object in wanted {
+            outcome = outcome.and(self.apply(client, owner, kind, object, cached).await);
+        }
+        // A copy that someone has made of an object carries its marks, but has another name.
+        let is_named_by_us = |object: &DynamicObject| {
+            let name = pods::shard_of(object).map_or(owner.addition_name(), |shard| shard_name(&owner.name, shard));
+            kind != Kind::Service && object.name_any() == name
+        };
+        for object in cached.iter().filter(|it| is_named_by_us(it)) {
+            if !wanted.iter().any(|it| it["metadata"]["name"].as_str() == object.metadata.name.as_deref()) {
+                outcome = outcome.and(pods::delete(client, owner, kind, object).await.map_err(Blocked::from));
+            }
+        }
+        outcome
+    }
+
+    async fn apply(
         &mut self,
         client: &Client,
         owner: &Owner,

@@ -8,11 +8,14 @@ mod apply;
 mod calls;
 mod events;
 mod leader;
+mod monitoring;
 mod pods;
 mod reconcile;
 mod record;
 pub mod resources;
 mod secrets;
+pub mod smoke;
+mod tls;
 mod watches;
 
 use std::{
@@ -43,6 +46,10 @@ pub struct Options {
     #[arg(long, env = "RINGCACHE_IMAGE")]
     image: String,
 
+    /// Pull secrets, in each cache's own namespace, for cache pods whose spec names none
+    #[arg(long, env = "RINGCACHE_IMAGE_PULL_SECRETS", value_delimiter = ',')]
+    image_pull_secrets: Vec<String>,
+
     /// Manage CacheClusters in this namespace only [default: all namespaces]
     #[arg(long, env = "RINGCACHE_WATCH_NAMESPACE")]
     watch_namespace: Option<String>,
@@ -72,6 +79,7 @@ struct Context {
     options: Options,
     identity: String,
     caches: watches::Caches,
+    discovery: monitoring::Discovery,
     mandate: Mandate,
     metrics: Arc<Metrics>,
     /// Asks for a reconcile.
@@ -101,12 +109,14 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
         loop {
             election.acquire().await;
             tracing::info!(identity, "leading");
+            metrics.leader.set(1);
             let control =
                 control(client.clone(), options.clone(), identity.clone(), election.mandate(), metrics.clone());
             tokio::select! {
                 () = election.keep() => tracing::warn!("another replica has become the leader"),
                 () = control => {}
             }
+            metrics.leader.set(0);
         }
     };
     tokio::select! {
@@ -123,7 +133,9 @@ async fn control(client: Client, options: Options, identity: String, mandate: Ma
     let (caches, _watchers) = watches::start(&client, options.watch_namespace.as_deref(), &trigger, &clusters).await;
     let controller =
         Controller::for_stream_with(futures::stream::pending(), caches.clusters.clone(), watches::cluster_kind());
-    let context = Arc::new(Context { client, options, identity, caches, mandate, metrics, trigger, clusters });
+    let discovery = Default::default();
+    let context =
+        Arc::new(Context { client, options, identity, caches, discovery, mandate, metrics, trigger, clusters });
     let retry = |_, _: &_, _| Action::requeue(ERROR_RETRY);
     controller.reconcile_on(triggers).run(reconcile::reconcile, retry, context).for_each(async |_| ()).await;
 }

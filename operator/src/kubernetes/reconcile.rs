@@ -15,15 +15,18 @@ use super::{
     Context, ERROR_RETRY,
     apply::Applied,
     calls::{CallError, call_unless_gone},
-    events, pods,
+    events,
+    monitoring::Monitors,
+    pods,
     record::RingConfigMap,
-    resources::{self, Blueprint, Conflict, Kind, Owner, PASSWORD_KEY, PEER_SECRET_KEY, TEMPLATE_ANNOTATION},
+    resources::{self, Blueprint, Conflict, Image, Kind, Owner, PASSWORD_KEY, PEER_SECRET_KEY, TEMPLATE_ANNOTATION},
     secrets::{self, Generated},
+    tls::Certificate,
     watches::cluster_kind,
 };
 use crate::{
     crd::{self, CacheClusterSpec, CacheClusterStatus, SWITCHOVER_ANNOTATION},
-    drive::{Driver, Inputs, MAX_QUEUED_NOTICES, Outputs, Progress, RecordError, Surroundings},
+    drive::{Driver, Inputs, MAX_QUEUED_NOTICES, Outputs, Progress, RecordError, Surroundings, Transport},
     plan::{Desired, Finding, Notice},
 };
 
@@ -37,6 +40,8 @@ pub enum Blocked {
     Spec(String),
     #[error("{0}")]
     Secret(String),
+    #[error("{0}")]
+    Certificate(String),
     #[error(transparent)]
     Conflict(#[from] Conflict),
     #[error("cannot keep the ring: {0}")]
@@ -50,6 +55,7 @@ impl Blocked {
         let reason = match self {
             Self::Spec(_) => "InvalidSpec",
             Self::Secret(_) => "SecretMissing",
+            Self::Certificate(_) => "SecretInvalid",
             Self::Conflict(_) => "NameConflict",
             Self::Ring(_) => "RingUnavailable",
             Self::Call(_) => "ApiError",
@@ -67,6 +73,8 @@ pub struct Cluster {
     applied: Applied,
     peer_secret: Generated,
     password: Generated,
+    certificate: Certificate,
+    monitors: Monitors,
     /// The latest pod that was deleted for an update, by UID.
     replaced: Option<String>,
     complaint: Option<Finding>,
@@ -124,8 +132,20 @@ impl Cluster {
         let (notices, receiver) = mpsc::channel(MAX_QUEUED_NOTICES);
         let mut tasks = JoinSet::new();
         tasks.spawn(events::publish(context.client.clone(), owner.clone(), context.identity.clone(), receiver));
-        let (applied, peer_secret, password) = Default::default();
-        Self { owner, driver: None, notices, tasks, applied, peer_secret, password, replaced: None, complaint: None }
+        let (applied, peer_secret, password, certificate, monitors) = Default::default();
+        Self {
+            owner,
+            driver: None,
+            notices,
+            tasks,
+            applied,
+            peer_secret,
+            password,
+            certificate,
+            monitors,
+            replaced: None,
+            complaint: None,
+        }
     }
 
     fn api(&self, context: &Context) -> Api<DynamicObject> {
@@ -144,10 +164,19 @@ impl Cluster {
     ) -> Result<(), Blocked> {
         let (client, owner) = (&context.client, self.owner.clone());
         let (spec, desired) = parse(object)?;
-        let blueprint = Blueprint::new(&owner, &spec, &desired, &context.options.image);
+        let image = Image { name: &context.options.image, pull_secrets: &context.options.image_pull_secrets };
+        let blueprint = Blueprint::new(&owner, &spec, image).map_err(|error| Blocked::Spec(error.to_string()))?;
         // The driver goes on with the secret that it has even when the Secret cannot be checked.
         let secret_checked = self.peer_secret.ensure(client, &owner, &owner.peer_secret_name(), PEER_SECRET_KEY).await;
         let Some(peer_secret) = self.peer_secret.value() else { return secret_checked };
+        let (transport, certificate_checked) = match &spec.tls {
+            Some(tls) => {
+                let checked = self.certificate.refresh(client, &owner, &tls.secret_name).await;
+                let Some(transport) = self.certificate.transport() else { return checked };
+                (transport, checked)
+            }
+            None => (Transport::Plain, Ok(())),
+        };
 
         let (sets, pod_objects) =
             (context.caches.owned(Kind::StatefulSet, &owner), context.caches.owned(Kind::Pod, &owner));
@@ -166,12 +195,16 @@ impl Cluster {
             desired,
             peer_secret,
         };
-        let Some(outputs) = self.consult_driver(context, inputs).await? else { return secret_checked };
+        let Some(outputs) = self.consult_driver(context, transport, inputs).await? else {
+            return secret_checked.and(certificate_checked);
+        };
         status.set_health(&outputs.assessment.health, object.metadata.generation, Timestamp::now());
 
         // Each of these is tried even if another has failed.
         let labelled = pods::label_roles(client, &owner, &pod_objects, &outputs.topology).await;
         let switched = self.conclude_switchover(context, object, &outputs).await;
+        // A new pod could not start with that Secret, so those that run are kept.
+        certificate_checked?;
         if !outputs.inputs.desired.paused {
             let built = self.build(context, &blueprint, &outputs).await;
             self.replace_pods(context, &pod_objects, &outputs).await?;
@@ -181,7 +214,12 @@ impl Cluster {
     }
 
     /// The driver's answer to exactly these inputs, so that a status never speaks for a spec that it has not seen.
-    async fn consult_driver(&mut self, context: &Context, inputs: Inputs) -> Result<Option<Outputs>, RecordError> {
+    async fn consult_driver(
+        &mut self,
+        context: &Context,
+        transport: Transport,
+        inputs: Inputs,
+    ) -> Result<Option<Outputs>, RecordError> {
         let driver = self.driver.get_or_insert_with(|| {
             let surroundings = Surroundings {
                 name: self.owner.to_string(),
@@ -190,7 +228,8 @@ impl Cluster {
                 notices: self.notices.clone(),
                 metrics: context.metrics.clone(),
             };
-            let driver = Driver::start(
+            let driver = Driver::start_over(
+                transport,
                 surroundings,
                 RingConfigMap::new(context.client.clone(), self.owner.clone()),
                 inputs.clone(),
@@ -210,36 +249,28 @@ impl Cluster {
         answer.ok().and_then(Result::ok).and_then(|progress| progress.clone()).transpose()
     }
 
-    /// Makes the Services and each shard's objects, and removes those of shards that are gone.
+    /// Makes the cache's objects, and removes those that are no longer wanted.
     async fn build(&mut self, context: &Context, blueprint: &Blueprint<'_>, outputs: &Outputs) -> Result<(), Blocked> {
         let (client, owner, workloads) = (&context.client, &self.owner, &outputs.assessment.workloads);
         match &blueprint.password_secret {
             Some(name) if blueprint.generates_password => {
                 self.password.ensure(client, owner, name, PASSWORD_KEY).await?
             }
-            Some(name) => secrets::check_users_own(client, owner, name).await?,
+            Some(name) => secrets::check_password(client, owner, name).await?,
             None => {}
         }
+        let policy = resources::network_policy(owner, blueprint.spec, client.default_namespace());
         let mut outcome = Ok(());
-        for kind in [Kind::Service, Kind::StatefulSet, Kind::PodDisruptionBudget] {
+        for (kind, wanted) in [
+            (Kind::NetworkPolicy, Vec::from_iter(policy)),
+            (Kind::Service, resources::services(owner, blueprint.spec).into()),
+            (Kind::StatefulSet, workloads.iter().map(|(&shard, &pods)| blueprint.stateful_set(shard, pods)).collect()),
+            (Kind::PodDisruptionBudget, workloads.keys().map(|&it| resources::disruption_budget(owner, it)).collect()),
+        ] {
             let cached = context.caches.owned(kind, owner);
-            let wanted = match kind {
-                Kind::Service => resources::services(owner).into(),
-                Kind::StatefulSet => {
-                    workloads.iter().map(|(&shard, &pods)| blueprint.stateful_set(shard, pods)).collect()
-                }
-                _ => workloads.keys().map(|&shard| resources::disruption_budget(owner, shard)).collect::<Vec<_>>(),
-            };
-            for object in &wanted {
-                outcome = outcome.and(self.applied.apply(client, owner, kind, object, &cached).await);
-            }
-            for object in
-                cached.iter().filter(|it| pods::shard_of(it).is_some_and(|shard| !workloads.contains_key(&shard)))
-            {
-                outcome = outcome.and(pods::delete(client, owner, kind, object).await.map_err(Blocked::from));
-            }
+            outcome = outcome.and(self.applied.keep_only(client, owner, kind, &wanted, &cached).await);
         }
-        outcome
+        outcome.and(self.monitors.keep(client, &context.discovery, owner, blueprint.spec).await)
     }
 
     async fn replace_pods(

@@ -57,9 +57,11 @@ pub fn value_of(secret: &Secret, name: &str, key: &str) -> Result<Vec<u8>, Block
 }
 
 /// Pods that mount a Secret that is not there never start, so they are not made until it is.
-pub async fn check_users_own(client: &Client, owner: &Owner, name: &str) -> Result<(), Blocked> {
+pub async fn check_password(client: &Client, owner: &Owner, name: &str) -> Result<(), Blocked> {
+    value_of(&users_own(client, owner, name, "spec.auth.secretName").await?, name, PASSWORD_KEY).map(drop)
+}
+
+pub async fn users_own(client: &Client, owner: &Owner, name: &str, field: &str) -> Result<Secret, Blocked> {
     let secret = call(Api::<Secret>::namespaced(client.clone(), &owner.namespace).get_opt(name)).await?;
-    let secret = secret
-        .ok_or_else(|| Blocked::Secret(format!("Secret {name}, which spec.auth.secretName names, does not exist")))?;
-    value_of(&secret, name, PASSWORD_KEY).map(drop)
+    secret.ok_or_else(|| Blocked::Secret(format!("Secret {name}, which {field} names, does not exist")))
 }

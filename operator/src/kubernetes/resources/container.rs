@@ -4,9 +4,11 @@ use ringcache_topology::{Ports, sizing, units};
 use serde_json::{Value, json};
 
 use super::{Owner, PASSWORD_KEY, PEER_SECRET_KEY};
-use crate::crd::{CacheClusterSpec, Quantity};
+use crate::crd::{CacheClusterSpec, Quantity, Startup};
 
 const DEFAULT_CPU_REQUEST: &str = "100m";
+const DATA_DIR: &str = "/var/lib/ringcache";
+pub(super) const DATA_VOLUME: &str = "data";
 
 /// Those for clients come first.
 pub(super) fn ports() -> [(&'static str, u16); 5] {
@@ -17,6 +19,7 @@ pub(super) fn ports() -> [(&'static str, u16); 5] {
 pub(super) fn container(
     owner: &Owner,
     spec: &CacheClusterSpec,
+    startup: &Startup,
     max_memory_bytes: u64,
     image: &str,
     password: bool,
@@ -36,8 +39,18 @@ pub(super) fn container(
         "--shutdown-delay=2s".into(),
     ];
     args.extend(password.then(|| format!("--password-file=/etc/ringcache/auth/{PASSWORD_KEY}")));
+    args.extend(startup.password_overlap_ms.filter(|_| password).map(|ms| format!("--password-overlap={ms}ms")));
+    if spec.tls.is_some() {
+        // Without the cluster's domain, which every pod's search path supplies.
+        let domain = format!("{}.{}.svc", owner.headless_name(), owner.namespace);
+        args.extend(["--tls-dir=/etc/ringcache/tls".into(), format!("--announce-domain={domain}")]);
+    }
+    args.extend(startup.snapshots.map(|_| format!("--data-dir={DATA_DIR}")));
+    args.extend(startup.flags());
     let mount = |name| json!({ "name": name, "mountPath": format!("/etc/ringcache/{name}"), "readOnly": true });
-    let mounts: Vec<_> = ["peer"].into_iter().chain(password.then_some("auth")).map(mount).collect();
+    let secrets = [Some("peer"), password.then_some("auth"), spec.tls.as_ref().map(|_| "tls")];
+    let data = startup.snapshots.map(|_| json!({ "name": DATA_VOLUME, "mountPath": DATA_DIR }));
+    let mounts: Vec<_> = secrets.into_iter().flatten().map(mount).chain(data).collect();
     let probe = |path, period, failures| json!({ "httpGet": { "path": path, "port": "metrics" }, "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures });
     json!({
         "name": "cache",

@@ -2,42 +2,56 @@
 
 mod budget;
 mod container;
+mod monitoring;
 mod owner;
+mod policy;
 mod service;
 mod stateful_set;
 
 pub use budget::disruption_budget;
-use k8s_openapi::api::{apps::v1 as apps, core::v1 as core, policy::v1 as policy};
+use k8s_openapi::api::{
+    apps::v1 as apps, core::v1 as core, networking::v1 as networking, policy::v1::PodDisruptionBudget,
+};
 use kube::{
     Api, Client,
-    api::{ApiResource, DynamicObject},
+    api::{ApiResource, DynamicObject, GroupVersionKind},
 };
+pub use monitoring::{pod_monitor, prometheus_rule};
 pub use owner::{CLUSTER_LABEL, Conflict, MANAGED_BY, Owner, ROLE_LABEL, SHARD_LABEL, primaries_selector};
+pub use policy::network_policy;
 pub use service::services;
-pub use stateful_set::{Blueprint, TEMPLATE_ANNOTATION};
+pub use stateful_set::{Blueprint, Image, TEMPLATE_ANNOTATION};
 
 pub const PASSWORD_KEY: &str = "password";
 pub const PEER_SECRET_KEY: &str = "secret";
+pub const TLS_KEYS: [&str; 3] = ["tls.crt", "tls.key", "ca.crt"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
     ConfigMap,
+    NetworkPolicy,
     Pod,
     PodDisruptionBudget,
+    PodMonitor,
+    PrometheusRule,
     Secret,
     Service,
     StatefulSet,
 }
 
 impl Kind {
-    pub const WATCHED: [Self; 5] =
-        [Self::ConfigMap, Self::Pod, Self::PodDisruptionBudget, Self::Service, Self::StatefulSet];
+    pub const WATCHED: [Self; 6] =
+        [Self::ConfigMap, Self::NetworkPolicy, Self::Pod, Self::PodDisruptionBudget, Self::Service, Self::StatefulSet];
 
     pub fn resource(self) -> ApiResource {
+        let monitoring = |kind| ApiResource::from_gvk(&GroupVersionKind::gvk("monitoring.coreos.com", "v1", kind));
         match self {
             Self::ConfigMap => ApiResource::erase::<core::ConfigMap>(&()),
+            Self::NetworkPolicy => ApiResource::erase::<networking::NetworkPolicy>(&()),
             Self::Pod => ApiResource::erase::<core::Pod>(&()),
-            Self::PodDisruptionBudget => ApiResource::erase::<policy::PodDisruptionBudget>(&()),
+            Self::PodDisruptionBudget => ApiResource::erase::<PodDisruptionBudget>(&()),
+            Self::PodMonitor => monitoring("PodMonitor"),
+            Self::PrometheusRule => monitoring("PrometheusRule"),
             Self::Secret => ApiResource::erase::<core::Secret>(&()),
             Self::Service => ApiResource::erase::<core::Service>(&()),
             Self::StatefulSet => ApiResource::erase::<apps::StatefulSet>(&()),

@@ -44,6 +44,11 @@ impl Owner {
         format!("{}-peer", self.name)
     }
 
+    /// For kinds of which a user may well have their own under the cache's plain name.
+    pub fn addition_name(&self) -> String {
+        format!("{}-ringcache", self.name)
+    }
+
     pub(super) fn headless_name(&self) -> String {
         format!("{}-nodes", self.name)
     }

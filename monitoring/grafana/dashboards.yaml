@@ -1,0 +1,5 @@
+apiVersion: 1
+providers:
+  - name: ringcache
+    type: file
+    options: {path: /etc/ringcache/dashboards}
