@@ -27,6 +27,8 @@ enum Command {
     Crd,
     /// Run a CacheCluster manifest as child processes, with no Kubernetes and no password
     Local(local::Options),
+    /// Store and read a few keys in a cache, as `helm test` does
+    SmokeTest(kubernetes::smoke::Options),
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -54,6 +56,7 @@ async fn main() -> anyhow::Result<()> {
         Command::Run(options) => kubernetes::run(options, stop).await?,
         Command::Crd => std::io::stdout().write_all(serde_saphyr::to_string(&crd::definition())?.as_bytes())?,
         Command::Local(options) => local::run(options, stop).await?,
+        Command::SmokeTest(options) => kubernetes::smoke::run(options, stop).await?,
     }
     Ok(())
 }

@@ -110,7 +110,7 @@ impl Default for Metrics {
 impl Metrics {
     pub fn count(&self, notice: &Notice) {
         match notice.reason {
-            "Promoted" | "DataLost" => self.failovers.inc(),
+            "Promoted" | "DataLost" | "Restored" => self.failovers.inc(),
             "HandedOver" => self.handovers.inc(),
             _ => 0,
         };

@@ -26,7 +26,14 @@ pub struct Options {
 }
 
 /// Tries until the cache is up and has stored and returned a few short-lived keys.
-pub async fn run(Options { address, password_file }: Options) -> io::Result<()> {
+pub async fn run(options: Options, stop: impl Future<Output = ()>) -> io::Result<()> {
+    tokio::select! {
+        outcome = persist(options) => outcome,
+        () = stop => Err(io::Error::other("stopped before the cache answered")),
+    }
+}
+
+async fn persist(Options { address, password_file }: Options) -> io::Result<()> {
     let password = tokio::fs::read(&password_file).await;
     let password = password.map_err(|error| io::Error::other(format!("{}: {error}", password_file.display())))?;
     let (password, started) = (text::secret(&password), Instant::now());
