@@ -1,5 +1,6 @@
 //! What the whole-cluster tests, the demo and the benchmarks share.
 
+pub mod certificates;
 pub mod checker;
 pub mod kind;
 pub mod local;

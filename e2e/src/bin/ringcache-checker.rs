@@ -4,17 +4,37 @@
 
 use std::{
     io::{self, BufRead, BufReader, Read, Write},
-    net::{TcpListener, TcpStream},
+    net::{IpAddr, TcpListener, TcpStream},
     time::Duration,
 };
 
 use anyhow::{Context, Result};
-use ringcache_e2e::{checker::Checker, kind::Order, wait};
+use ringcache_e2e::{
+    checker::{Checker, Rivals, Route},
+    kind::Order,
+    wait,
+};
 use serde_json::{Value, json};
 
 const ADDRESS: &str = "127.0.0.1:9000";
 /// Leaves the machine's CPU to the cluster.
 const PACE: Duration = Duration::from_millis(3);
+const KNOCK_TIMEOUT: Duration = Duration::from_secs(1);
+const BATCH: usize = 500;
+
+#[derive(Default)]
+struct State {
+    checker: Option<Checker>,
+    rivals: Option<Rivals>,
+    authority: Option<String>,
+}
+
+/// Numbered keys in batches. Each is its own value.
+fn numbered(keys: usize) -> impl Iterator<Item = Vec<String>> {
+    (0..keys)
+        .step_by(BATCH)
+        .map(move |start| (start..keys.min(start + BATCH)).map(|n| format!("numbered:{n}")).collect())
+}
 
 fn main() -> Result<()> {
     if let Some(order) = std::env::args().nth(1) {
@@ -23,20 +43,21 @@ fn main() -> Result<()> {
         io::copy(&mut stream, &mut io::stdout())?;
         return Ok(());
     }
-    let mut checker = None;
+    let mut state = State::default();
     for stream in TcpListener::bind(ADDRESS)?.incoming() {
         let (mut stream, mut line) = (stream?, String::new());
         BufReader::new(Read::by_ref(&mut stream)).read_line(&mut line)?;
-        let answer = obey(serde_json::from_str(&line)?, &mut checker).map_err(|error| error.to_string());
+        let answer = obey(serde_json::from_str(&line)?, &mut state).map_err(|error| error.to_string());
         write!(stream, "{}", json!(answer))?;
     }
     Ok(())
 }
 
-fn obey(order: Order, checker: &mut Option<Checker>) -> Result<Value> {
+fn obey(order: Order, State { checker, rivals, authority }: &mut State) -> Result<Value> {
+    let route = |target| Route { target, authority: authority.clone() };
     Ok(match order {
         Order::Start { target, keys } => {
-            *checker = Some(Checker::start(&target, keys, PACE));
+            *checker = Some(Checker::start_on(&route(target), keys, PACE));
             Value::Null
         }
         Order::LongestWait => {
@@ -45,7 +66,7 @@ fn obey(order: Order, checker: &mut Option<Checker>) -> Result<Value> {
             json!(checker.take_longest_wait())
         }
         Order::Fill { target, mebibytes } => {
-            let mut connection = redis::Client::open(target.at(target.port))?.get_connection()?;
+            let mut connection = route(target).connect()?;
             for round in 0..mebibytes {
                 let (value, mut pipeline) = (vec![0u8; [1000, 10_000, 100_000][round / 32 % 3]], redis::pipe());
                 (0..(1 << 20) / value.len()).for_each(|_| _ = pipeline.set(rand::random::<u64>(), &value));
@@ -54,9 +75,39 @@ fn obey(order: Order, checker: &mut Option<Checker>) -> Result<Value> {
             Value::Null
         }
         Order::Finish => json!(checker.take().context("no checker is running")?.finish()),
+        Order::Trust(pem) => {
+            *authority = Some(pem);
+            Value::Null
+        }
+        Order::Store { target, keys } => {
+            let mut connection = route(target).connect()?;
+            for batch in numbered(keys) {
+                batch.iter().fold(&mut redis::pipe(), |pipeline, key| pipeline.set(key, key)).exec(&mut connection)?;
+            }
+            Value::Null
+        }
+        Order::Count { target, keys } => {
+            let (mut connection, mut found) = (route(target).connect()?, 0);
+            for batch in numbered(keys) {
+                let values: Vec<Option<String>> = redis::cmd("MGET").arg(&batch).query(&mut connection)?;
+                found += batch.iter().zip(values).filter(|(key, value)| value.as_ref() == Some(key)).count();
+            }
+            json!(found)
+        }
+        Order::Knock { host, ports } => {
+            let host: IpAddr = host.parse()?;
+            ports
+                .into_iter()
+                .map(|port| TcpStream::connect_timeout(&(host, port).into(), KNOCK_TIMEOUT).is_ok())
+                .collect()
+        }
+        Order::StartRivals { old, new } => {
+            *rivals = Some(Rivals::start(&route(old), &route(new))?);
+            Value::Null
+        }
+        Order::FinishRivals => json!(rivals.take().context("no rivals are writing")?.finish()),
         Order::Command { target, words } => {
-            let mut connection =
-                redis::Client::open(target.at(target.port))?.get_connection_with_timeout(Duration::from_secs(5))?;
+            let mut connection = route(target).connect()?;
             json!(redis::Cmd::new().arg(words).query::<Option<String>>(&mut connection)?)
         }
         Order::Http { method, url, token } => {

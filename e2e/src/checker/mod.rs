@@ -4,6 +4,8 @@
 //! increments them without pause until it is told to finish, and then reads them all.
 
 mod model;
+mod rivals;
+mod route;
 mod worker;
 
 use std::{
@@ -16,6 +18,8 @@ use std::{
 };
 
 use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionInfo};
+pub use rivals::{Rivals, Succession};
+pub use route::Route;
 use serde::{Deserialize, Serialize};
 use worker::Worker;
 
@@ -98,8 +102,12 @@ pub struct Checker {
 impl Checker {
     /// Stores `keys` keys, and then begins. Each worker rests for `pace` between requests.
     pub fn start(target: &Target, keys: usize, pace: Duration) -> Self {
+        Self::start_on(&Route { target: target.clone(), authority: None }, keys, pace)
+    }
+
+    pub fn start_on(route: &Route, keys: usize, pace: Duration) -> Self {
         let shared = Arc::new(Shared::default());
-        let loaded: Vec<_> = (0..WORKERS).map(|id| Worker::load(id, target, keys / WORKERS, shared.clone())).collect();
+        let loaded: Vec<_> = (0..WORKERS).map(|id| Worker::load(id, route, keys / WORKERS, shared.clone())).collect();
         let checker =
             Self { workers: loaded.into_iter().map(|it| thread::spawn(move || it.run(pace))).collect(), shared };
         checker.wait_for_traffic();

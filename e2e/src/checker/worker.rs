@@ -6,10 +6,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use redis::{Client, Cmd, Connection, ConnectionLike, FromRedisValue, RedisResult, cluster::ClusterClient, cmd};
+use redis::{Cmd, ConnectionLike, FromRedisValue, RedisResult, cmd};
 
 use super::{
-    LONGEST_RUN, Shared, Tally, Target,
+    LONGEST_RUN, Route, Shared, Tally,
     model::{Expectation, State, Wrong},
 };
 use crate::wait;
@@ -19,21 +19,14 @@ const DEADLINE_BASE_MS: u64 = 4_102_444_800_000;
 /// One key in this many is a counter.
 const COUNTER_EVERY: usize = 16;
 const PIPELINE: usize = 500;
-/// Longer than the server lets a request wait.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Worker {
     id: usize,
-    target: Target,
+    route: Route,
     shared: Arc<Shared>,
     keys: Vec<Expectation>,
     version: u64,
     connection: Option<Box<dyn ConnectionLike + Send>>,
-}
-
-fn connect_plain(target: &Target) -> RedisResult<Connection> {
-    let connection = Client::open(target.at(target.port))?.get_connection_with_timeout(Duration::from_secs(2))?;
-    connection.set_read_timeout(Some(REPLY_TIMEOUT)).map(|()| connection)
 }
 
 fn is_counter(index: usize) -> bool {
@@ -41,10 +34,10 @@ fn is_counter(index: usize) -> bool {
 }
 
 impl Worker {
-    pub fn load(id: usize, target: &Target, keys: usize, shared: Arc<Shared>) -> Self {
+    pub fn load(id: usize, route: &Route, keys: usize, shared: Arc<Shared>) -> Self {
         let keys = vec![Expectation::new(Some(0)); keys];
-        let worker = Self { id, target: target.clone(), shared, keys, version: 0, connection: None };
-        let mut connection = wait::until_ok("a connection", || connect_plain(target));
+        let worker = Self { id, route: route.clone(), shared, keys, version: 0, connection: None };
+        let mut connection = wait::until_ok("a connection", || route.connect());
         for indices in worker.chunks() {
             let mut pipeline = redis::pipe();
             indices.for_each(|index| _ = pipeline.add_command(worker.set(index, 0)));
@@ -82,7 +75,7 @@ impl Worker {
     }
 
     fn uses_cluster_port(&self) -> Option<u16> {
-        self.target.cluster_port.filter(|_| self.id % 2 == 1)
+        self.route.target.cluster_port.filter(|_| self.id % 2 == 1)
     }
 
     fn record(&self, example: String, field: impl FnOnce(&mut Tally) -> &mut u64) {
@@ -106,9 +99,8 @@ impl Worker {
     }
 
     fn connect(&self) -> RedisResult<Box<dyn ConnectionLike + Send>> {
-        let Some(port) = self.uses_cluster_port() else { return Ok(Box::new(connect_plain(&self.target)?)) };
-        let client = ClusterClient::builder([self.target.at(port)]).min_retry_wait(10).max_retry_wait(500);
-        Ok(Box::new(client.response_timeout(REPLY_TIMEOUT).build()?.get_connection()?))
+        let Some(port) = self.uses_cluster_port() else { return Ok(Box::new(self.route.connect()?)) };
+        Ok(Box::new(self.route.cluster_client(port)?.get_connection()?))
     }
 
     /// `None` if there was no clear answer.
@@ -192,7 +184,7 @@ impl Worker {
             let mut pipeline = redis::pipe();
             indices.clone().for_each(|index| _ = pipeline.get(self.key(index)));
             let values: Vec<Option<String>> = wait::until_ok("every key to be read", || {
-                let mut open = connection.take().map_or_else(|| connect_plain(&self.target), Ok)?;
+                let mut open = connection.take().map_or_else(|| self.route.connect(), Ok)?;
                 pipeline.query(&mut open).inspect(|_| connection = Some(open))
             });
             indices.zip(values).for_each(|(index, value)| self.observe(index, self.state_of(index, value)));

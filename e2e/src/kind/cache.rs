@@ -161,6 +161,11 @@ impl Cache {
         wait::until_ok(line, || self.try_command(&service, line))
     }
 
+    /// The checker speaks TLS from now on, and trusts these CA certificates.
+    pub fn trust(&self, authority: &str) {
+        self.try_order::<()>(&Order::Trust(authority.into())).unwrap();
+    }
+
     pub fn start_checker(&self, target: Target, keys: usize) {
         self.try_order::<()>(&Order::Start { target, keys }).unwrap();
     }

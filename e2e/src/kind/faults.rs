@@ -3,7 +3,7 @@
 use super::{CONTROL_PLANE, Kubectl, run};
 use crate::wait;
 
-fn on_node(node: &str, command: &[&str]) -> Result<String, String> {
+pub(super) fn on_node(node: &str, command: &[&str]) -> Result<String, String> {
     run("docker", &[&["exec", node], command].concat(), "")
 }
 
@@ -62,10 +62,13 @@ impl Drop for Partition {
     }
 }
 
+/// A machine that goes silent.
 pub struct LostNode(String);
 
 impl LostNode {
     pub fn new(node: &str) -> Self {
+        // Or the kernel would close its connections, which tells its peers more than a lost machine does.
+        on_node(node, &["ip", "link", "set", "eth0", "down"]).unwrap();
         run("docker", &["kill", node], "").unwrap();
         Self(node.into())
     }

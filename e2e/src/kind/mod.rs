@@ -2,6 +2,7 @@
 
 mod cache;
 mod faults;
+mod volume;
 
 use std::{
     io::Write,
@@ -12,6 +13,7 @@ pub use cache::Cache;
 pub use faults::{ApiOutage, Frozen, LostNode, Partition, StoppedOperator, signal_container};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+pub use volume::{Volume, mounted_file};
 
 use crate::{checker::Target, wait};
 
@@ -33,6 +35,28 @@ pub enum Order {
         mebibytes: usize,
     },
     Finish,
+    /// From now on, speak TLS and trust these CA certificates.
+    Trust(String),
+    /// Stores this many numbered keys.
+    Store {
+        target: Target,
+        keys: usize,
+    },
+    /// How many of them are there, with their values.
+    Count {
+        target: Target,
+        keys: usize,
+    },
+    /// Whether each port takes a connection.
+    Knock {
+        host: String,
+        ports: Vec<u16>,
+    },
+    StartRivals {
+        old: Target,
+        new: Target,
+    },
+    FinishRivals,
     Command {
         target: Target,
         words: Vec<String>,

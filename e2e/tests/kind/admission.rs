@@ -27,6 +27,14 @@ fn a_wrong_spec_is_refused_and_the_running_cache_is_untouched() {
         ("resources: {limits: {cpu: 1}, requests: {cpu: 2}}", "requests.cpu", "not be more than limits.cpu"),
         ("resources: {limits: {cpu: fast}}", "spec.resources.limits.cpu", "number of cores"),
         ("auth: {enabled: false, secretName: mine}", "spec.auth", "while enabled is false"),
+        ("auth: {overlap: 1d}", "spec.auth.overlap", "from 0s to 720h"),
+        ("tls: {}", "spec.tls.secretName", "Required"),
+        ("tls: {secretName: mine}", "tls", "cannot be switched on or off"),
+        ("limits: {commandsPerSecond: 0}", "spec.limits.commandsPerSecond", "greater than or equal to 1"),
+        ("service: {type: ExternalName}", "spec.service.type", "supported values"),
+        ("persistence: {}", "spec.persistence", "size must be set"),
+        ("persistence: {size: 1Gi}", "persistence", "cannot be switched on or off"),
+        ("persistence: {size: 1Gi, interval: 1ms}", "spec.persistence.interval", "from 1s"),
         ("shard: 3", "spec.shard", "unknown field"),
     ] {
         let error = cache.try_apply(spec).expect_err(spec);

@@ -1,30 +1,49 @@
 //! Upgrading the chart, and installing it for one namespace.
 
+use std::fs;
+
 use ringcache_e2e::{
     kind::{self, Cache, Kubectl, OPERATOR_NAMESPACE},
     wait,
 };
+use tempfile::TempDir;
 
 use crate::KEYS;
 
+const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/ringcache");
+
 /// The line is split at spaces, and CHART stands for the chart's folder.
-fn helm(namespace: &str, line: &str) {
-    let chart = concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/ringcache");
-    let words: Vec<_> = line.split(' ').map(|word| if word == "CHART" { chart } else { word }).collect();
-    kind::run("helm", &[&words[..], &["--namespace", namespace, "--wait"]].concat(), "").unwrap();
+pub fn helm(namespace: &str, line: &str) -> String {
+    let words: Vec<_> = line.split(' ').map(|word| if word == "CHART" { CHART } else { word }).collect();
+    kind::run("helm", &[&words[..], &["--namespace", namespace]].concat(), "").unwrap()
+}
+
+/// The chart as a later release, whose CRD describes `spec.shards` in other words.
+fn later_chart() -> TempDir {
+    let folder = TempDir::new().unwrap();
+    kind::run("cp", &["-r", &format!("{CHART}/."), folder.path().to_str().unwrap()], "").unwrap();
+    let crd = folder.path().join("files/cacheclusters.yaml");
+    fs::write(&crd, fs::read_to_string(&crd).unwrap().replace("The number of shards.", "A later wording.")).unwrap();
+    folder
 }
 
 #[test]
 fn an_operator_with_a_new_image_rolls_its_caches_with_nothing_lost() {
     let cache = Cache::start("shards: 1");
     cache.start_checker(cache.service(), KEYS);
-    helm(OPERATOR_NAMESPACE, "upgrade ringcache CHART --reuse-values --set image.tag=other");
+    let (chart, values) = (later_chart(), "image.tag=other,cacheImagePullSecrets[0].name=registry");
+    helm(
+        OPERATOR_NAMESPACE,
+        &format!("upgrade ringcache {} --wait --reuse-values --set {values}", chart.path().display()),
+    );
+    wait::until("the new CRD", || cache.kubectl.run("explain cachecluster.spec.shards").contains("A later wording."));
     wait::until_equal("the new image", "localhost/ringcache:other localhost/ringcache:other", || {
         cache.kubectl.run("get pods -l ringcache.dev/cluster -o jsonpath={.items[*].spec.containers[0].image}")
     });
     cache.wait_ready();
+    assert_eq!(cache.kubectl.field("pod/demo-shard-0-0", ".spec.imagePullSecrets[*].name"), "registry");
     let tally = cache.finish_checker();
-    helm(OPERATOR_NAMESPACE, "rollback ringcache");
+    helm(OPERATOR_NAMESPACE, "rollback ringcache --wait");
     kind::wait_for_operator();
     tally.assert_nothing_lost();
 }
@@ -35,13 +54,15 @@ fn an_operator_with_roles_only_serves_its_namespace_and_leaves_its_caches_runnin
     let cache = Cache::namespace("demo");
     let values =
         "singleNamespace=true,crd.install=false,replicas=1,image.repository=localhost/ringcache,image.tag=other";
-    helm(&cache.kubectl.0, &format!("install own CHART --set {values}"));
+    helm(&cache.kubectl.0, &format!("install own CHART --wait --set {values}"));
     assert!(Kubectl::operator().try_run("get clusterrole own-operator").is_err());
     cache.apply("shards: 1");
+    assert!(helm(&cache.kubectl.0, "test own").contains("Succeeded"));
+    assert_eq!(cache.kubectl.run("get cacheclusters -o name"), "cachecluster.ringcache.dev/demo");
     cache.wait_ready();
     cache.command("SET kept yes");
 
-    helm(&cache.kubectl.0, "uninstall own");
+    helm(&cache.kubectl.0, "uninstall own --wait");
     assert_eq!(cache.command("GET kept").unwrap(), "yes");
     drop(stopped);
 }

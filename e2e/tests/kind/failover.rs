@@ -1,9 +1,11 @@
 //! Crashes, freezes, partitions and outages.
 
 use ringcache_e2e::{
-    kind::{self, ApiOutage, Cache, Frozen, Kubectl, Partition, signal_container},
+    checker::{Succession, Target},
+    kind::{self, ApiOutage, Cache, Frozen, Kubectl, Order, Partition, signal_container},
     wait,
 };
+use ringcache_topology::Ports;
 
 use crate::KEYS;
 
@@ -40,11 +42,20 @@ fn a_primary_that_only_clients_can_reach_acknowledges_nothing_once_it_is_replace
     let cache = Cache::start("shards: 1");
     let (old, new) = (cache.pod(&cache.primary(0)), cache.pod(&cache.replica(0)));
     let others = [operator_addresses(), vec![new.host.clone()]].concat();
+    let direct = |target: &Target| Target { port: Ports::DEFAULT.cluster, ..target.clone() };
+    cache.try_order::<()>(&Order::StartRivals { old: direct(&old), new: direct(&new) }).unwrap();
     let partition = cache.fail_over(0, |primary| Partition::new(&cache.kubectl, primary, &others));
 
     cache.try_command(&new, "SET key new").unwrap();
-    let refusal = cache.try_command(&old, "SET key old").unwrap_err();
-    assert!(refusal.to_uppercase().contains("CLUSTERDOWN"), "{refusal}");
+    // One client has been connected all along, and the other connects now.
+    let (succession, refusal) = std::thread::scope(|scope| {
+        let refusal = scope.spawn(|| cache.try_command(&old, "SET key old").unwrap_err());
+        (cache.try_order::<Succession>(&Order::FinishRivals).unwrap(), refusal.join().unwrap())
+    });
+    assert!(succession.acknowledged > 0 && succession.too_late == 0, "{succession:?}");
+    for refusal in [succession.last_error.unwrap(), refusal] {
+        assert!(refusal.to_uppercase().contains("CLUSTERDOWN"), "{refusal}");
+    }
     drop(partition);
     cache.wait_ready();
     assert_eq!(cache.try_command(&old, "GET key").unwrap().unwrap(), "new");

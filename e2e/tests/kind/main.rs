@@ -5,7 +5,10 @@ mod admission;
 mod chart;
 mod failover;
 mod objects;
+mod persistence;
+mod platform;
 mod scenario;
+mod security;
 mod updates;
 
 /// Enough for every slot to have some.

@@ -20,12 +20,13 @@ fn deleted_and_edited_objects_are_restored_with_the_data_kept() {
         assert_eq!(cache.ring().shards, before.shards);
     };
 
-    kubectl.run("delete secret/demo-auth secret/demo-peer service/demo pdb/demo-shard-0");
+    kubectl.run("delete secret/demo-auth secret/demo-peer service/demo pdb/demo-shard-0 netpol/demo-ringcache");
     kubectl.run("delete statefulset/demo-shard-1 --cascade=orphan");
     kubectl.run(r#"patch service/demo-nodes -p {"spec":{"selector":{"ringcache.dev/cluster":"other"}}}"#);
     restored("a deleted ring", &|| drop(kubectl.run("delete configmap/demo-ring")));
     restored("an edited ring", &|| drop(kubectl.run(r#"patch configmap/demo-ring -p {"data":{"ring.json":"{}"}}"#)));
     wait::until_ok("the objects", || {
+        kubectl.try_run("get netpol/demo-ringcache")?;
         kubectl.try_run("get secret/demo-auth secret/demo-peer service/demo pdb/demo-shard-0 statefulset/demo-shard-1")
     });
     assert_eq!(kubectl.field("service/demo-nodes", r".spec.selector.ringcache\.dev/cluster"), "demo");
@@ -58,7 +59,7 @@ fn others_objects_and_labels_are_left_alone_and_nothing_is_written_twice() {
     let mut target = cache.pod("demo-shard-0-0");
     target.password = Some("sesame".into());
     assert_eq!(cache.try_command(&target, "PING").unwrap().unwrap(), "PONG");
-    let kinds = "statefulsets,pods,services,configmaps,pdb";
+    let kinds = "statefulsets,pods,services,configmaps,pdb,netpol";
     assert_eq!(kubectl.run(&format!("get {kinds} -l argocd.argoproj.io/instance -o name")), "");
     assert_eq!(kubectl.run("get pods -l team=a -o name").lines().count(), 2);
 
@@ -68,7 +69,7 @@ fn others_objects_and_labels_are_left_alone_and_nothing_is_written_twice() {
         let lines =
             metrics.lines().filter(|line| line.starts_with("apiserver_request_total") && line.contains("APPLY"));
         lines
-            .filter(|line| line.contains("statefulsets") || line.contains("\"services"))
+            .filter(|line| ["statefulsets", "\"services", "networkpolicies"].iter().any(|kind| line.contains(kind)))
             .map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap())
             .sum()
     };

@@ -101,7 +101,7 @@ fn a_cache_is_made_scaled_failed_over_and_deleted() {
     );
 
     kubectl.run("delete cachecluster demo");
-    let everything = "get statefulsets,pods,services,configmaps,secrets,pdb -l ringcache.dev/cluster -o name";
+    let everything = "get statefulsets,pods,services,configmaps,secrets,pdb,netpol -l ringcache.dev/cluster -o name";
     wait::until_equal("its objects to go", "", || kubectl.run(everything));
 }
 
@@ -112,6 +112,9 @@ fn the_examples_and_the_plain_install_are_accepted() {
     let default = || Kubectl("default".into());
     assert!(dry_run(default(), include_str!("../../../manifests/examples/quorum.yaml")).contains("sessions created"));
     assert!(dry_run(default(), include_str!("../../../manifests/examples/autoscaled.yaml")).contains("pages created"));
+    assert!(
+        dry_run(default(), include_str!("../../../manifests/examples/production.yaml")).contains("catalog created")
+    );
     // Client-side apply, which keeps a copy of the whole CRD in an annotation of limited size.
     assert!(
         dry_run(Kubectl::operator(), include_str!("../../../manifests/install.yaml"))
