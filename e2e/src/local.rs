@@ -63,11 +63,23 @@ impl LocalCluster {
         Self::from_manifest(&crate::manifest("test", spec))
     }
 
+    /// With more flags for the operator.
+    pub fn start_with(spec: &str, flags: &[&str]) -> Self {
+        Self::launch(&crate::manifest("test", spec), flags)
+    }
+
     pub fn from_manifest(manifest: &str) -> Self {
+        Self::launch(manifest, &[])
+    }
+
+    fn launch(manifest: &str, flags: &[&str]) -> Self {
         let (ports, folder) = (PortBlock::reserve(), TempDir::new().expect("a temporary folder"));
         fs::write(folder.path().join("cluster.yaml"), manifest).expect("the manifest can be written");
         let mut command = Command::new(binary("cache-operator"));
-        command.current_dir(&folder).args(["local", "cluster.yaml", "--base-port", &ports.base.to_string()]);
+        command
+            .current_dir(&folder)
+            .args(["local", "cluster.yaml", "--base-port", &ports.base.to_string()])
+            .args(flags);
         command
             .env("RINGCACHE_THREADS", std::env::var("RINGCACHE_THREADS").unwrap_or("2".into()))
             .env("TMPDIR", folder.path());

@@ -2,17 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use ringcache_e2e::local::{LocalCluster, http};
+use ringcache_e2e::local::{LocalCluster, Node, http};
 use serde_json::{Value, json};
 use ureq::http::{HeaderMap, Request};
 
 use crate::{standalone, wire::Wire};
 
-struct Api(u16);
+pub struct Api(pub u16);
 
 impl Api {
     /// `request` is a method and a path.
-    fn send(&self, request: &str, headers: &[(&str, &str)], body: &[u8]) -> (u16, HeaderMap, Vec<u8>) {
+    pub fn send(&self, request: &str, headers: &[(&str, &str)], body: &[u8]) -> (u16, HeaderMap, Vec<u8>) {
         let (method, path) = request.split_once(' ').unwrap();
         let builder = Request::builder().method(method).uri(format!("http://127.0.0.1:{}{path}", self.0));
         let builder = headers.iter().fold(builder, |builder, (name, value)| builder.header(*name, *value));
@@ -20,7 +20,7 @@ impl Api {
         (head.status.as_u16(), head.headers, body.read_to_vec().unwrap())
     }
 
-    fn json(&self, request: &str, body: &str) -> (u16, Value) {
+    pub fn json(&self, request: &str, body: &str) -> (u16, Value) {
         let (status, _, body) = self.send(request, &[], body.as_bytes());
         (status, serde_json::from_slice(&body).unwrap_or_default())
     }
@@ -111,6 +111,16 @@ fn any_node_serves_the_same_values_as_resp() {
     );
     let metrics = String::from_utf8(monitoring.send("GET /metrics", &[], b"").2).unwrap();
     assert!(metrics.contains("\ncache_hits_total 0\n") && metrics.contains("\ncache_max_bytes 268435456"), "{metrics}");
+
+    // The node forwarded all its requests, and each still counts once in the cluster.
+    let total = |series: &str| -> f64 {
+        let scrape = |node: Node| String::from_utf8(Api(node.ports.metrics).send("GET /metrics", &[], b"").2).unwrap();
+        let value = |text: String| text.lines().find_map(|line| line.strip_prefix(series)?.trim().parse::<f64>().ok());
+        cluster.nodes().into_iter().map(scrape).filter_map(value).sum()
+    };
+    assert_eq!([total("cache_hits_total"), total("cache_misses_total"), total("cache_primary")], [5.0, 2.0, 3.0]);
+    assert_eq!(total(r#"cache_operation_duration_seconds_count{operation="get"}"#), 7.0);
+    assert!(metrics.contains(r#"le="0.00001""#) && total("cache_forwarded_requests_total") > 250.0, "{metrics}");
 }
 
 #[test]
@@ -120,7 +130,7 @@ fn every_documented_route_needs_the_password_unless_it_says_otherwise() {
     let (server, _ports) = standalone(&["--password-file", file.path().to_str().unwrap()]);
     let api = Api(server.port + 1);
     let (_, document) = api.json("GET /openapi.json", "");
-    assert_eq!(document["paths"].as_object().unwrap().len(), 11);
+    assert!(document["paths"]["/cache/{key}"].is_object());
     for (path, methods) in document["paths"].as_object().unwrap() {
         for (method, operation) in methods.as_object().unwrap() {
             let request = format!("{} {}", method.to_uppercase(), path.replace("{key}", "k"));

@@ -3,10 +3,14 @@
 mod differential;
 mod failover;
 mod http;
+mod leases;
 mod limits;
 mod operator;
 mod protocol;
 mod scaling;
+mod security;
+mod snapshots;
+mod tracking;
 mod wire;
 
 use std::{process::Command, time::Duration};

@@ -40,7 +40,7 @@ impl Wire {
                 self.0.read_exact(&mut bytes).unwrap();
                 vec![bytes[..len].escape_ascii().to_string()]
             }
-            (Some('*' | '~'), Some(count)) => (0..count).map(|_| self.reply()).collect(),
+            (Some('*' | '~' | '>'), Some(count)) => (0..count).map(|_| self.reply()).collect(),
             (Some('%'), Some(count)) => (0..2 * count).map(|_| self.reply()).collect(),
             _ => Vec::new(),
         };

@@ -1,0 +1,210 @@
+//! Warm restarts, of one node and of a cluster.
+
+use std::{
+    fs::{self, File},
+    path::Path,
+    process::Command,
+    time::Instant,
+};
+
+use ringcache_e2e::{
+    local::LocalCluster,
+    process::{self, PortBlock, Server, Signal, binary},
+    wait,
+};
+use tempfile::TempDir;
+
+use crate::wire::Wire;
+
+const KEYS: usize = 5000;
+
+/// One node's data folder and log, over several runs.
+struct Home(TempDir, PortBlock);
+
+impl Home {
+    fn new() -> Self {
+        Self(TempDir::new().unwrap(), PortBlock::reserve())
+    }
+
+    fn path(&self, name: &str) -> std::path::PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn command(&self) -> Command {
+        let mut command = Command::new(binary("cache-server"));
+        command.args(["--http-port=0", "--data-dir"]).arg(self.0.path());
+        command
+    }
+
+    fn start(&self, flags: &[&str]) -> (Server, Wire) {
+        let server =
+            Server::start(self.command().args(flags).stderr(File::create(self.path("log")).unwrap()), self.1.base);
+        let mut wire = Wire::to(server.port);
+        wire.expect(&[("PING", "+PONG")]);
+        (server, wire)
+    }
+
+    #[track_caller]
+    fn assert_logged(&self, text: &str) {
+        let log = fs::read_to_string(self.path("log")).unwrap();
+        assert!(log.contains(text), "{log}");
+    }
+}
+
+fn stop(mut server: Server) {
+    process::signal(server.child.id(), Signal::TERM);
+    assert!(server.child.wait().unwrap().success());
+}
+
+fn fill(port: u16, value: &str) {
+    let mut pipe = redis::pipe();
+    (0..KEYS).for_each(|key| _ = pipe.set(key, value).ignore());
+    pipe.exec(&mut process::connect("127.0.0.1", port).unwrap()).unwrap();
+}
+
+/// How many of the keys have the value. No key may have any other.
+#[track_caller]
+fn count(port: u16, value: &str) -> usize {
+    let mut connection = process::connect("127.0.0.1", port).unwrap();
+    let values: Vec<Option<String>> =
+        redis::cmd("MGET").arg((0..KEYS).collect::<Vec<_>>()).query(&mut connection).unwrap();
+    values.iter().flatten().inspect(|found| assert_eq!(*found, value)).count()
+}
+
+#[test]
+fn a_clean_stop_keeps_every_key_with_its_deadline() {
+    let home = Home::new();
+    let (server, mut wire) = home.start(&[]);
+    fill(server.port, "v");
+    wire.call(&[&b"SET"[..], b"\xff large", &vec![7; 3 << 20]]);
+    wire.expect(&[("SET later 1 PXAT 4102444800123", "+OK"), ("SET soon 1 PX 300", "+OK")]);
+    let refused = home.command().arg("--port=0").output().unwrap();
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("another cache-server is using it"));
+    stop(server);
+
+    let (server, mut wire) = home.start(&[]);
+    assert_eq!((count(server.port, "v"), wire.call(&[&b"STRLEN"[..], b"\xff large"])), (KEYS, ":3145728".into()));
+    wire.expect(&[("PEXPIRETIME later", ":4102444800123")]);
+    wait::until("a key to expire", || wire.run("GET soon") == "$-1");
+    stop(server);
+
+    let (server, mut wire) = home.start(&["--max-entries=100"]);
+    wire.expect(&[("DBSIZE", ":100")]);
+    drop(server);
+    let (_server, mut wire) = home.start(&["--snapshot-max-age=1ms"]);
+    wire.expect(&[("DBSIZE", ":0")]);
+    home.assert_logged("past the maximum age");
+}
+
+#[test]
+fn a_kill_in_the_middle_of_a_snapshot_leaves_the_previous_one() {
+    let home = Home::new();
+    let (server, _) = home.start(&[]);
+    fill(server.port, "v");
+    stop(server);
+    let (server, _) = home.start(&["--snapshot-interval=1ms"]);
+    wait::until("a snapshot to be half written", || {
+        process::signal(server.child.id(), Signal::CONT);
+        Wire::to(server.port).run("PING");
+        process::signal(server.child.id(), Signal::STOP);
+        home.path("snapshot.partial").exists()
+    });
+    drop(server);
+    assert_eq!(count(home.start(&[]).0.port, "v"), KEYS);
+    assert!(!home.path("snapshot.partial").exists());
+}
+
+#[test]
+fn a_bad_file_or_a_full_disk_is_explained_and_destroys_nothing() {
+    let home = Home::new();
+    let (server, _) = home.start(&[]);
+    fill(server.port, &"v".repeat(200));
+    stop(server);
+    let good = fs::read(home.path("snapshot")).unwrap();
+
+    let (server, mut wire) = home.start(&[]);
+    std::os::unix::fs::symlink("/dev/full", home.path("snapshot.partial")).unwrap();
+    wire.expect(&[("FLUSHALL", "+OK")]);
+    stop(server);
+    home.assert_logged("No space left on device");
+    assert!(fs::read(home.path("snapshot")).unwrap() == good);
+
+    let edited = |at: usize| [&good[..at], &[good[at] ^ 3], &good[at + 1..]].concat();
+    for (bytes, cause) in [
+        (good[..good.len() - 100].to_vec(), "it is cut short"),
+        (edited(good.len() - 100), "a checksum is wrong"),
+        (edited(11), "it has format version 2, and this release reads version 1"),
+        (b"REDIS0011".to_vec(), "it is not a ringcache snapshot"),
+    ] {
+        fs::write(home.path("snapshot"), &bytes).unwrap();
+        let (server, mut wire) = home.start(&[]);
+        wire.expect(&[("DBSIZE", ":0"), ("SET a 1", "+OK")]);
+        stop(server);
+        home.assert_logged(cause);
+        assert!(fs::read(home.path("snapshot.rejected")).unwrap() == bytes, "{cause}");
+    }
+}
+
+fn start(spec: &str, folder: &Path) -> LocalCluster {
+    LocalCluster::start_with(spec, &["--data-dir", folder.to_str().unwrap()])
+}
+
+fn port(cluster: &LocalCluster) -> u16 {
+    cluster.primary(0).ports.plain
+}
+
+#[test]
+fn a_cluster_comes_back_warm_from_the_newest_snapshots_and_only_when_it_must() {
+    let (folder, spec) = (TempDir::new().unwrap(), "shards: 2");
+    let file = |member: &str| folder.path().join(member).join("snapshot");
+    fill(port(&start(spec, folder.path())), "first");
+    let oldest = fs::read(file("shard-0-0")).unwrap();
+
+    let cluster = start(spec, folder.path());
+    assert_eq!(count(port(&cluster), "first"), KEYS);
+    cluster.wait_for_log("from a snapshot that is", 2);
+    fill(port(&cluster), "second");
+    cluster.wait_until_replicated(0);
+    cluster.fail_over(0, |primary| primary.signal(Signal::KILL));
+    cluster.wait_ready();
+    assert_eq!(count(port(&cluster), "second"), KEYS, "a live replica beats any snapshot");
+    cluster.wait_until_replicated(1);
+    drop(cluster);
+
+    fs::write(file("shard-0-0"), oldest).unwrap();
+    File::options().write(true).open(file("shard-1-1")).and_then(|file| file.set_len(1000)).unwrap();
+    let cluster = start(spec, folder.path());
+    assert_eq!(count(port(&cluster), "second"), KEYS);
+    cluster.wait_for_log("test-shard-1-1 cannot use the snapshot", 1);
+    cluster.fail_over(0, |primary| primary.signal(Signal::KILL));
+    assert_eq!(count(port(&cluster), "second"), KEYS, "replicas have what was restored");
+    drop(cluster);
+
+    let stopped = Instant::now();
+    wait::until("the snapshots to age", || stopped.elapsed().as_millis() > 1000);
+    let cluster = start("shards: 2, persistence: {maxAge: 1s}", folder.path());
+    assert_eq!(count(port(&cluster), "second"), 0);
+}
+
+#[test]
+fn a_snapshot_brings_back_nothing_from_slots_that_have_been_elsewhere() {
+    let (folder, spec) = (TempDir::new().unwrap(), |shards| format!("shards: {shards}, replicasPerShard: 0"));
+    let file = |shard| folder.path().join(format!("shard-{shard}-0/snapshot"));
+    fill(port(&start(&spec(2), folder.path())), "old");
+    let old = [0, 1].map(|shard| fs::read(file(shard)).unwrap());
+
+    let cluster = start(&spec(2), folder.path());
+    let stayed = cluster.key_counts()[0];
+    for shards in [1, 2] {
+        cluster.edit(&spec(shards));
+        cluster.wait_ready();
+        Wire::to(port(&cluster)).expect(&[("FLUSHALL", "+OK")]);
+    }
+    assert_eq!(count(port(&cluster), "old"), 0, "the new shard 1 ignores its old folder");
+    drop(cluster);
+
+    [0, 1].into_iter().for_each(|shard| fs::write(file(shard), &old[shard]).unwrap());
+    let cluster = start(&spec(2), folder.path());
+    assert_eq!(cluster.key_counts(), [stayed, 0]);
+    cluster.wait_for_log("the shard starts empty", 1);
+}
