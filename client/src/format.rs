@@ -117,9 +117,12 @@ mod tests {
         let noise: Vec<u8> = (0..4096).map(|_| random.random()).collect();
         let off = Format { compress: false, ..FORMAT };
         let zeros = |length| vec![0; length];
-        for (format, bytes, kind) in
-            [(FORMAT, zeros(1024), PLAIN), (FORMAT, zeros(1025), LZ4), (FORMAT, noise, PLAIN), (off, zeros(4096), PLAIN)]
-        {
+        for (format, bytes, kind) in [
+            (FORMAT, zeros(1024), PLAIN),
+            (FORMAT, zeros(1025), LZ4),
+            (FORMAT, noise, PLAIN),
+            (off, zeros(4096), PLAIN),
+        ] {
             let payload = Some(bytes.into());
             let stored = format.pack(&payload).unwrap();
             assert_eq!((stored[2], off.unpack(&stored).unwrap()), (kind, payload));

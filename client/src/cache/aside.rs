@@ -23,7 +23,11 @@ const POLL_PAUSES: (Duration, Duration) = (Duration::from_millis(2), Duration::f
 /// What one look at the cluster leaves to do.
 pub(crate) enum Step<V> {
     /// With a lease, the value is still good but due for a refresh.
-    Use { value: Option<V>, answer: Answer, refresh: Option<Lease> },
+    Use {
+        value: Option<V>,
+        answer: Answer,
+        refresh: Option<Lease>,
+    },
     /// Without a lease, the cache cannot be used for this key just now.
     Load(Option<Lease>),
     Wait,

@@ -93,7 +93,8 @@ impl Entries {
         let Shared { link, near, .. } = &*self.client;
         let tracked = near.as_ref().and_then(|near| Some((near, near.begin(name)?)));
         let timed = tracked.is_some() || (read == Read::Plain && !refresh_within.is_zero());
-        let commands = |main| [tracked.as_ref().map(|_| Tracking::command()), Some(main), timed.then(|| Cmd::pttl(name))];
+        let commands =
+            |main| [tracked.as_ref().map(|_| Tracking::command()), Some(main), timed.then(|| Cmd::pttl(name))];
         let request = match read {
             Read::Plain => Request::to_any_copy(name, commands(Cmd::get(name)).into_iter().flatten()),
             Read::Leasing => {

@@ -70,9 +70,9 @@ impl Backlog {
             async move {
                 if link.delete(&name).await.is_ok() {
                     near.iter().for_each(|near| near.forget(&name));
-                    backlog
-                        .pending
-                        .send_if_modified(|pending| pending.get(&name) == Some(&times) && pending.remove(&name).is_some());
+                    backlog.pending.send_if_modified(|pending| {
+                        pending.get(&name) == Some(&times) && pending.remove(&name).is_some()
+                    });
                 }
             }
         };

@@ -22,8 +22,8 @@ pub use builder::ClientBuilder;
 use futures::future::join_all;
 pub(crate) use lease::{Lease, Offer, millis};
 pub(crate) use link::{Link, Request, parse};
-pub(crate) use tracking::Tracking;
 use tokio_util::task::AbortOnDropHandle;
+pub(crate) use tracking::Tracking;
 
 use crate::{CacheBuilder, Error, format::Payload};
 

@@ -86,8 +86,8 @@ impl Tracking {
         let table = &mut self.0.lock().table;
         match (push.kind, push.data.first()) {
             (PushKind::Invalidate, Some(Value::Array(names))) => {
-                let text = |name| if let &Value::BulkString(ref name) = name { str::from_utf8(name).ok() } else { None };
-                names.iter().filter_map(text).for_each(|name| table.remove(name));
+                let names = names.iter().filter_map(|name| redis::from_redis_value_ref::<String>(name).ok());
+                names.for_each(|name| table.remove(&name));
             }
             (PushKind::Invalidate | PushKind::Disconnection, _) => table.clear(),
             _ => {}

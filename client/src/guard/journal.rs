@@ -114,7 +114,8 @@ impl Journal {
     /// What was appended since `from`, or `None` if some of that may be lost.
     pub async fn read_after(&self, link: &Link, from: &Position) -> Result<Option<(Position, Vec<u64>)>, Error> {
         let range = |first: usize, last| Cmd::getrange(&self.current, first as isize, last);
-        let (node, first_entry, rest) = self.read(link, range(0, ENTRY_BYTES as isize - 1), range(from.offset, -1)).await?;
+        let (node, first_entry, rest) =
+            self.read(link, range(0, ENTRY_BYTES as isize - 1), range(from.offset, -1)).await?;
         if node == from.node && first_entry == from.first_entry {
             let end = Position { node, first_entry, offset: from.offset + rest.len() };
             return Ok(rest.len().is_multiple_of(ENTRY_BYTES).then(|| (end, hashes(&rest).collect())));

@@ -22,7 +22,8 @@ impl Companions {
                 let new = |(index, other): &(usize, &String)| *other != key && !window[..*index].contains(other);
                 window.iter().enumerate().filter(new).for_each(|(_, other)| *counts.entry(other).or_default() += 1);
             }
-            let mut likely: Vec<_> = counts.into_iter().filter(|(_, count)| is_reliable(*count, places.len())).collect();
+            let mut likely: Vec<_> =
+                counts.into_iter().filter(|(_, count)| is_reliable(*count, places.len())).collect();
             likely.sort_unstable_by_key(|(other, count)| (Reverse(*count), *other));
             let likely: Vec<_> = likely.into_iter().take(MAX_PER_KEY).map(|(other, _)| other.clone()).collect();
             (!likely.is_empty()).then(|| (key.clone(), likely))

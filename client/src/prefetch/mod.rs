@@ -64,7 +64,8 @@ impl Predictor {
     ///
     /// This holds the whole log in memory and is not async: for a long one, use `spawn_blocking`.
     pub fn learn(log: impl IntoIterator<Item = (SystemTime, impl Display)>, patterns: &[Pattern]) -> Self {
-        let (times, keys): (Vec<_>, Vec<_>) = log.into_iter().map(|(at, key)| (since_epoch(at), key.to_string())).unzip();
+        let (times, keys): (Vec<_>, Vec<_>) =
+            log.into_iter().map(|(at, key)| (since_epoch(at), key.to_string())).unzip();
         let mut predictor = Self::default();
         for pattern in patterns {
             match pattern {

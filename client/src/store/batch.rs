@@ -66,7 +66,9 @@ impl<S: Source> Core<S> {
         let values = self.source.load_many(&keys).await.map_err(Error::from_source)?;
         match values.len() == keys.len() {
             true => Ok(values),
-            false => Err(Error::from_source(format!("load_many gave {} results for {} keys", values.len(), keys.len()))),
+            false => {
+                Err(Error::from_source(format!("load_many gave {} results for {} keys", values.len(), keys.len())))
+            }
         }
     }
 

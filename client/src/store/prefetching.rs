@@ -23,7 +23,11 @@ pub(super) struct Prefetcher {
 }
 
 impl Prefetcher {
-    pub fn start<S: Source>(core: Arc<Core<S>>, predictor: Predictor, parse: ParseKey<S>) -> (Arc<Self>, JoinHandle<()>) {
+    pub fn start<S: Source>(
+        core: Arc<Core<S>>,
+        predictor: Predictor,
+        parse: ParseKey<S>,
+    ) -> (Arc<Self>, JoinHandle<()>) {
         let (queue, mut expected) = mpsc::channel(MAX_QUEUED_KEYS);
         let prefetcher = Arc::new(Self { predictor: Mutex::new(predictor), queue });
         let shared = prefetcher.clone();
