@@ -8,7 +8,7 @@ use axum::{
     http::{StatusCode, Uri},
 };
 use futures::{StreamExt, stream};
-use ringcache_topology::{Member, Report, Role, Shard, ShardId, Slot};
+use ringcache_topology::{Member, Report, Role, Shard, ShardId, Slot, Topology};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -102,14 +102,17 @@ async fn report_of(service: &Service, shard: ShardId, member: Member) -> (ShardI
     (shard, member.name, report)
 }
 
-pub async fn stats(State(service): Shared) -> Json<Value> {
-    let view = service.node.snapshot();
+/// Every member's shard, name and report.
+pub(super) async fn reports(service: &Service, topology: &Topology) -> Vec<(ShardId, String, io::Result<Report>)> {
     let mut asked = Vec::new();
-    for shard in &view.topology.shards {
-        asked.extend(shard.members.iter().map(|member| report_of(&service, shard.id, member.clone())));
+    for shard in &topology.shards {
+        asked.extend(shard.members.iter().map(|member| report_of(service, shard.id, member.clone())));
     }
-    let reports: Vec<_> = stream::iter(asked).buffered(REPORTS_AT_ONCE).collect().await;
+    stream::iter(asked).buffered(REPORTS_AT_ONCE).collect().await
+}
 
+pub async fn stats(State(service): Shared) -> Json<Value> {
+    let reports = reports(&service, &service.node.snapshot().topology).await;
     let (mut total, mut nodes) = (Stats::default(), Vec::new());
     for (shard, name, report) in &reports {
         nodes.push(match report {

@@ -58,14 +58,15 @@ pub async fn keep_web_pages_out(
     } else {
         next.run(request).await
     };
-    // Stored bytes are anyone's, so a browser must never run them or lend them to another page.
+    // Stored bytes are anyone's, so a browser must never run them or lend them to another page. Only the
+    // dashboard's page comes with a policy of its own.
     for (name, value) in [
         ("x-content-type-options", "nosniff"),
         ("content-security-policy", "default-src 'none'; frame-ancestors 'none'; sandbox"),
         ("cross-origin-resource-policy", "same-origin"),
         ("cache-control", "no-store"),
     ] {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
     }
     response
 }

@@ -2,13 +2,16 @@
 
 mod batch;
 mod cluster;
+mod dashboard;
 mod error;
 mod guard;
 mod hot_keys;
 mod input;
+mod inspect;
 mod leases;
 mod listing;
 mod metrics;
+mod overview;
 mod values;
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
@@ -63,10 +66,13 @@ pub fn api(service: Arc<Service>) -> Site {
         .route("/keys", get(listing::keys))
         .route("/flush", post(listing::flush))
         .route("/batch", post(batch::run))
+        .route("/inspect", post(inspect::key))
+        .route("/cluster/overview", get(overview::get))
         .route("/cluster/info", get(cluster::info))
         .route("/cluster/stats", get(cluster::stats))
         .route("/cluster/locate/{*key}", get(cluster::locate))
         .route_layer(middleware::from_fn_with_state(service.clone(), guard::admit))
+        .merge(dashboard::routes())
         .route("/health", get(cluster::health))
         .route("/openapi.json", get(([(CONTENT_TYPE, "application/json")], include_str!("openapi.json"))))
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "no_such_route", "see /openapi.json for the routes"))

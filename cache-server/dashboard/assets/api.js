@@ -1,0 +1,139 @@
+// The node's HTTP API. Addresses are relative, so the page also works behind a proxy that adds a prefix.
+
+import { fromBlob, toBlob } from "./bytes.js";
+
+/**
+ * @typedef {import("./bytes.js").Bytes} Bytes
+ * @typedef {import("./bytes.js").JsonBytes} JsonBytes
+ * @typedef {[first: number, last: number][]} Ranges
+ * @typedef {"healthy" | "syncing" | "lagging" | "detached" | "stopping" | "restarted" | "unreachable"} Health
+ *
+ * @typedef {object} Figures
+ * @property {string} incarnation
+ * @property {number} clockMs
+ * @property {number} entries
+ * @property {number} bytes
+ * @property {Record<"commands" | "hits" | "misses" | "evictions", number>} counters
+ * @property {number[]} latency
+ *
+ * @typedef {object} Member
+ * @property {string} name
+ * @property {"primary" | "replica"} role
+ * @property {Health} health
+ * @property {string} [error]
+ * @property {number} [lagMs]
+ * @property {Figures} [figures]
+ *
+ * @typedef {object} Shard
+ * @property {number} id
+ * @property {Ranges} slots
+ * @property {Ranges} incoming
+ * @property {"Election" | "Handover" | null} transition
+ * @property {Member[]} members
+ *
+ * @typedef {object} Overview
+ * @property {string} version
+ * @property {string} node
+ * @property {number} epoch
+ * @property {{replicasPerShard: number, maxMemoryBytes: number, eviction: string, writeConcern: string}} settings
+ * @property {number[]} latencyBucketsMicros
+ * @property {Shard[]} shards
+ * @property {{from: number, to: number, slots: Ranges}[]} moves
+ *
+ * @typedef {object} Inspection
+ * @property {number} slot
+ * @property {number | null} shard
+ * @property {{length: number, ttlMs: number | null, start: Bytes} | null} value
+ */
+
+/** Longer than a request waits out a failover with the default timeout. */
+const DEADLINE_MS = 15_000;
+
+/** Only here, never in storage: every port-forward to localhost:8080 is the same origin. */
+let password = "";
+
+export class Unauthorized extends Error {}
+
+/** @param {string} text */
+export function usePassword(text) {
+  // A header carries bytes, and the node compares them with UTF-8.
+  password = Array.from(new TextEncoder().encode(text), (byte) => String.fromCharCode(byte)).join("");
+}
+
+/**
+ * @param {string} path
+ * @param {Bytes | string} [body] Makes it a POST.
+ * @returns {Promise<any>}
+ */
+async function call(path, body) {
+  const headers = password ? { authorization: `Bearer ${password}` } : undefined;
+  const request = { method: body === undefined ? "GET" : "POST", headers, body };
+  let response, text;
+  try {
+    response = await fetch(path, { ...request, signal: AbortSignal.timeout(DEADLINE_MS) });
+    text = await response.text();
+  } catch (cause) {
+    throw new Error("the node does not answer", { cause });
+  }
+  if (response.status === 401) throw new Unauthorized("the password is not right");
+  const answer = response.headers.get("content-type") === "application/json" ? JSON.parse(text) : undefined;
+  if (!response.ok) throw new Error(answer?.message ?? `the node answered ${response.status}`);
+  return answer;
+}
+
+/**
+ * Writes go in a batch, which can name any key. A path cannot: the browser would resolve the key `..`.
+ * @param {object} operation
+ * @returns {Promise<{deleted?: boolean}>}
+ */
+async function write(operation) {
+  const [result] = (await call("batch", JSON.stringify({ operations: [operation] }))).results;
+  if (result.error) throw new Error(result.message);
+  return result;
+}
+
+/** @returns {Promise<Overview>} */
+export const overview = () => call("cluster/overview");
+
+/** @param {number} limit */
+export async function hotKeys(limit) {
+  /** @type {{keys: {key: JsonBytes, rate: number}[], complete: boolean}} */
+  const { keys, complete } = await call(`cluster/hot-keys?limit=${limit}`);
+  return { keys: keys.map(({ key, rate }) => ({ key: fromBlob(key), rate })), complete };
+}
+
+/**
+ * @param {string} pattern
+ * @param {string} cursor
+ * @param {number} limit
+ */
+export async function list(pattern, cursor, limit) {
+  /** @type {{keys: JsonBytes[], cursor: string | null}} */
+  const page = await call(`keys?${new URLSearchParams({ pattern, cursor, limit: String(limit) })}`);
+  return { keys: page.keys.map(fromBlob), cursor: page.cursor };
+}
+
+/**
+ * @param {Bytes} key
+ * @returns {Promise<Inspection>}
+ */
+export async function inspect(key) {
+  const { slot, shard, value } = await call("inspect", key);
+  return { slot, shard, value: value && { ...value, start: fromBlob(value.start) } };
+}
+
+/**
+ * @param {Bytes} key
+ * @param {Bytes} value
+ * @param {string} ttl
+ */
+export const set = (key, value, ttl) => write({ op: "set", key: toBlob(key), value: toBlob(value), ttl: ttl || null });
+
+/** @param {Bytes} key */
+export const remove = async (key) => (await write({ op: "delete", key: toBlob(key) })).deleted;
+
+/** @returns {Promise<void>} */
+export const flush = () => call("flush", "");
+
+/** @param {unknown} error */
+export const reason = (error) => (error instanceof Error ? error.message : String(error));

@@ -1,0 +1,208 @@
+// The key browser.
+
+import * as api from "./api.js";
+import { asText, dump, escaped } from "./bytes.js";
+import { askForValue, askToFlush } from "./dialogs.js";
+import { find, html, hueOf, part, rove, say, tint } from "./dom.js";
+import { NONE, counted, duration, size } from "./format.js";
+import { pinSlot } from "./ring.js";
+
+/** @typedef {import("./bytes.js").Bytes} Bytes */
+
+const PAGE_KEYS = 100;
+/** How much of a key a list or a message shows. */
+const LISTED_BYTES = 200;
+
+const [list, more, pattern] = [part("found"), part("more"), find("pattern", HTMLInputElement)];
+const settleFocus = rove(list);
+
+/**
+ * The latest search. An earlier one that is still going sees that it has been replaced, and stops.
+ * @type {{pattern: string, cursor: string | null, busy: boolean}}
+ */
+let search = { pattern: "*", cursor: null, busy: false };
+/**
+ * The key on show, likewise.
+ * @type {{key: Bytes, item?: HTMLElement, value?: api.Inspection["value"], readMs?: number} | undefined}
+ */
+let chosen;
+
+/**
+ * @param {string} text
+ * @param {"good" | "bad"} tone
+ */
+function announce(text, tone) {
+  const outcome = part("outcome");
+  say(outcome, text);
+  outcome.title = text;
+  outcome.dataset.tone = tone;
+}
+
+/**
+ * @param {Bytes} key
+ * @param {() => void} onPress
+ */
+export function keyButton(key, onPress) {
+  const button = html("button", { type: "button", tabindex: -1 }, html("span", { class: "key" }, escaped(key, LISTED_BYTES)));
+  button.addEventListener("click", onPress);
+  return button;
+}
+
+function showCount() {
+  const keys = counted(list.children.length, "key");
+  const done = list.children.length > 0 ? keys : "No key matches";
+  say(part("count"), search.busy ? "Searching…" : search.cursor === null ? done : `${keys} so far`);
+  if (search.cursor === null && document.activeElement === more) list.lastElementChild?.querySelector("button")?.focus();
+  more.hidden = search.cursor === null;
+  settleFocus();
+}
+
+/** A rare pattern gives short or empty pages, so this reads on until it has a page's worth. */
+async function findMore() {
+  const [mine, wanted] = [search, list.children.length + PAGE_KEYS];
+  if (mine.busy) return;
+  mine.busy = true;
+  showCount();
+  try {
+    while (mine.cursor !== null && list.children.length < wanted) {
+      const page = await api.list(mine.pattern, mine.cursor, wanted - list.children.length);
+      if (mine !== search) return;
+      mine.cursor = page.cursor;
+      for (const key of page.keys) {
+        const item = html("li");
+        item.append(keyButton(key, () => choose(key, item)));
+        list.append(item);
+      }
+    }
+  } catch (error) {
+    if (mine !== search) return;
+    announce(`The search stopped: ${api.reason(error)}.`, "bad");
+  }
+  mine.busy = false;
+  showCount();
+}
+
+export function startSearch() {
+  search = { pattern: pattern.value || "*", cursor: "", busy: false };
+  list.replaceChildren();
+  return findMore();
+}
+
+/** @param {typeof chosen} next */
+function select(next) {
+  chosen?.item?.firstElementChild?.removeAttribute("aria-current");
+  next?.item?.firstElementChild?.setAttribute("aria-current", "true");
+  chosen = next;
+  part("detail").hidden = !next;
+  part("unchosen").hidden = !!next;
+  pinSlot(null);
+}
+
+/** Counts down between readings. */
+export function showTimeToLive() {
+  if (!chosen?.value || chosen.readMs === undefined) return say(part("ttl"), NONE);
+  if (chosen.value.ttlMs === null) return say(part("ttl"), "No expiry");
+  const left = chosen.value.ttlMs - (performance.now() - chosen.readMs);
+  say(part("ttl"), left > 0 ? duration(left) : "Expired");
+}
+
+/** @param {api.Inspection} inspection */
+function showValue({ slot, shard, value }) {
+  say(part("slot"), String(slot));
+  if (shard !== null) part("owner").replaceChildren(tint(html("span", { class: "swatch" }, String(shard)), hueOf(shard)));
+  pinSlot(slot);
+  if (!value) return say(part("value-note"), "This key is not in the cache.");
+  const cut = value.start.length < value.length;
+  const text = asText(value.start, cut);
+  say(part("size"), size(value.length));
+  say(part("value"), text ?? dump(value.start));
+  part("value").classList.toggle("dump", text === null);
+  const notes = [text === null && "Binary, shown in hexadecimal.", cut && `Only the first ${size(value.start.length)}.`];
+  say(part("value-note"), notes.filter(Boolean).join(" "));
+}
+
+/**
+ * @param {Bytes} key
+ * @param {HTMLElement} [item] Its place in the list of keys that were found.
+ */
+export async function choose(key, item) {
+  /** @type {NonNullable<typeof chosen>} */
+  const mine = { key, item };
+  select(mine);
+  say(part("key"), escaped(key));
+  for (const id of ["size", "ttl", "slot", "owner"]) say(part(id), NONE);
+  say(part("value"), "");
+  say(part("value-note"), "Reading…");
+  try {
+    const inspection = await api.inspect(key);
+    if (mine !== chosen) return;
+    [mine.value, mine.readMs] = [inspection.value, performance.now()];
+    showValue(inspection);
+    showTimeToLive();
+  } catch (error) {
+    if (mine === chosen) say(part("value-note"), `Cannot read it: ${api.reason(error)}.`);
+  }
+}
+
+/** @param {Bytes | undefined} key */
+function afterSet(key) {
+  if (!key) return;
+  announce(`Set ${escaped(key, LISTED_BYTES)}`, "good");
+  if (chosen && escaped(chosen.key) === escaped(key) && chosen.item?.isConnected) return choose(key, chosen.item);
+  return Promise.all([choose(key), startSearch()]);
+}
+
+/** Reads the key again first, so that the editor starts from its present value and time to live. */
+async function editChosen() {
+  if (!chosen) return;
+  const { key } = chosen;
+  try {
+    await afterSet(await askForValue(key, (await api.inspect(key)).value));
+  } catch (error) {
+    announce(`Cannot edit it: ${api.reason(error)}.`, "bad");
+  }
+}
+
+async function deleteChosen() {
+  const mine = chosen;
+  if (!mine) return;
+  const name = escaped(mine.key, LISTED_BYTES);
+  try {
+    announce((await api.remove(mine.key)) ? `Deleted ${name}` : `${name} was already gone`, "good");
+  } catch (error) {
+    return announce(`Cannot delete it: ${api.reason(error)}.`, "bad");
+  }
+  if (mine === chosen) {
+    select(undefined);
+    const neighbour = mine.item?.nextElementSibling ?? mine.item?.previousElementSibling;
+    (neighbour?.querySelector("button") ?? pattern).focus();
+  }
+  if (!mine.item?.isConnected) return startSearch();
+  mine.item.remove();
+  showCount();
+}
+
+async function flush() {
+  if (!(await askToFlush())) return;
+  announce("Flushed the cache", "good");
+  select(undefined);
+  await startSearch();
+}
+
+part("search").addEventListener("submit", (event) => {
+  event.preventDefault();
+  announce("", "good");
+  startSearch();
+});
+more.addEventListener("click", findMore);
+part("new").addEventListener("click", () => askForValue().then(afterSet));
+part("edit").addEventListener("click", editChosen);
+part("delete").addEventListener("click", deleteChosen);
+part("flush").addEventListener("click", flush);
+document.addEventListener("keydown", (event) => {
+  const typing = event.target instanceof Element && event.target.closest("input, dialog");
+  if (event.key !== "/" || typing || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  pattern.focus();
+  pattern.select();
+});

@@ -1,0 +1,128 @@
+// Polls the node, and hands each overview to the parts of the page.
+
+import * as api from "./api.js";
+import { showTimeToLive, startSearch } from "./browser.js";
+import { addGap, addSample } from "./charts.js";
+import { askForPassword } from "./dialogs.js";
+import { html, part, say } from "./dom.js";
+import { refreshHotKeys } from "./hot.js";
+import { ratesBetween } from "./rates.js";
+import { onRingHover, pickOnRing, showRing } from "./ring.js";
+import { onTableHover, pickInTable, showShards } from "./shards.js";
+import { assess, cacheName, totals } from "./summary.js";
+
+/** Each poll makes the node ask every other, so a large cache is polled less often. */
+const [LEAST_PAUSE_MS, PAUSE_PER_NODE_MS] = [1000, 10];
+const THEME_KEY = "ringcache-theme";
+
+/** @param {ReturnType<typeof assess>} assessment */
+function showState({ state, problems }) {
+  say(part("state"), state.text);
+  part("state").dataset.tone = state.tone;
+  const list = part("problems");
+  if (list.textContent !== problems.map((problem) => problem.text).join("")) {
+    list.replaceChildren(...problems.map(({ tone, text }) => html("li", { "data-tone": tone }, text)));
+  }
+}
+
+/**
+ * @param {api.Overview} overview
+ * @param {api.Overview | undefined} before
+ */
+function show(overview, before) {
+  const { settings, epoch, node, version } = overview;
+  const { bytes, capacity } = totals(overview);
+  document.title = `${cacheName(overview)} · ringcache`;
+  say(part("name"), cacheName(overview));
+  const facts = [settings.eviction, `${settings.writeConcern} writes`, `epoch ${epoch}`, `v${version} on ${node}`];
+  say(part("facts"), facts.join(" · "));
+  showState(assess(overview));
+  addSample({ ...ratesBetween(before, overview), atMs: Date.now(), bytes, capacity });
+  showRing(overview);
+  showShards(overview);
+  showTimeToLive();
+  part("main").classList.remove("stale");
+  if (part("main").hidden) {
+    part("main").hidden = false;
+    startSearch();
+  }
+}
+
+/**
+ * @param {unknown} error
+ * @param {Date | undefined} heard
+ */
+function showSilence(error, heard) {
+  const since = heard ? ` This is the cache as it was at ${heard.toLocaleTimeString()}.` : "";
+  const text = `The node that serves this page cannot be reached: ${api.reason(error)}.${since} Trying again.`;
+  showState({ state: { tone: "bad", text: "Disconnected" }, problems: [{ tone: "bad", text }] });
+  part("main").classList.add("stale");
+}
+
+async function poll() {
+  /** @type {api.Overview | undefined} */
+  let last;
+  /** @type {Date | undefined} */
+  let heard;
+  const forget = () => {
+    if (last) addGap(Date.now());
+    last = undefined;
+  };
+  for (;;) {
+    try {
+      const overview = await api.overview();
+      show(overview, last);
+      [last, heard] = [overview, new Date()];
+      await refreshHotKeys();
+    } catch (error) {
+      forget();
+      if (error instanceof api.Unauthorized) {
+        showState({ state: { tone: "warn", text: "Locked" }, problems: [] });
+        await askForPassword();
+        continue;
+      }
+      showSilence(error, heard);
+    }
+    const nodes = last?.shards.flatMap((shard) => shard.members).length ?? 0;
+    await new Promise((resolve) => setTimeout(resolve, Math.max(LEAST_PAUSE_MS, nodes * PAUSE_PER_NODE_MS)));
+    if (document.hidden) {
+      forget();
+      await new Promise((resolve) => document.addEventListener("visibilitychange", resolve, { once: true }));
+    }
+  }
+}
+
+/** The system's theme holds until the user picks the other. */
+function offerThemes() {
+  const [system, { dataset }] = [matchMedia("(prefers-color-scheme: dark)"), document.documentElement];
+  const other = () => ((dataset.theme ?? (system.matches ? "dark" : "light")) === "dark" ? "light" : "dark");
+  const label = () => say(part("theme"), other() === "dark" ? "Dark theme" : "Light theme");
+  /** @param {(storage: Storage) => void} use */
+  const withStorage = (use) => {
+    try {
+      use(localStorage);
+    } catch {
+      // The browser keeps nothing for this site, so the choice lasts as long as the page.
+    }
+  };
+  withStorage((storage) => {
+    const kept = storage.getItem(THEME_KEY);
+    if (kept) dataset.theme = kept;
+  });
+  part("theme").addEventListener("click", () => {
+    const theme = (dataset.theme = other());
+    withStorage((storage) => storage.setItem(THEME_KEY, theme));
+    label();
+  });
+  system.addEventListener("change", label);
+  label();
+}
+
+for (const onHover of [onRingHover, onTableHover]) {
+  onHover((shard) => {
+    pickOnRing(shard);
+    pickInTable(shard);
+  });
+}
+offerThemes();
+poll();
