@@ -1,7 +1,10 @@
-use std::io::{IsTerminal, Write};
+use std::{
+    io::{IsTerminal, Write},
+    path::Path,
+};
 
-use cache_operator::{crd, kubernetes, local};
-use clap::{Parser, Subcommand, ValueEnum};
+use cache_operator::{crd, kubernetes, local, status};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use tokio::signal::unix::{SignalKind, signal};
 
 /// Runs ringcache clusters, on Kubernetes or as local processes.
@@ -29,6 +32,8 @@ enum Command {
     Local(local::Options),
     /// Store and read a few keys in a cache, as `helm test` does
     SmokeTest(kubernetes::smoke::Options),
+    /// Show a cache's shards, health, load and hottest keys
+    Status(status::Options),
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -37,11 +42,22 @@ enum LogFormat {
     Json,
 }
 
+/// Linked as `kubectl-ringcache` this is a kubectl plugin, and its help names it as kubectl's users type it.
+fn parse() -> Cli {
+    let mut command = Cli::command();
+    if std::env::args_os().next().is_some_and(|program| Path::new(&program).ends_with("kubectl-ringcache")) {
+        command = command.bin_name("kubectl ringcache");
+    }
+    Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())
+}
+
 #[tokio::main(worker_threads = 2)]
 async fn main() -> anyhow::Result<()> {
-    let cli = Cli::parse();
+    let cli = parse();
     let logs = tracing_subscriber::fmt().with_max_level(cli.log_level).with_target(false).with_writer(std::io::stderr);
     match cli.log_format {
+        // It explains its own failures, and the libraries' logs would land in the middle of its screen.
+        _ if matches!(cli.command, Command::Status(_)) && cli.log_level <= tracing::Level::INFO => {}
         LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
         LogFormat::Json => logs.json().flatten_event(true).init(),
     }
@@ -57,6 +73,7 @@ async fn main() -> anyhow::Result<()> {
         Command::Crd => std::io::stdout().write_all(serde_saphyr::to_string(&crd::definition())?.as_bytes())?,
         Command::Local(options) => local::run(options, stop).await?,
         Command::SmokeTest(options) => kubernetes::smoke::run(options, stop).await?,
+        Command::Status(options) => status::run(options, stop).await?,
     }
     Ok(())
 }

@@ -128,9 +128,10 @@ fn due_slots(topology: &Topology) -> BTreeMap<ShardId, SlotSet> {
 fn describe(shard: &Shard, member: &Member, reports: &Reports) -> MemberView {
     let report_of = |member: &Member| reports.get(&member.name)?.as_ref().ok();
     let role = if shard.primary() == Some(member) { Role::Primary } else { Role::Replica };
-    let link = shard.primary().and_then(report_of).and_then(|primary| {
-        primary.replicas.iter().find(|replica| replica.incarnation == member.incarnation)
-    });
+    let link = shard
+        .primary()
+        .and_then(report_of)
+        .and_then(|primary| primary.replicas.iter().find(|replica| replica.incarnation == member.incarnation));
     let report = report_of(member);
     let health = report.map_or(Health::Unreachable, |report| judge(member, role, report, link));
     // A replica that is taking a copy has acknowledged nothing, so its lag would be the whole log.
@@ -181,7 +182,10 @@ mod tests {
             tokens: tokens.get(usize::from(id)).cloned().unwrap_or_default(),
             ..Shard::default()
         };
-        Topology { shards: (0..before.max(after)).map(shard).collect(), ..Topology::empty("".into(), Settings::default()) }
+        Topology {
+            shards: (0..before.max(after)).map(shard).collect(),
+            ..Topology::empty("".into(), Settings::default())
+        }
     }
 
     #[test]
@@ -199,7 +203,8 @@ mod tests {
     fn each_member_is_judged_by_its_own_report_and_its_primarys() {
         let endpoint = Endpoint { host: [127, 0, 0, 1].into(), ports: Ports::DEFAULT };
         let member = |n: u64| Member { name: n.to_string(), incarnation: Incarnation(n), joined: Epoch(1), endpoint };
-        let whole = |n| Report { incarnation: Incarnation(n), position: Some(Position::default()), ..Report::default() };
+        let whole =
+            |n| Report { incarnation: Incarnation(n), position: Some(Position::default()), ..Report::default() };
         let link = |n, in_sync| ReplicaReport { incarnation: Incarnation(n), in_sync, lag_ms: n, ..Default::default() };
         let primary = Report { replicas: vec![link(1, true), link(2, false), link(3, false)], ..whole(0) };
         let (reports, expected): (Vec<_>, Vec<_>) = [
