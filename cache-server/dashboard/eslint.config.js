@@ -3,7 +3,7 @@ import globals from "globals";
 
 export default [
   js.configs.recommended,
-  { rules: { eqeqeq: "error", "prefer-const": "error", "max-len": ["error", { code: 120 }] } },
+  { rules: { eqeqeq: "error", "prefer-const": "error" } },
   { files: ["assets/**"], languageOptions: { globals: globals.browser } },
   // Tests hand functions to the page.
   { files: ["tests/**"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },

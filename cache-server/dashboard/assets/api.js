@@ -53,6 +53,7 @@ const DEADLINE_MS = 15_000;
 let password = "";
 
 export class Unauthorized extends Error {}
+export class Unreachable extends Error {}
 
 /** @param {string} text */
 export function usePassword(text) {
@@ -73,7 +74,7 @@ async function call(path, body) {
     response = await fetch(path, { ...request, signal: AbortSignal.timeout(DEADLINE_MS) });
     text = await response.text();
   } catch (cause) {
-    throw new Error("the node does not answer", { cause });
+    throw new Unreachable("the node does not answer", { cause });
   }
   if (response.status === 401) throw new Unauthorized("the password is not right");
   const answer = response.headers.get("content-type") === "application/json" ? JSON.parse(text) : undefined;

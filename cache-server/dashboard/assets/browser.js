@@ -7,7 +7,10 @@ import { find, html, hueOf, part, rove, say, tint } from "./dom.js";
 import { NONE, counted, duration, size } from "./format.js";
 import { pinSlot } from "./ring.js";
 
-/** @typedef {import("./bytes.js").Bytes} Bytes */
+/**
+ * @typedef {import("./bytes.js").Bytes} Bytes
+ * @typedef {{key: Bytes, item?: HTMLElement, value?: api.Inspection["value"], readMs?: number}} Choice
+ */
 
 const PAGE_KEYS = 100;
 /** How much of a key a list or a message shows. */
@@ -23,7 +26,7 @@ const settleFocus = rove(list);
 let search = { pattern: "*", cursor: null, busy: false };
 /**
  * The key on show, likewise.
- * @type {{key: Bytes, item?: HTMLElement, value?: api.Inspection["value"], readMs?: number} | undefined}
+ * @type {Choice | undefined}
  */
 let chosen;
 
@@ -43,7 +46,11 @@ function announce(text, tone) {
  * @param {() => void} onPress
  */
 export function keyButton(key, onPress) {
-  const button = html("button", { type: "button", tabindex: -1 }, html("span", { class: "key" }, escaped(key, LISTED_BYTES)));
+  const button = html(
+    "button",
+    { type: "button", tabindex: -1 },
+    html("span", { class: "key" }, escaped(key, LISTED_BYTES)),
+  );
   button.addEventListener("click", onPress);
   return button;
 }
@@ -52,7 +59,8 @@ function showCount() {
   const keys = counted(list.children.length, "key");
   const done = list.children.length > 0 ? keys : "No key matches";
   say(part("count"), search.busy ? "Searching…" : search.cursor === null ? done : `${keys} so far`);
-  if (search.cursor === null && document.activeElement === more) list.lastElementChild?.querySelector("button")?.focus();
+  if (search.cursor === null && document.activeElement === more)
+    list.lastElementChild?.querySelector("button")?.focus();
   more.hidden = search.cursor === null;
   settleFocus();
 }
@@ -88,7 +96,7 @@ export function startSearch() {
   return findMore();
 }
 
-/** @param {typeof chosen} next */
+/** @param {Choice | undefined} next */
 function select(next) {
   chosen?.item?.firstElementChild?.removeAttribute("aria-current");
   next?.item?.firstElementChild?.setAttribute("aria-current", "true");
@@ -109,7 +117,8 @@ export function showTimeToLive() {
 /** @param {api.Inspection} inspection */
 function showValue({ slot, shard, value }) {
   say(part("slot"), String(slot));
-  if (shard !== null) part("owner").replaceChildren(tint(html("span", { class: "swatch" }, String(shard)), hueOf(shard)));
+  if (shard !== null)
+    part("owner").replaceChildren(tint(html("span", { class: "swatch" }, String(shard)), hueOf(shard)));
   pinSlot(slot);
   if (!value) return say(part("value-note"), "This key is not in the cache.");
   const cut = value.start.length < value.length;
@@ -117,7 +126,10 @@ function showValue({ slot, shard, value }) {
   say(part("size"), size(value.length));
   say(part("value"), text ?? dump(value.start));
   part("value").classList.toggle("dump", text === null);
-  const notes = [text === null && "Binary, shown in hexadecimal.", cut && `Only the first ${size(value.start.length)}.`];
+  const notes = [
+    text === null && "Binary, shown in hexadecimal.",
+    cut && `Only the first ${size(value.start.length)}.`,
+  ];
   say(part("value-note"), notes.filter(Boolean).join(" "));
 }
 
@@ -126,7 +138,7 @@ function showValue({ slot, shard, value }) {
  * @param {HTMLElement} [item] Its place in the list of keys that were found.
  */
 export async function choose(key, item) {
-  /** @type {NonNullable<typeof chosen>} */
+  /** @type {Choice} */
   const mine = { key, item };
   select(mine);
   say(part("key"), escaped(key));
@@ -145,11 +157,11 @@ export async function choose(key, item) {
 }
 
 /** @param {Bytes | undefined} key */
-function afterSet(key) {
+async function afterSet(key) {
   if (!key) return;
   announce(`Set ${escaped(key, LISTED_BYTES)}`, "good");
   if (chosen && escaped(chosen.key) === escaped(key) && chosen.item?.isConnected) return choose(key, chosen.item);
-  return Promise.all([choose(key), startSearch()]);
+  await Promise.all([choose(key), startSearch()]);
 }
 
 /** Reads the key again first, so that the editor starts from its present value and time to live. */

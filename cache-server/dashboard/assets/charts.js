@@ -12,7 +12,7 @@ import { NONE, compact, duration, latency, size } from "./format.js";
  * @property {number} hue
  * @property {(value: number) => string} text
  * @property {(sample: Sample) => string} unit
- * @property {number} [top] The value at the top of the chart, where that is not the peak.
+ * @property {(latest: Sample) => number} [top] The value at the top of the chart, where that is not the peak.
  */
 
 /** The charts start out showing the shortest span, and widen as samples come. */
@@ -22,10 +22,24 @@ const [WIDTH, HEIGHT, HEADROOM] = [240, 50, 8];
 /** @type {Kind[]} */
 const KINDS = [
   { field: "requests", title: "Requests", hue: 274, text: compact, unit: () => "a second" },
-  { field: "hitRate", title: "Hit rate", hue: 165, text: (it) => `${(it * 100).toFixed(1)}%`, unit: () => "", top: 1 },
+  {
+    field: "hitRate",
+    title: "Hit rate",
+    hue: 165,
+    text: (it) => `${(it * 100).toFixed(1)}%`,
+    unit: () => "",
+    top: () => 1,
+  },
   { field: "p99", title: "p99 latency", hue: 312, text: latency, unit: () => "" },
   { field: "evictions", title: "Evictions", hue: 55, text: compact, unit: () => "a second" },
-  { field: "bytes", title: "Memory", hue: 232, text: size, unit: (sample) => `of ${size(sample.capacity)}` },
+  {
+    field: "bytes",
+    title: "Memory",
+    hue: 232,
+    text: size,
+    unit: (sample) => `of ${size(sample.capacity)}`,
+    top: (sample) => sample.capacity,
+  },
 ];
 
 /** @type {Sample[]} */
@@ -58,7 +72,8 @@ function chart(kind) {
     const spanMs = Math.min(Math.max(latest.atMs - (samples[1] ?? latest).atMs, SHORTEST_MS), LONGEST_MS);
     const peak = Math.max(...samples.map((sample) => sample[kind.field] ?? 0));
     const x = (/** @type {Sample} */ sample) => WIDTH * (1 - (latest.atMs - sample.atMs) / spanMs);
-    const y = (/** @type {number} */ value) => HEIGHT - 2 - ((HEIGHT - HEADROOM) * value) / (kind.top ?? (peak || 1));
+    const y = (/** @type {number} */ value) =>
+      HEIGHT - 2 - ((HEIGHT - HEADROOM) * value) / (Math.max(kind.top?.(latest) ?? 0, peak) || 1);
     /** @type {[number, number][][]} */
     const runs = [[]];
     for (const sample of samples) {

@@ -86,7 +86,11 @@ export function askForValue(key, value) {
   const save = async () => {
     if (name.value === "" && key?.length !== 0) throw new Error("the key is empty");
     const bytes = unescaped(name.value);
-    await api.set(bytes, escapes.checked ? unescaped(text.value) : new TextEncoder().encode(text.value), ttl.value.trim());
+    await api.set(
+      bytes,
+      escapes.checked ? unescaped(text.value) : new TextEncoder().encode(text.value),
+      ttl.value.trim(),
+    );
     return bytes;
   };
   const saved = ask("editor", save, tooLong ? "The value is too long to edit here. Saving replaces all of it." : "");

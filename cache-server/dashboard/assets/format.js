@@ -43,5 +43,8 @@ export function duration(ms) {
   const amounts = [seconds / 86_400, (seconds / 3600) % 24, (seconds / 60) % 60, seconds % 60].map(Math.floor);
   const first = amounts.findIndex((amount) => amount > 0);
   const parts = amounts.map((amount, index) => (amount > 0 ? `${count(amount)}${"dhms"[index]}` : ""));
-  return parts.slice(first, first + 2).join(" ").trim();
+  return parts
+    .slice(first, first + 2)
+    .join(" ")
+    .trim();
 }

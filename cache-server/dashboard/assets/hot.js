@@ -39,7 +39,10 @@ export async function refreshHotKeys() {
   });
   shown = new Map(items);
   const hadFocus = list.contains(document.activeElement);
-  arrange(list, items.map(([, row]) => row.element));
+  arrange(
+    list,
+    items.map(([, row]) => row.element),
+  );
   if (hadFocus && !list.contains(document.activeElement)) list.querySelector("button")?.focus({ preventScroll: true });
   settleFocus();
   say(part("hot-note"), note);

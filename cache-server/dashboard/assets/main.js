@@ -54,7 +54,8 @@ function show(overview, before) {
  */
 function showSilence(error, heard) {
   const since = heard ? ` This is the cache as it was at ${heard.toLocaleTimeString()}.` : "";
-  const text = `The node that serves this page cannot be reached: ${api.reason(error)}.${since} Trying again.`;
+  const trouble = error instanceof api.Unreachable ? "cannot be reached" : `gives no overview: ${api.reason(error)}`;
+  const text = `The node that serves this page ${trouble}.${since} Trying again.`;
   showState({ state: { tone: "bad", text: "Disconnected" }, problems: [{ tone: "bad", text }] });
   part("main").classList.add("stale");
 }

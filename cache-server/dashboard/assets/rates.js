@@ -43,7 +43,8 @@ export function ratesBetween(before, after) {
     const then = now && earlier.get(now.incarnation);
     if (!now || !then || now.clockMs <= then.clockMs) continue;
     const seconds = (now.clockMs - then.clockMs) / 1000;
-    const rise = (/** @type {keyof typeof now.counters} */ name) => Math.max(now.counters[name] - then.counters[name], 0);
+    const rise = (/** @type {keyof typeof now.counters} */ name) =>
+      Math.max(now.counters[name] - then.counters[name], 0);
     compared = true;
     requests += rise("commands") / seconds;
     if (role === "primary") evictions += rise("evictions") / seconds;

@@ -151,5 +151,8 @@ export function pinSlot(slot) {
   const pin = find("pin", SVGGElement);
   if (slot === null) return pin.replaceChildren();
   const [cx, cy] = at(slot + 0.5, RADIUS.moving + 5);
-  pin.replaceChildren(svg("path", { d: `M${at(slot + 0.5, RADIUS.owned - 19)}L${cx},${cy}` }), svg("circle", { cx, cy, r: 4.5 }));
+  pin.replaceChildren(
+    svg("path", { d: `M${at(slot + 0.5, RADIUS.owned - 19)}L${cx},${cy}` }),
+    svg("circle", { cx, cy, r: 4.5 }),
+  );
 }

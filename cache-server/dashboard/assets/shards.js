@@ -78,7 +78,10 @@ function shardRows(id) {
       while (rows.length < heading.rowSpan) rows.push(memberRow());
       rows.length = heading.rowSpan;
       rows.forEach((row, index) => row.show(shard.members[index], shard, settings.maxMemoryBytes));
-      arrange(element, rows.map((row) => row.element));
+      arrange(
+        element,
+        rows.map((row) => row.element),
+      );
     },
   };
 }

@@ -69,14 +69,20 @@ export function assess(overview) {
     // A shard without slots is on its way in or out, and nothing depends on it.
     const ids = shards.filter((shard) => shard.slots.length > 0 && holds(shard)).map((shard) => shard.id);
     if (ids.length > 0) {
-      problems.push({ tone, text: `${ids.length > 1 ? `Shards ${listed(ids)} have` : `Shard ${ids[0]} has`} ${what}.` });
+      problems.push({
+        tone,
+        text: `${ids.length > 1 ? `Shards ${listed(ids)} have` : `Shard ${ids[0]} has`} ${what}.`,
+      });
     }
     return ids.length > 0;
   };
   const silent = shards.flatMap((shard) => shard.members).filter((member) => member.health === "unreachable");
   if (silent.length > 0) {
     const why = silent.length === 1 ? `: ${silent[0].error}` : "";
-    problems.push({ tone: "bad", text: `${listed(silent.map((it) => it.name))} cannot be reached from ${node}${why}.` });
+    problems.push({
+      tone: "bad",
+      text: `${listed(silent.map((it) => it.name))} cannot be reached from ${node}${why}.`,
+    });
   }
   const serves = (/** @type {Shard} */ it) => it.transition !== "Election" && primaryOf(it)?.figures !== undefined;
   const inSync = (/** @type {Shard} */ it) => it.members.filter((m) => m.role === "replica" && m.health === "healthy");

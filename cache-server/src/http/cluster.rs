@@ -1,14 +1,11 @@
 //! `/health` and `/cluster/…`.
 
-use std::{io, time::Duration};
-
 use axum::{
     Json,
     extract::State,
     http::{StatusCode, Uri},
 };
-use futures::{StreamExt, stream};
-use ringcache_topology::{Member, Report, Role, Shard, ShardId, Slot, Topology};
+use ringcache_topology::{Member, Report, Role, Shard, Slot};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -16,10 +13,7 @@ use super::{
     Shared,
     input::{Blob, key_after},
 };
-use crate::{peer, service::Service};
-
-const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
-const REPORTS_AT_ONCE: usize = 64;
+use crate::peer::survey::{self, Answer};
 
 pub async fn health(State(service): Shared) -> (StatusCode, Json<Value>) {
     match service.node.unready_because() {
@@ -92,30 +86,11 @@ impl Stats {
     }
 }
 
-async fn report_of(service: &Service, shard: ShardId, member: Member) -> (ShardId, String, io::Result<Report>) {
-    let report = if member.incarnation == service.node.incarnation {
-        Ok(service.node.report(service.clock.now()))
-    } else {
-        let asked = tokio::time::timeout(REPORT_TIMEOUT, peer::ask_for_report(service, member.endpoint.peer()));
-        asked.await.unwrap_or_else(|late| Err(late.into()))
-    };
-    (shard, member.name, report)
-}
-
-/// Every member's shard, name and report.
-pub(super) async fn reports(service: &Service, topology: &Topology) -> Vec<(ShardId, String, io::Result<Report>)> {
-    let mut asked = Vec::new();
-    for shard in &topology.shards {
-        asked.extend(shard.members.iter().map(|member| report_of(service, shard.id, member.clone())));
-    }
-    stream::iter(asked).buffered(REPORTS_AT_ONCE).collect().await
-}
-
 pub async fn stats(State(service): Shared) -> Json<Value> {
-    let reports = reports(&service, &service.node.snapshot().topology).await;
+    let reports = survey::reports(&service, &service.node.snapshot().topology).await;
     let (mut total, mut nodes) = (Stats::default(), Vec::new());
-    for (shard, name, report) in &reports {
-        nodes.push(match report {
+    for Answer { shard, name, outcome } in &reports {
+        nodes.push(match outcome {
             Ok(report) => {
                 let mut stats = Stats::default();
                 stats.add(report, false);
@@ -125,5 +100,5 @@ pub async fn stats(State(service): Shared) -> Json<Value> {
             Err(error) => json!({ "name": name, "shard": shard, "error": format!("cannot be reached: {error}") }),
         });
     }
-    Json(json!({ "total": total, "complete": reports.iter().all(|(.., report)| report.is_ok()), "nodes": nodes }))
+    Json(json!({ "total": total, "complete": reports.iter().all(|it| it.outcome.is_ok()), "nodes": nodes }))
 }

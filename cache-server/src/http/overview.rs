@@ -10,9 +10,10 @@ use ringcache_topology::{
 use serde::Serialize;
 
 use super::{
-    Shared, cluster,
+    Shared,
     input::{Nothing, Parameters},
 };
+use crate::peer::survey;
 
 /// The ring's 2^32 positions, shared evenly by the slots.
 const POSITIONS_PER_SLOT: u32 = ((1u64 << 32) / SLOT_COUNT as u64) as u32;
@@ -85,8 +86,8 @@ struct Figures {
 
 pub async fn get(State(service): Shared, _: Parameters<Nothing>) -> Json<Overview> {
     let topology = service.node.snapshot().topology.clone();
-    let reports = cluster::reports(&service, &topology).await;
-    let reports = reports.into_iter().map(|(_, name, report)| (name, report)).collect();
+    let answers = survey::reports(&service, &topology).await;
+    let reports = answers.into_iter().map(|answer| (answer.name, answer.outcome)).collect();
     Json(overview(&service.node.name, &topology, &reports))
 }
 
@@ -140,7 +141,7 @@ fn describe(shard: &Shard, member: &Member, reports: &Reports) -> MemberView {
         name: member.name.clone(),
         role,
         health,
-        error: reports.get(&member.name).and_then(|report| report.as_ref().err()).map(ToString::to_string),
+        error: reports.get(&member.name).and_then(|report| report.as_ref().err()).map(explain),
         lag_ms: lag.map(|link| link.lag_ms),
         lag_bytes: lag.map(|link| link.lag_bytes),
         figures: report.filter(|_| health != Health::Restarted).map(|report| Figures {
@@ -152,6 +153,10 @@ fn describe(shard: &Shard, member: &Member, reports: &Reports) -> MemberView {
             latency: report.latency.clone(),
         }),
     }
+}
+
+fn explain(error: &io::Error) -> String {
+    if error.kind() == io::ErrorKind::TimedOut { "no answer in time".into() } else { error.to_string() }
 }
 
 /// `link` is what the member's primary says of it.
@@ -224,6 +229,6 @@ mod tests {
         let views: Vec<_> = shard.members.iter().map(|member| describe(&shard, member, &reports)).collect();
         assert_eq!(views.iter().map(|view| (view.health, view.lag_ms)).collect::<Vec<_>>(), expected);
         assert_eq!(views.iter().filter(|view| view.figures.is_none()).count(), 2);
-        assert_eq!(views[7].error.as_deref(), Some("timed out"));
+        assert_eq!(views[7].error.as_deref(), Some("no answer in time"));
     }
 }

@@ -1,14 +1,10 @@
 //! The operator's connection: topologies and probes in, reports out.
 
-use std::{io, net::SocketAddr};
+use std::io;
 
-use ringcache_topology::{
-    Report,
-    control::{Message, Probe},
-    handshake::Purpose,
-};
+use ringcache_topology::control::Message;
 
-use super::{FrameReader, FrameWriter, dial};
+use super::{FrameReader, FrameWriter};
 use crate::service::Service;
 
 pub(super) async fn serve(service: &Service, mut reader: FrameReader, mut writer: FrameWriter) -> io::Result<()> {
@@ -45,15 +41,5 @@ pub(super) fn answer(service: &Service, question: &Message) -> Option<Message> {
         }
         Message::SendHotKeys => Some(Message::HotKeys(service.node.hot_keys.hottest(service.clock.clock_ms()))),
         _ => None,
-    }
-}
-
-/// Another node's report.
-pub async fn ask_for_report(service: &Service, address: SocketAddr) -> io::Result<Report> {
-    let (mut reader, mut writer) = dial(service, address, Purpose::Control).await?;
-    writer.send(&Message::Probe(Probe::default()).encode()).await?;
-    match Message::decode(&reader.next().await?) {
-        Ok(Some(Message::Report(report))) => Ok(*report),
-        _ => Err(io::ErrorKind::InvalidData.into()),
     }
 }

@@ -11,7 +11,6 @@ mod wire;
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 pub use changes::follow_changes;
-pub use control::ask_for_report;
 pub use following::follow_as_told;
 use ringcache_topology::handshake::{self, Dialer, Listener, Purpose};
 use tokio::net::TcpStream;

@@ -59,6 +59,7 @@ pub struct Access {
 }
 
 /// Trusts the authorities in `pem`, or else the system's.
+#[allow(deprecated, reason = "it takes the one provider that is built in, as the Kubernetes client does")]
 pub fn trusting(pem: Option<&[u8]>) -> Result<Arc<ClientConfig>, Failure> {
     let Some(pem) = pem else { return ClientConfig::with_platform_verifier().map(Arc::new).map_err(Failure::new) };
     let mut roots = RootCertStore::empty();
