@@ -9,6 +9,7 @@ mod persistence;
 mod platform;
 mod scenario;
 mod security;
+mod status;
 mod updates;
 
 /// Enough for every slot to have some.

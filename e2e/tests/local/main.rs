@@ -10,6 +10,7 @@ mod protocol;
 mod scaling;
 mod security;
 mod snapshots;
+mod status;
 mod tracking;
 mod wire;
 
