@@ -17,7 +17,7 @@ import { NONE, compact, duration, latency, size } from "./format.js";
 
 /** The charts start out showing the shortest span, and widen as samples come. */
 const [SHORTEST_MS, LONGEST_MS] = [15_000, 120_000];
-const [WIDTH, HEIGHT, HEADROOM] = [240, 50, 8];
+const [WIDTH, HEIGHT, MARGIN] = [240, 50, 6];
 
 /** @type {Kind[]} */
 const KINDS = [
@@ -73,7 +73,7 @@ function chart(kind) {
     const peak = Math.max(...samples.map((sample) => sample[kind.field] ?? 0));
     const x = (/** @type {Sample} */ sample) => WIDTH * (1 - (latest.atMs - sample.atMs) / spanMs);
     const y = (/** @type {number} */ value) =>
-      HEIGHT - 2 - ((HEIGHT - HEADROOM) * value) / (Math.max(kind.top?.(latest) ?? 0, peak) || 1);
+      HEIGHT - MARGIN - ((HEIGHT - 2 * MARGIN) * value) / (Math.max(kind.top?.(latest) ?? 0, peak) || 1);
     /** @type {[number, number][][]} */
     const runs = [[]];
     for (const sample of samples) {
@@ -81,8 +81,11 @@ function chart(kind) {
       if (value === null) runs.push([]);
       else runs[runs.length - 1].push([x(sample), y(value)]);
     }
-    const drawn = runs.filter((run) => run.length > 0);
-    line.setAttribute("d", drawn.map((run) => `M${run.join("L")}h0`).join(""));
+    // A lone sample is a short dash.
+    const drawn = runs
+      .filter((run) => run.length > 0)
+      .map((run) => (run[1] ? run : [[run[0][0] - 4, run[0][1]], ...run]));
+    line.setAttribute("d", drawn.map((run) => `M${run.join("L")}`).join(""));
     area.setAttribute("d", drawn.map((run) => `M${run[0][0]},${HEIGHT}L${run.join("L")}V${HEIGHT}Z`).join(""));
 
     const distance = (/** @type {Sample} */ sample) => Math.abs(x(sample) - WIDTH * (pointer ?? 1));

@@ -2,15 +2,17 @@
 
 import { find, hueOf, part, say, svg, tint } from "./dom.js";
 import { count, counted } from "./format.js";
-import { SLOTS, goals, primaryOf, slotCount, totals } from "./summary.js";
+import { MANY_SHARDS, SLOTS, goals, primaryOf, slotCount, totals } from "./summary.js";
 
 /** @typedef {import("./api.js").Overview} Overview */
 
-const RADIUS = { moving: 184.5, incoming: 180.5, owned: 160, share: 130, flow: 116 };
+const RADIUS = { moving: 184.5, incoming: 180.5, owned: 160, exact: 160, share: 130, flow: 116 };
 /** In slots: the space between two shares, and the least share that has room for its number. */
 const [GAP, LABELLED] = [50, 420];
-/** In slots: a lone slot that is moving must still be seen. */
-const LEAST_MOVING = 10;
+/** In slots: a lone slot that matters must still be seen. */
+const LEAST_SEEN = 12;
+/** Many shards' slots are far thinner than a pixel and would blur to grey, so then one in this many is drawn. */
+const SAMPLE = 64;
 
 const [ring, motion] = [find("ring", SVGSVGElement), find("motion", SVGSVGElement)];
 const progress = find("progress", HTMLProgressElement);
@@ -44,13 +46,26 @@ function arc(from, to, radius) {
 }
 
 /**
- * @param {"owned" | "incoming" | "moving"} name
+ * @param {"owned" | "exact" | "incoming" | "moving"} name
  * @param {import("./api.js").Ranges} ranges
  * @param {number} least
  */
 function band(name, ranges, least = 0) {
   const arcs = ranges.map(([first, last]) => arc(first, Math.max(last + 1, first + least), RADIUS[name]));
   return svg("path", { class: name, d: arcs.join("") });
+}
+
+/**
+ * @param {import("./api.js").Ranges} ranges
+ * @returns {import("./api.js").Ranges} A mark for each of the sample's slots that is among them.
+ */
+function sample(ranges) {
+  return ranges.flatMap(([first, last]) => {
+    const [from, to] = [Math.ceil(first / SAMPLE), Math.floor(last / SAMPLE)];
+    /** @type {(n: number) => [number, number]} */
+    const mark = (n) => [n * SAMPLE, (n + 0.7) * SAMPLE];
+    return Array.from({ length: to - from + 1 }, (_, n) => mark(from + n));
+  });
 }
 
 /** @param {Overview} overview */
@@ -60,14 +75,16 @@ function draw(overview) {
   const rooms = overview.shards.map((shard) => Math.max(slotCount(shard.slots), due.get(shard.id) ?? 0));
   const scale = SLOTS / rooms.reduce((sum, room) => sum + room, 0);
   const gap = rooms.length > 1 ? Math.min(GAP, SLOTS / rooms.length / 5) : 0;
-  const middles = new Map();
+  const [middles, many] = [new Map(), rooms.length > MANY_SHARDS];
   let start = 0;
   const groups = overview.shards.map((shard, index) => {
     const [from, length] = [start + gap / 2, Math.max(rooms[index] * scale - gap, 0)];
     const filled = from + (length * slotCount(shard.slots)) / (rooms[index] || 1);
     start += rooms[index] * scale;
     middles.set(shard.id, from + length / 2);
-    const group = svg("g", { "data-shard": shard.id }, band("owned", shard.slots), band("incoming", shard.incoming));
+    const group = svg("g", { "data-shard": shard.id }, band("incoming", shard.incoming));
+    if (many) group.append(band("owned", sample(shard.slots)), band("exact", shard.slots, LEAST_SEEN));
+    else group.append(band("owned", shard.slots));
     group.append(svg("path", { class: "awaited", d: arc(filled, from + length, RADIUS.share) }));
     group.append(svg("path", { class: "share", d: arc(from, filled, RADIUS.share) }));
     if (filled - from >= LABELLED) {
@@ -77,11 +94,12 @@ function draw(overview) {
     return tint(group, hueOf(shard.id));
   });
   ring.replaceChildren(...groups);
+  say(part("legend"), `Outside: who owns ${many ? `every ${SAMPLE}th` : "each"} slot. Inside: the shares.`);
   ring.setAttribute("aria-label", `The ring, shared by ${counted(groups.length, "shard")}`);
 
   const flights = overview.moves.flatMap(({ from, to, slots }) => {
     const flow = svg("path", { class: "flow", d: course(middles.get(from), middles.get(to)) });
-    return [tint(band("moving", slots, LEAST_MOVING), hueOf(to)), tint(flow, hueOf(from))];
+    return [tint(band("moving", slots, LEAST_SEEN), hueOf(to)), tint(flow, hueOf(from))];
   });
   motion.replaceChildren(...flights);
 }

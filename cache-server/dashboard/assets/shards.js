@@ -2,7 +2,7 @@
 
 import { arrange, find, html, hueOf, part, rove, say, tint } from "./dom.js";
 import { NONE, count, counted, duration, size } from "./format.js";
-import { goals, slotCount } from "./summary.js";
+import { MANY_SHARDS, goals, slotCount } from "./summary.js";
 
 /** @typedef {import("./api.js").Member} Member */
 
@@ -89,7 +89,12 @@ function shardRows(id) {
 /** @param {import("./api.js").Overview} overview */
 export function showShards(overview) {
   const due = goals(overview);
-  shown = new Map(overview.shards.map(({ id }) => [id, shown.get(id) ?? shardRows(id)]));
+  // In a long list, those in trouble come first.
+  const isWell = (/** @type {import("./api.js").Shard} */ { members }) =>
+    Number(members.length > overview.settings.replicasPerShard && members.every((it) => it.health === "healthy"));
+  const many = overview.shards.length > MANY_SHARDS;
+  const ordered = many ? overview.shards.toSorted((a, b) => isWell(a) - isWell(b)) : overview.shards;
+  shown = new Map(ordered.map(({ id }) => [id, shown.get(id) ?? shardRows(id)]));
   for (const shard of overview.shards) shown.get(shard.id)?.show(shard, due.get(shard.id) ?? 0, overview.settings);
   arrange(table, [head, ...[...shown.values()].map((rows) => rows.element)]);
   settleFocus();

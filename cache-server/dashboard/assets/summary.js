@@ -9,6 +9,8 @@ import { counted } from "./format.js";
  */
 
 export const SLOTS = 16_384;
+/** More than this do not fit the table unscrolled, nor can their slots be told apart on the ring. */
+export const MANY_SHARDS = 8;
 const MAX_NAMED = 4;
 
 /** @param {import("./api.js").Ranges} ranges */

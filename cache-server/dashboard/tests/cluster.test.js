@@ -87,7 +87,7 @@ test("a scale-out shows slots in motion, and ends with the ring that the operato
   assert.deepEqual(offences, []);
 });
 
-test("128 shards fit the page, and are one stop for the Tab key", async (t) => {
+test("128 shards fit the page, are one stop for the Tab key, and one in trouble comes first", async (t) => {
   const demo = await cluster(t, { shards: 128, replicasPerShard: 0, maxMemory: "1Mi", failoverTimeout: "1m" });
   await fill(demo.url, 2000, 10);
   const { page, offences } = await open(t, demo.url);
@@ -101,13 +101,21 @@ test("128 shards fit the page, and are one stop for the Tab key", async (t) => {
 
   await page.locator("#theme").focus();
   await page.keyboard.press("Tab");
-  await shows(page.locator("#hub-figure"), "Shard 0");
-  await page.keyboard.press("End");
-  await page.keyboard.press("ArrowUp");
+  await shows(page.locator("#hub-figure"), /^Shard \d+$/);
+  // A node that answers late on a busy machine changes the order for a moment.
+  await until(async () => {
+    await page.keyboard.press("End");
+    await page.keyboard.press("ArrowUp");
+    assert.equal(await page.locator("#hub-figure").textContent(), "Shard 126");
+  });
   await shows(page.locator(".hub"), /^Shard 126 1\d\d slots, \d+ keys$/);
   assert.equal(await page.locator("#ring .picked").getAttribute("data-shard"), "126");
   await page.keyboard.press("Tab");
   assert.equal(await page.locator("#shards :focus").count(), 0);
+
+  await demo.signal("demo-shard-100-0", "SIGSTOP");
+  await shows(page.locator("tbody").first().locator(".member, .health"), "demo-shard-100-0|Unreachable");
+  await shows(page.locator("#state"), "Primary lost");
   assert.deepEqual(offences, []);
 });
 
@@ -135,7 +143,7 @@ test("the charts and the hottest keys follow the traffic", async (t) => {
     await shows(page.locator("#hot .key"), /^star\|absent/);
   };
   await Promise.all([traffic(), watch().finally(() => (running = false))]);
-  assert.match((await page.locator("#chart-requests .line").getAttribute("d")) ?? "", /^M[\d.,]+(L[\d.,]+)+h0$/);
+  assert.match((await page.locator("#chart-requests .line").getAttribute("d")) ?? "", /^M[\d.,]+(L[\d.,]+)+$/);
   await page.locator("#hot button").first().click();
   await shows(page.locator("#key, #value"), "star|1");
   assert.deepEqual(offences, []);

@@ -15,7 +15,7 @@ const keyOf = (n) => `${KINDS[n % KINDS.length]}:${1000 + ((n * 7919) % 100_003)
 
 /** @param {number} n */
 function store(n) {
-  const seen = Array.from({ length: 4 + (n % 9) }, (_, index) => keyOf(5 * (n + index) + 1));
+  const seen = Array.from({ length: 2 + (n % 9) }, (_, index) => keyOf(5 * (n + index) + 1));
   const value = { name: "Ada Lovelace", email: "ada@example.com", plan: "team", locale: "en-GB", seen };
   return {
     op: "set",
