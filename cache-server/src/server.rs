@@ -35,6 +35,7 @@ const SECRET_RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 const DEFAULT_SNAPSHOT_INTERVAL_MS: u64 = 300_000;
 /// With the shutdown delay, this fits in the pod's grace period.
 const HANDOVER_DEADLINE: Duration = Duration::from_secs(20);
+const REDIRECT_DEADLINE: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -111,6 +112,7 @@ impl Server {
             clock: Clock::start(),
             clients: Clients::new(config.max_clients.get(), sizing::client_buffer_bytes(config.max_memory) as usize),
             links: Default::default(),
+            lifelines: Default::default(),
             gate: Gate::new(password, config.rate_limit.map(u64::from)),
             tls,
             snapshots,
@@ -157,6 +159,7 @@ impl Server {
             tracing::warn!("stopping without a hand-over: the operator did not arrange one in time");
         }
         sleep(self.shutdown_delay).await;
+        tokio::time::timeout(REDIRECT_DEADLINE, cluster_clients_redirected(service)).await.ok();
         snapshot::save_last(service).await;
     }
 }
@@ -239,5 +242,13 @@ async fn handed_over(service: &Service) {
             return;
         }
         tokio::time::timeout(Duration::from_millis(view.settings().heartbeat_ms()), changes.changed()).await.ok();
+    }
+}
+
+/// Cluster clients learn that a shard has gone only from its nodes' redirects, and then hang up on them.
+async fn cluster_clients_redirected(service: &Service) {
+    let emptied = || service.node.view().own_shard().is_none_or(|shard| shard.slots.is_empty());
+    while emptied() && service.clients.all().iter().any(|client| client.port == Port::Cluster) {
+        sleep(ACCEPT_RETRY).await;
     }
 }

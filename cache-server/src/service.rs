@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use ringcache_topology::{Report, handshake::Credentials};
 
 use crate::{
-    client::Clients, clock::Clock, gate::Gate, latency::Latencies, node::Node, routing::Links, secret::SecretFile,
-    slowlog::Slowlog, snapshot::Snapshots, tls::Tls,
+    client::Clients, clock::Clock, gate::Gate, latency::Latencies, node::Node, peer::Lifelines, routing::Links,
+    secret::SecretFile, slowlog::Slowlog, snapshot::Snapshots, tls::Tls,
 };
 
 pub struct Service {
@@ -18,6 +18,7 @@ pub struct Service {
     pub clock: Clock,
     pub clients: Clients,
     pub links: Links,
+    pub lifelines: Lifelines,
     pub gate: Gate,
     pub tls: Tls,
     pub snapshots: Option<Snapshots>,

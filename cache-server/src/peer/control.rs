@@ -1,22 +1,28 @@
 //! The operator's connection: topologies and probes in, reports out.
 
-use std::io;
+use std::{io, time::Duration};
 
 use ringcache_topology::control::Message;
 
 use super::{FrameReader, FrameWriter};
 use crate::service::Service;
 
-pub(super) async fn serve(service: &Service, mut reader: FrameReader, mut writer: FrameWriter) -> io::Result<()> {
-    let node = &service.node;
+pub(super) async fn serve(service: &Service, mut reader: FrameReader, writer: FrameWriter) -> io::Result<()> {
+    let (node, line) = (&service.node, service.lifelines.watch(writer));
     let mut changes = node.signals.on_change();
     loop {
         changes.mark_unchanged();
-        writer.send(&Message::Report(service.report().into()).encode()).await?;
-        let frame = tokio::select! {
-            frame = reader.next() => frame?,
-            _ = changes.changed() => continue,
+        line.send_report(Message::Report(service.report().into()).encode()).await?;
+        let news = loop {
+            let timeout = Duration::from_millis(node.view().settings().failover_timeout_ms);
+            line.pulse(timeout);
+            tokio::select! {
+                frame = reader.next() => break Some(frame?),
+                _ = changes.changed() => break None,
+                () = tokio::time::sleep(timeout / 6) => {}
+            }
         };
+        let Some(frame) = news else { continue };
         let message = Message::decode(&frame).inspect_err(|error| tracing::warn!(%error, "cannot read the operator"));
         match message.map_err(io::Error::other)? {
             Some(Message::Topology(topology)) => {
@@ -25,7 +31,7 @@ pub(super) async fn serve(service: &Service, mut reader: FrameReader, mut writer
             Some(Message::Probe(probe)) => node.handle_probe(probe, service.clock.now()),
             Some(question) => {
                 if let Some(answer) = answer(service, &question) {
-                    writer.send(&answer.encode()).await?;
+                    line.send(&answer.encode()).await?;
                 }
             }
             None => {}

@@ -5,6 +5,7 @@ mod control;
 mod feeding;
 mod following;
 mod forwarded;
+mod lifeline;
 pub mod survey;
 mod wire;
 
@@ -12,6 +13,7 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 pub use changes::follow_changes;
 pub use following::follow_as_told;
+pub use lifeline::Lifelines;
 use ringcache_topology::handshake::{self, Dialer, Listener, Purpose};
 use tokio::net::TcpStream;
 use wire::{FrameReader, FrameWriter};

@@ -30,7 +30,7 @@ fn assert_on_the_ring(cluster: &LocalCluster, shards: u16) {
 }
 
 #[test]
-fn clients_on_both_ports_lose_nothing_from_3_to_6_to_2_shards() {
+fn clients_on_both_ports_notice_nothing_from_3_to_6_to_2_shards() {
     let cluster = LocalCluster::start("shards: 3");
     for shard in 0..3 {
         if cluster.primary(shard).name.ends_with("-0") {
@@ -38,18 +38,13 @@ fn clients_on_both_ports_lose_nothing_from_3_to_6_to_2_shards() {
         }
     }
     cluster.wait_ready();
-    let scale = |shards| {
-        let checker = Checker::start(&cluster.replicas(0)[0].both_ports(), KEYS, PACE);
+    let checker = Checker::start(&cluster.replicas(0)[0].both_ports(), KEYS, PACE);
+    for shards in [6, 2] {
         cluster.edit(&format!("shards: {shards}"));
         checker.wait_for_traffic();
         cluster.wait_ready();
-        checker.finish()
-    };
-    scale(6).assert_flawless();
-    // A cluster client that has not been redirected yet may find a removed shard's port closed.
-    let tally = scale(2);
-    tally.assert_nothing_lost();
-    assert_eq!(tally.uncertain, 0, "{tally:#?}");
+    }
+    checker.finish().assert_flawless();
     assert_on_the_ring(&cluster, 2);
     assert_eq!(cluster.nodes().len(), 4);
 }
@@ -155,13 +150,12 @@ fn data_that_will_not_fit_is_announced_and_evicted() {
 
 #[test]
 fn a_value_at_the_size_limit_moves_without_a_failover() {
-    // A node copies a value in one go, which takes an unoptimised build on a busy machine seconds.
-    let cluster = LocalCluster::start("shards: 1, failoverTimeout: 20s");
+    let cluster = LocalCluster::start("shards: 1");
     let ring = Ring::new(2, 150);
     let key = (0..).map(|n| format!("k{n}")).find(|key| ring.owner(Slot::of(key.as_bytes())).0 == 1).unwrap();
     let (mut connection, value) = (cluster.primary(0).connect(), vec![7u8; 64 << 20]);
     redis::cmd("SET").arg(&key).arg(&value).exec(&mut connection).unwrap();
-    cluster.edit("shards: 2, failoverTimeout: 20s");
+    cluster.edit("shards: 2");
     cluster.wait_ready();
     assert_eq!(cluster.key_counts(), [0, 1]);
     assert!(redis::cmd("GET").arg(&key).query::<Vec<u8>>(&mut connection).unwrap() == value);
