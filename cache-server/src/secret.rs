@@ -53,6 +53,10 @@ impl SecretFile {
         let secret = secret.ok_or_else(|| SecretError::Empty(self.path.clone()))?;
         let Secrets { current, fingerprint, retired } = &mut *self.secrets.write();
         if secret != *current {
+            if !str::from_utf8(&secret).is_ok_and(|text| text == text.trim() && !text.contains('\n')) {
+                let file = self.path.display();
+                tracing::warn!(%file, "the secret has spaces at an end, several lines or bytes that are not UTF-8, and they count");
+            }
             if !current.is_empty() {
                 tracing::info!(file = %self.path.display(), "took up a new secret");
                 retired.truncate(MAX_RETIRED - 1);

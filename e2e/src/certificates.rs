@@ -1,8 +1,31 @@
 //! Certificates for tests.
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair};
 
-/// A new CA, and a certificate that it has signed, all in PEM.
+pub struct Authority(pub CertifiedIssuer<'static, KeyPair>);
+
+impl Authority {
+    pub fn generate() -> Self {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(DnType::CommonName, format!("test CA {:x}", rand::random::<u32>()));
+        Self(KeyPair::generate().and_then(|key| CertifiedIssuer::self_signed(params, key)).expect("a CA can be made"))
+    }
+
+    /// For these host names or addresses. With no usages, the certificate is fit for all.
+    pub fn issue(&self, names: &[&str], usages: &[ExtendedKeyUsagePurpose]) -> Issued {
+        let issue = || {
+            let mut params = CertificateParams::new(names.iter().copied().map(String::from).collect::<Vec<_>>())?;
+            params.extended_key_usages = usages.into();
+            let key = KeyPair::generate()?;
+            let certificate = params.signed_by(&key, &self.0)?.pem();
+            Ok::<_, rcgen::Error>(Issued { authority: self.0.pem(), certificate, key: key.serialize_pem() })
+        };
+        issue().expect("the names are valid")
+    }
+}
+
+/// A CA, and a certificate that it has signed, all in PEM.
 pub struct Issued {
     pub authority: String,
     pub certificate: String,
@@ -10,18 +33,9 @@ pub struct Issued {
 }
 
 impl Issued {
-    /// For these host names or addresses.
+    /// From a new CA.
     pub fn new(names: &[&str]) -> Self {
-        let issue = || {
-            let mut params = CertificateParams::default();
-            params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-            params.distinguished_name.push(DnType::CommonName, format!("test CA {:x}", rand::random::<u32>()));
-            let (authority, key) = (CertifiedIssuer::self_signed(params, KeyPair::generate()?)?, KeyPair::generate()?);
-            let names: Vec<_> = names.iter().copied().map(String::from).collect();
-            let certificate = CertificateParams::new(names)?.signed_by(&key, &authority)?.pem();
-            Ok::<_, rcgen::Error>(Self { authority: authority.pem(), certificate, key: key.serialize_pem() })
-        };
-        issue().expect("the names are valid")
+        Authority::generate().issue(names, &[])
     }
 
     /// The files of a TLS Secret or a `--tls-dir`, which trust `authority`.

@@ -100,7 +100,7 @@ impl Collector for NodeMetrics {
         let mut metric =
             encoder.encode_descriptor("cache_operation_duration_seconds", help, None, MetricType::Histogram)?;
         for (operation, histogram) in latencies.by_command() {
-            let bounds = LATENCY_BUCKETS_MICROS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::MAX]);
+            let bounds = LATENCY_BUCKETS_MICROS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::INFINITY]);
             let buckets: Vec<_> = bounds.zip(histogram.counts).collect();
             let (seconds, count) = (histogram.nanos as f64 / 1e9, histogram.counts.iter().sum());
             metric

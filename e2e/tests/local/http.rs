@@ -120,7 +120,11 @@ fn any_node_serves_the_same_values_as_resp() {
     };
     assert_eq!([total("cache_hits_total"), total("cache_misses_total"), total("cache_primary")], [5.0, 2.0, 3.0]);
     assert_eq!(total(r#"cache_operation_duration_seconds_count{operation="get"}"#), 7.0);
-    assert!(metrics.contains(r#"le="0.00001""#) && total("cache_forwarded_requests_total") > 250.0, "{metrics}");
+    assert!(
+        [r#"le="0.00001""#, r#"le="+Inf""#].iter().all(|bound| metrics.contains(bound))
+            && total("cache_forwarded_requests_total") > 250.0,
+        "{metrics}"
+    );
 }
 
 #[test]

@@ -9,8 +9,9 @@ use std::{
     thread,
 };
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, ExtendedKeyUsagePurpose, IsCa, KeyPair};
+use rcgen::ExtendedKeyUsagePurpose;
 use ringcache_e2e::{
+    certificates::{Authority, Issued},
     process::{PortBlock, Server, binary},
     wait,
 };
@@ -29,34 +30,18 @@ use crate::{
 
 type Secure = StreamOwned<ClientConnection, TcpStream>;
 
-struct Authority(CertifiedIssuer<'static, KeyPair>);
+/// `tls.crt`, `tls.key` and `ca.crt`.
+fn issue(authority: &Authority, usages: &[ExtendedKeyUsagePurpose]) -> [String; 3] {
+    let Issued { certificate, key, authority } = authority.issue(&["localhost"], usages);
+    [certificate, key, authority]
+}
 
-impl Authority {
-    fn new() -> Self {
-        let mut params = CertificateParams::default();
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
-    }
-
-    /// `tls.crt`, `tls.key` and `ca.crt`.
-    fn issue(&self, usages: &[ExtendedKeyUsagePurpose]) -> [String; 3] {
-        let (mut params, key) = (CertificateParams::new(["localhost".into()]).unwrap(), KeyPair::generate().unwrap());
-        params.extended_key_usages = usages.into();
-        [params.signed_by(&key, &self.0).unwrap().pem(), key.serialize_pem(), self.0.pem()]
-    }
-
-    fn trusted(&self) -> Arc<ClientConfig> {
-        let mut roots = RootCertStore::empty();
-        roots.add(self.0.der().clone()).unwrap();
-        #[allow(deprecated, reason = "the server's own provider")]
-        let builder = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
-        builder
-            .with_safe_default_protocol_versions()
-            .unwrap()
-            .with_root_certificates(roots)
-            .with_no_client_auth()
-            .into()
-    }
+fn trusting(authority: &Authority) -> Arc<ClientConfig> {
+    let mut roots = RootCertStore::empty();
+    roots.add(authority.0.der().clone()).unwrap();
+    #[allow(deprecated, reason = "the server's own provider")]
+    let builder = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    builder.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots).with_no_client_auth().into()
 }
 
 fn install(folder: &TempDir, files: &[String; 3]) {
@@ -74,7 +59,7 @@ fn connect(port: u16, config: Arc<ClientConfig>, name: ServerName<'static>) -> S
 }
 
 fn as_client(port: u16, authority: &Authority) -> Secure {
-    connect(port, authority.trusted(), "localhost".try_into().unwrap())
+    connect(port, trusting(authority), "localhost".try_into().unwrap())
 }
 
 /// Sends the request, and reads as many bytes as are expected.
@@ -87,8 +72,8 @@ fn exchange(stream: &mut Secure, request: &[u8], expected: &[u8]) -> io::Result<
 
 #[test]
 fn tls_guards_the_client_ports_and_follows_a_new_certificate() {
-    let (folder, old, new) = (TempDir::new().unwrap(), Authority::new(), Authority::new());
-    install(&folder, &old.issue(&[]));
+    let (folder, old, new) = (TempDir::new().unwrap(), Authority::generate(), Authority::generate());
+    install(&folder, &issue(&old, &[]));
     let (server, _ports) = standalone(&["--tls-dir", folder.path().to_str().unwrap()]);
     let mut stream = as_client(server.port, &old);
 
@@ -102,7 +87,7 @@ fn tls_guards_the_client_ports_and_follows_a_new_certificate() {
     plain.read_to_end(&mut Vec::new()).ok();
 
     // As an editor on Windows would save them.
-    install(&folder, &new.issue(&[]).map(|pem| format!("\u{feff}{}", pem.replace('\n', "\r\n"))));
+    install(&folder, &issue(&new, &[]).map(|pem| format!("\u{feff}{}", pem.replace('\n', "\r\n"))));
     wait::until_ok("the new certificate", || exchange(&mut as_client(server.port, &new), b"PING\r\n", b"+PONG\r\n"));
     exchange(&mut stream, b"EXISTS k\r\n", b":1\r\n").unwrap();
 }
@@ -129,18 +114,18 @@ fn member(folder: &TempDir, ports: &PortBlock) -> Command {
 #[test]
 fn the_peer_port_needs_a_certificate_of_the_same_authority_and_the_peer_secret() {
     let (folder, ports, ours, theirs) =
-        (TempDir::new().unwrap(), PortBlock::reserve(), Authority::new(), Authority::new());
-    let [certificate, key, authority] = ours.issue(&[]);
+        (TempDir::new().unwrap(), PortBlock::reserve(), Authority::generate(), Authority::generate());
+    let [certificate, key, authority] = issue(&ours, &[]);
     for (files, cause) in [
-        (ours.issue(&[ExtendedKeyUsagePurpose::ServerAuth]), "both server and client authentication"),
-        ([certificate.clone(), ours.issue(&[])[1].clone(), authority.clone()], "tls.key cannot be used with tls.crt"),
+        (issue(&ours, &[ExtendedKeyUsagePurpose::ServerAuth]), "both server and client authentication"),
+        ([certificate.clone(), issue(&ours, &[])[1].clone(), authority.clone()], "tls.key cannot be used with tls.crt"),
         ([certificate.clone(), key.clone(), String::new()], "ca.crt has no certificate"),
     ] {
         install(&folder, &files);
         let refused = member(&folder, &ports).arg("--port=0").output().unwrap();
         assert!(String::from_utf8_lossy(&refused.stderr).contains(cause), "{refused:?}");
     }
-    install(&folder, &ours.issue(&[]));
+    install(&folder, &issue(&ours, &[]));
     let _server = Server::start(&mut member(&folder, &ports), ports.base);
 
     let shake = |mut stream: Secure, secret: &str| -> Result<(), Box<dyn std::error::Error>> {
@@ -160,12 +145,12 @@ fn the_peer_port_needs_a_certificate_of_the_same_authority_and_the_peer_secret()
         connect(ports.base + 1, identity.unwrap().dialer(), peer_name())
     };
     wait::until_ok("the peer port", || TcpStream::connect((Ipv4Addr::LOCALHOST, ports.base + 1)));
-    shake(as_peer(ours.issue(&[]), &ours), "peer secret").unwrap();
+    shake(as_peer(issue(&ours, &[]), &ours), "peer secret").unwrap();
     let refusal = |stream, secret| shake(stream, secret).unwrap_err().to_string();
-    assert_eq!(refusal(as_peer(ours.issue(&[]), &ours), "sesame"), "refused: the peer secret does not match");
-    assert!(refusal(as_peer(theirs.issue(&[]), &ours), "peer secret").contains("fatal alert"));
+    assert_eq!(refusal(as_peer(issue(&ours, &[]), &ours), "sesame"), "refused: the peer secret does not match");
+    assert!(refusal(as_peer(issue(&theirs, &[]), &ours), "peer secret").contains("fatal alert"));
     assert!(refusal(as_client(ports.base + 1, &ours), "peer secret").contains("CertificateRequired"));
-    assert!(refusal(as_peer(ours.issue(&[]), &theirs), "peer secret").contains("invalid peer certificate"));
+    assert!(refusal(as_peer(issue(&ours, &[]), &theirs), "peer secret").contains("invalid peer certificate"));
 }
 
 #[test]
