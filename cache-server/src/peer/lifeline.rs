@@ -6,7 +6,7 @@
 
 use std::{
     io,
-    sync::{Arc, Weak},
+    sync::{Arc, OnceLock, Weak},
     time::{Duration, Instant},
 };
 
@@ -58,21 +58,23 @@ impl Lifeline {
     }
 }
 
+type List = Arc<Mutex<Vec<Weak<Lifeline>>>>;
+
 #[derive(Default)]
-pub struct Lifelines(Mutex<Option<Arc<Mutex<Vec<Weak<Lifeline>>>>>>);
+pub struct Lifelines(OnceLock<List>);
 
 impl Lifelines {
     pub fn watch(&self, writer: FrameWriter) -> Arc<Lifeline> {
         let latest = Latest { report: Vec::new(), pulse: Instant::now(), failover_timeout: Duration::ZERO };
         let line = Arc::new(Lifeline { writer: writer.into(), latest: latest.into() });
-        self.0.lock().get_or_insert_with(start).lock().push(Arc::downgrade(&line));
+        self.0.get_or_init(start).lock().push(Arc::downgrade(&line));
         line
     }
 }
 
 /// The thread ends when the list is dropped.
-fn start() -> Arc<Mutex<Vec<Weak<Lifeline>>>> {
-    let list: Arc<Mutex<Vec<Weak<Lifeline>>>> = Arc::default();
+fn start() -> List {
+    let list = List::default();
     let shared = Arc::downgrade(&list);
     std::thread::spawn(move || {
         while let Some(list) = shared.upgrade() {
