@@ -145,6 +145,30 @@ spec:
                     nullable: true
                     type: integer
                 type: object
+              logging:
+                description: The cache pods' logs.
+                nullable: true
+                properties:
+                  format:
+                    description: text by default.
+                    enum:
+                    - text
+                    - json
+                    - null
+                    nullable: true
+                    type: string
+                  level:
+                    description: The least that is logged. info by default.
+                    enum:
+                    - error
+                    - warn
+                    - info
+                    - debug
+                    - trace
+                    - null
+                    nullable: true
+                    type: string
+                type: object
               maxEntries:
                 description: The most keys that a pod holds. No limit by default.
                 format: int64

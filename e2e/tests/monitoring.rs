@@ -93,7 +93,7 @@ fn each_alert_fires_when_it_should_and_has_a_runbook_entry() {
 
 #[test]
 fn every_query_of_the_dashboard_and_the_alerts_finds_its_series_on_a_live_cluster() {
-    let cluster = LocalCluster::start("shards: 2, maxMemory: 16Mi, persistence: {interval: 1s}");
+    let cluster = LocalCluster::start_with("shards: 2, persistence: {interval: 1s}", &["--data-dir=data"]);
     let prometheus = Prometheus::start(&cluster);
     let _traffic = Checker::start(&cluster.primary(1).both_ports(), 2000, Duration::from_millis(10));
     prometheus.values("cache_operator_healthy_nodes == 4 and cache_operator_nodes == 4");

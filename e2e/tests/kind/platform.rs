@@ -68,11 +68,13 @@ fn edited_labels_the_service_and_monitoring_are_applied_in_a_cluster_with_its_ow
     let cache = Cache::start("shards: 1, podTemplate: {labels: {team: a}}");
     let kubectl = &cache.kubectl;
     cache.command("SET kept yes");
-    let spec = "shards: 1, podTemplate: {labels: {team: b}}, service: {type: NodePort, annotations: {owner: b}}";
-    cache.apply(spec);
+    let pods = "podTemplate: {labels: {team: b}}, logging: {level: debug, format: json}";
+    let spec = format!("shards: 1, {pods}, service: {{type: NodePort, annotations: {{owner: b}}}}");
+    cache.apply(&spec);
     // This must not be satisfied by the condition of the spec before.
     cache.wait_ready();
     assert_eq!(kubectl.run("get pods -l team=b -o name").lines().count(), 2);
+    assert!(kubectl.run("logs demo-shard-0-0").starts_with(r#"{"timestamp""#));
     assert_eq!(cache.condition("Ready", "observedGeneration"), "2");
     assert_eq!(kubectl.field("service/demo", ".spec.type}/{.metadata.annotations.owner"), "NodePort/b");
 

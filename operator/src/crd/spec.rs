@@ -107,6 +107,10 @@ pub struct CacheClusterSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub monitoring: Option<Monitoring>,
 
+    /// The cache pods' logs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub logging: Option<Logging>,
+
     /// Gives each pod a volume for snapshots, so that a shard that loses all its pods comes back warm. It cannot be
     /// switched on or off once the cache exists.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -136,6 +140,7 @@ impl Default for CacheClusterSpec {
             network_policy: None,
             service: None,
             monitoring: None,
+            logging: None,
             persistence: None,
         }
     }
@@ -224,6 +229,31 @@ pub struct Persistence {
     pub max_age: Option<String>,
     /// Set to true to keep the volumes after a scale-in and after the CacheCluster is deleted. By default they go.
     pub retain_volumes: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Logging {
+    /// The least that is logged. info by default.
+    pub level: Option<LogLevel>,
+    /// text by default.
+    pub format: Option<LogFormat>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
+    Trace,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 /// A Kubernetes quantity, which YAML may hold as a number or as a string.

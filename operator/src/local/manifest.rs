@@ -94,8 +94,18 @@ impl Manifest {
     }
 
     pub(super) fn mention_unused_fields(&self) {
-        let CacheClusterSpec { image, resources, pod_template, auth, tls, network_policy, service, monitoring, .. } =
-            &self.spec;
+        let CacheClusterSpec {
+            image,
+            resources,
+            pod_template,
+            auth,
+            tls,
+            network_policy,
+            service,
+            monitoring,
+            logging,
+            ..
+        } = &self.spec;
         let fields = [
             ("image", image.is_some()),
             ("resources", resources.is_some()),
@@ -105,6 +115,7 @@ impl Manifest {
             ("networkPolicy", network_policy.is_some()),
             ("service", service.is_some()),
             ("monitoring", monitoring.is_some()),
+            ("logging", logging.is_some()),
         ];
         for (field, _) in fields.into_iter().filter(|(_, set)| *set) {
             tracing::warn!("spec.{field} applies only on Kubernetes");

@@ -47,6 +47,9 @@ pub(super) fn container(
     }
     args.extend(startup.snapshots.map(|_| format!("--data-dir={DATA_DIR}")));
     args.extend(startup.flags());
+    let logging = spec.logging.unwrap_or_default();
+    args.extend(logging.level.map(|level| format!("--log-level={level:?}").to_lowercase()));
+    args.extend(logging.format.map(|format| format!("--log-format={format:?}").to_lowercase()));
     let mount = |name| json!({ "name": name, "mountPath": format!("/etc/ringcache/{name}"), "readOnly": true });
     let secrets = [Some("peer"), password.then_some("auth"), spec.tls.as_ref().map(|_| "tls")];
     let data = startup.snapshots.map(|_| json!({ "name": DATA_VOLUME, "mountPath": DATA_DIR }));
