@@ -2,10 +2,10 @@
 export RINGCACHE_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ringcache
 export CARGO_TARGET_DIR ?= $(RINGCACHE_CACHE)/target
 
-SCRIPTS = $(shell grep -rlE '^\#!.*sh$$|^\# shellcheck shell' .ci bench clients e2e fuzz scripts)
+SCRIPTS = $(shell grep -rlE '^\#!.*sh$$|^\# shellcheck shell' .ci bench cache-server/dashboard client clients e2e fuzz scripts)
 BINARIES = $(RINGCACHE_CACHE)/e2e/binaries
 
-.PHONY: demo test lint generate clients e2e chaos simulate fuzz bench cluster-up cluster-down
+.PHONY: demo test lint generate clients dashboard e2e chaos simulate fuzz bench cluster-up cluster-down
 .NOTPARALLEL:
 
 demo:
@@ -13,9 +13,11 @@ demo:
 	cargo run --locked --release --quiet --bin ringcache-demo -- manifests/examples/demo.yaml
 
 test:
-	scripts/need redis-server redis-cli
+	scripts/need redis-server redis-cli prometheus
+	client/install-postgres
 	cargo build --locked --workspace --bins
 	cargo test --locked --workspace
+	cargo test --locked --workspace --test monitoring
 
 lint:
 	scripts/need rustfmt clippy shellcheck g++
@@ -33,6 +35,9 @@ clients:
 	clients/build $(RINGCACHE_CACHE)/clients
 	cargo build --locked --workspace --bins
 	RINGCACHE_CLIENTS=$(RINGCACHE_CACHE)/clients cargo test --locked --workspace --test clients -- --nocapture
+
+dashboard:
+	cache-server/dashboard/check
 
 # TESTS narrows the run, as in `make e2e TESTS=failover`.
 e2e:
