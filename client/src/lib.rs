@@ -25,7 +25,7 @@
 //! |---|---|
 //! | [`Client`] | One for the process: connections, the circuit breaker, the near cache, and retried invalidations. |
 //! | [`Cache`] | Typed keys under one prefix: cache-aside, plain reads and writes, batches and [`Pipeline`]s. |
-//! | [`Store`] | A cache joined to a [`Source`]: write-through, -around or -behind, warming, prefetch and a [`Guard`]. |
+//! | [`Store`] | A cache and its [`Source`]: write-through, -around or -behind, warming, prefetch and a [`Guard`]. |
 //!
 //! All three are cheap to clone, and need a Tokio runtime. The `tls` feature, on by default, allows `rediss://`.
 //!

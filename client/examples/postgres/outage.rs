@@ -12,6 +12,7 @@ use ringcache::{Client, Store, WriteBehind};
 use ringcache_e2e::{
     local::LocalCluster,
     process::{self, Signal},
+    wait,
 };
 
 use crate::{items::Items, seed};
@@ -23,7 +24,9 @@ const STEPS_EACH: usize = 1000;
 pub async fn show(items: Items) -> Result<String> {
     let cluster = LocalCluster::start("shards: 2, replicasPerShard: 1");
     // The cache never returns, so its pending invalidations are counted below and can do no harm.
-    let client = Client::builder([seed(&cluster)]).near_cache(1 << 20).on_lost_invalidations(|_| {}).connect().await?;
+    let client = Client::builder([seed(&cluster)]).near_cache(1 << 20).on_lost_invalidations(|_| {});
+    let client = client.start_while_down(true).connect().await?;
+    wait::until("a connection", || !client.stats().breaker_open);
     // Only a full batch or the shutdown writes anything.
     let behind = WriteBehind::new(|id, _, error| eprintln!("item {id} was not written: {error}"));
     let behind = behind.batch_size(150).delay(Duration::from_secs(3600));
@@ -67,7 +70,7 @@ pub async fn show(items: Items) -> Result<String> {
     ensure!(cached_reads > 0 && stats.breaker_open && stats.fallbacks > 0, "the run did not span the kill: {stats:?}");
     ensure!(client.flush_invalidations(Duration::ZERO).await.is_err(), "undelivered invalidations went unreported");
     Ok(format!(
-        "all {} reads were right, {} of them from PostgreSQL with the cache dead; it had every write after the shutdown",
+        "all {} reads were right, {} of them straight from PostgreSQL, which had every write after the shutdown",
         reads.into_inner(),
         stats.fallbacks,
     ))

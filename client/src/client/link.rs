@@ -16,7 +16,7 @@ use parking_lot::RwLock;
 use redis::{
     Cmd, ErrorKind, FromRedisValue, RedisError, Value,
     cluster_async::ClusterConnection,
-    cluster_routing::{Route, SingleNodeRoutingInfo, SlotAddr},
+    cluster_routing::{MultipleNodeRoutingInfo, Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr},
 };
 use tokio::sync::{Notify, Semaphore};
 
@@ -158,6 +158,19 @@ impl Link {
         }
     }
 
+    /// Asks each node that reads can go to for its id of our connection. They are sorted by address.
+    pub(super) async fn connection_ids(&self, mut connection: ClusterConnection) -> Result<Vec<(String, i64)>, Error> {
+        let nodes = match self.dialer.replica_reads {
+            true => MultipleNodeRoutingInfo::AllNodes,
+            false => MultipleNodeRoutingInfo::AllMasters,
+        };
+        let asking = connection.route_command(Cmd::client_id(), RoutingInfo::MultiNode((nodes, None)));
+        let reply = tokio::time::timeout(self.dialer.timeout, asking).await.map_err(cause);
+        let mut ids: Vec<(String, i64)> = parse(reply.and_then(|it| it.map_err(cause)).map_err(Error::Unavailable)?)?;
+        ids.sort_unstable();
+        Ok(ids)
+    }
+
     fn open(&self, error: &dyn std::fmt::Display) {
         if !std::mem::take(&mut *self.pool.write()).is_empty() {
             tracing::warn!(%error, "the cache is down; reads go to the source");
@@ -183,9 +196,12 @@ impl Link {
             }
             self.trouble.notified().await;
             let pool = self.pool.read().clone();
-            let pings = pool.into_iter().map(|connection| self.send(connection, Request::to_any_node(Cmd::ping())));
-            if try_join_all(pings).await.is_err()
+            // A silent primary sends no MOVED, so only a new connection learns of its successor.
+            if try_join_all(pool.iter().cloned().map(|connection| self.connection_ids(connection))).await.is_err()
                 && let Err(error) = self.reconnect().await
+                // It may be only the seed that is down.
+                && let Some(connection) = pool.into_iter().next()
+                && self.send(connection, Request::to_any_node(Cmd::ping())).await.is_err()
             {
                 self.open(&error);
             }

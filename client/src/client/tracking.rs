@@ -10,22 +10,13 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use redis::{
-    Cmd, PushInfo, PushKind, Value,
-    cluster_async::ClusterConnection,
-    cluster_routing::{MultipleNodeRoutingInfo, RoutingInfo},
-    cmd,
-};
+use redis::{Cmd, PushInfo, PushKind, Value, cluster_async::ClusterConnection, cmd};
 
 use super::{
     Link,
     near::{Table, Ticket},
-    parse,
 };
-use crate::{
-    error::{Error, cause},
-    format::Payload,
-};
+use crate::{Error, format::Payload};
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const TRUSTED_FOR: Duration = Duration::from_secs(2);
@@ -114,7 +105,7 @@ impl Tracking {
         let mut known = Vec::new();
         loop {
             let asked = Instant::now();
-            let ids = connection_ids(link, connection.clone()).await?;
+            let ids = link.connection_ids(connection.clone()).await?;
             {
                 let mut state = self.0.lock();
                 if ids != known {
@@ -126,17 +117,4 @@ impl Tracking {
             tokio::time::sleep(HEARTBEAT).await;
         }
     }
-}
-
-/// The address of each node that reads can go to, and its id for our connection.
-async fn connection_ids(link: &Link, mut connection: ClusterConnection) -> Result<Vec<(String, i64)>, Error> {
-    let nodes = match link.dialer.replica_reads {
-        true => MultipleNodeRoutingInfo::AllNodes,
-        false => MultipleNodeRoutingInfo::AllMasters,
-    };
-    let asking = connection.route_command(cmd("CLIENT").arg("ID").take(), RoutingInfo::MultiNode((nodes, None)));
-    let reply = tokio::time::timeout(link.dialer.timeout, asking).await.map_err(cause);
-    let mut ids: Vec<(String, i64)> = parse(reply.and_then(|it| it.map_err(cause)).map_err(Error::Unavailable)?)?;
-    ids.sort_unstable();
-    Ok(ids)
 }

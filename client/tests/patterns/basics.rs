@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use ringcache::{Client, Error, Guard, Store, WriteBehind};
+use ringcache::{Client, Error, Guard, Store, Warming, WriteBehind};
 use ringcache_e2e::{local::LocalCluster, process::Signal};
 use serde::{Deserialize, Serialize};
 
@@ -154,4 +154,33 @@ async fn replica_reads_hit_on_the_replica_and_miss_on_the_primary() {
     })
     .await;
     assert_eq!(hits()[0], on_primary);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_call_can_be_made_from_a_spawned_task() {
+    let node = Node::start(&[]);
+    let builder = node.builder();
+    let task = async move {
+        let client = builder.connect().await?;
+        let (cache, one) = (texts(&client), "one".to_string());
+        cache.set(&1, &one).await?;
+        cache.set_many([(&2, &one)]).await?;
+        cache.get_or_load(&3, || found(&one)).await?;
+        cache.update(&1, || found(&one)).await?;
+        cache.invalidate(&2).await?;
+        cache.invalidate_many(&[3]).await?;
+        cache.pipeline().set(&4, &one).run().await?;
+        let store = Store::builder(cache.clone(), Memory::with([5, 6, 7])).build()?;
+        store.warm([5], Warming::default()).await?;
+        store.hot_keys().await?;
+        store.reseed_guards().await?;
+        store.get_many(&[6]).await?;
+        store.get(&7).await?;
+        store.delete(7).await?;
+        store.shutdown().await?;
+        client.flush_invalidations(LONG).await?;
+        cache.get(&1).await?;
+        cache.get_many(&[1, 2, 3, 4, 5, 6, 7]).await
+    };
+    assert_eq!(tokio::spawn(task).await.unwrap().unwrap(), [None, None, None, text("one"), text("5"), text("6"), None]);
 }

@@ -4,9 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use ringcache::{Client, Error};
+use ringcache_e2e::{local::LocalCluster, process::Signal};
 
 use crate::{
-    fixtures::{LONG, Node, builder, eventually, found, impatient, text, texts},
+    fixtures::{LONG, Node, builder, eventually, found, impatient, on_cluster, text, texts},
     relay::{Mode, Relay},
 };
 
@@ -75,4 +76,20 @@ async fn an_invalidation_that_cannot_be_retried_is_reported() {
     assert!(matches!(refused, Err(Error::NotInvalidated { keys, .. }) if keys == ["t:2"]));
     drop(cache);
     assert_eq!(*lost.lock(), ["t:2", "t:1"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_frozen_primarys_successor_is_found_without_the_breaker() {
+    let cluster = LocalCluster::start("shards: 2, replicasPerShard: 1");
+    let client = impatient(on_cluster(&cluster).circuit_breaker(u32::MAX, Duration::from_millis(20))).await;
+    let cache = client.cache::<u64, String>("t:").build().unwrap();
+    let frozen = cluster.fail_over(1, |primary| primary.signal(Signal::STOP));
+    let keys = Vec::from_iter(0..50);
+    eventually("both shards to be used", async || {
+        let reads = keys.iter().map(|key| cache.get_or_load(key, || found("right")));
+        assert_eq!(futures::future::try_join_all(reads).await.unwrap(), vec![text("right"); 50]);
+        cache.get_many(&keys).await.is_ok()
+    })
+    .await;
+    frozen.signal(Signal::KILL);
 }
