@@ -1,4 +1,4 @@
-// Command clients runs go-redis. See ../README.md.
+// Command clients runs go-redis and rueidis. See ../README.md.
 package main
 
 import (
@@ -16,8 +16,7 @@ import (
 func swap(client redis.UniversalClient, pipeline redis.Pipeliner, value string) ([]string, error) {
 	ctx := context.Background()
 	var seen []string
-	for n := range 40 {
-		key := fmt.Sprintf("%s:%s:%d", os.Args[1], os.Args[2], n)
+	for _, key := range keys() {
 		old, err := client.Get(ctx, key).Result()
 		if errors.Is(err, redis.Nil) {
 			old = "-"
@@ -31,18 +30,33 @@ func swap(client redis.UniversalClient, pipeline redis.Pipeliner, value string) 
 	return seen, err
 }
 
-func main() {
+func goRedis(address string) func(string) ([]string, error) {
 	cluster := os.Args[2] == "cluster"
-	client := redis.NewUniversalClient(&redis.UniversalOptions{
-		Addrs:         []string{"127.0.0.1:" + os.Args[3]},
-		IsClusterMode: cluster,
-	})
-	for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
-		pipeline := client.TxPipeline()
+	client := redis.NewUniversalClient(&redis.UniversalOptions{Addrs: []string{address}, IsClusterMode: cluster})
+	return func(value string) ([]string, error) {
 		if cluster {
-			pipeline = client.Pipeline()
+			return swap(client, client.Pipeline(), value)
 		}
-		if seen, err := swap(client, pipeline, lines.Text()); err != nil {
+		return swap(client, client.TxPipeline(), value)
+	}
+}
+
+func keys() []string {
+	var keys []string
+	for n := range 40 {
+		keys = append(keys, fmt.Sprintf("%s:%s:%d", os.Args[1], os.Args[2], n))
+	}
+	return keys
+}
+
+func main() {
+	connect := goRedis
+	if os.Args[1] == "rueidis" {
+		connect = cachingRueidis
+	}
+	round := connect("127.0.0.1:" + os.Args[3])
+	for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
+		if seen, err := round(lines.Text()); err != nil {
 			fmt.Printf("error %q\n", err)
 		} else {
 			fmt.Println("ok", strings.Join(seen, " "))

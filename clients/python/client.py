@@ -1,9 +1,13 @@
-"""redis-py and Django's cache backend. See ../README.md."""
+"""redis-py, with and without its client-side cache, and Django's cache backend. See ../README.md."""
 
 import sys
+import time
+from unittest import mock
 
 import redis
 from django.conf import settings
+from redis.cache import CacheConfig
+from redis.connection import AbstractConnection
 
 name, mode, port = sys.argv[1], sys.argv[2], int(sys.argv[3])
 KEYS = [f"{name}:{mode}:{n}" for n in range(40)]
@@ -19,6 +23,34 @@ def redis_py():
         for key in KEYS:
             pipeline.set(key, value, ex=600)
         pipeline.execute()
+        return seen
+
+    return swap
+
+
+def redis_py_cache():
+    kind = redis.RedisCluster if mode == "cluster" else redis.Redis
+    reader = kind(host="127.0.0.1", port=port, decode_responses=True, protocol=3, cache_config=CacheConfig())
+    write = redis_py()
+
+    def served_locally(value):
+        send, sent = AbstractConnection.send_packed_command, []
+
+        def spy(*args, **kwargs):
+            sent.append(args)
+            return send(*args, **kwargs)
+
+        with mock.patch.object(AbstractConnection, "send_packed_command", spy):
+            return all([reader.get(key) == value for key in KEYS]) and not sent
+
+    def swap(value):
+        seen = [reader.get(key) for key in KEYS]
+        write(value)
+        deadline = time.monotonic() + 120
+        while not served_locally(value):
+            if time.monotonic() > deadline:
+                sys.exit(f"{name} never served {value} from its cache, but {[reader.get(key) for key in KEYS]}")
+            time.sleep(0.005)
         return seen
 
     return swap
@@ -40,7 +72,7 @@ def django():
 
 
 def main():
-    swap = {"redis-py": redis_py, "django": django}[name]()
+    swap = {"redis-py": redis_py, "redis-py-cache": redis_py_cache, "django": django}[name]()
     for line in sys.stdin:
         try:
             print("ok", *(value or "-" for value in swap(line.strip())), flush=True)

@@ -13,7 +13,8 @@ use std::{
 
 use ringcache_e2e::{checker::Checker, local::LocalCluster, process::Signal, wait};
 
-const ON_BOTH_PORTS: [&str; 6] = ["redis-py", "ioredis", "node-redis", "go-redis", "jedis", "lettuce"];
+const ON_BOTH_PORTS: [&str; 8] =
+    ["redis-py", "redis-py-cache", "ioredis", "node-redis", "go-redis", "rueidis", "jedis", "lettuce"];
 const ON_THE_PLAIN_PORT: [&str; 2] = ["django", "keyv"];
 const PACE: Duration = Duration::from_millis(30);
 
@@ -47,10 +48,16 @@ impl Drop for Program {
     }
 }
 
-fn start(name: &str, mode: &str, port: u16, stop: &Stop) -> Client {
+fn command(name: &str, mode: &str, port: u16) -> Command {
     let folder = std::env::var("RINGCACHE_CLIENTS").expect("run this with `make clients`");
     let mut command = Command::new(format!("{folder}/bin/{name}"));
-    command.args([mode, &port.to_string()]).stdin(Stdio::piped()).stdout(Stdio::piped());
+    command.args([mode, &port.to_string()]);
+    command
+}
+
+fn start(name: &str, mode: &str, port: u16, stop: &Stop) -> Client {
+    let mut command = command(name, mode, port);
+    command.stdin(Stdio::piped()).stdout(Stdio::piped());
     let (label, progress) = (format!("{name} on the {mode} port"), Arc::new(Mutex::new(Progress::default())));
     let (shared, stop, who) = (progress.clone(), stop.0.clone(), label.clone());
     let thread = thread::spawn(move || {
@@ -124,4 +131,12 @@ fn every_client_reads_what_it_wrote_through_a_scale_out_and_failovers() {
     drop(stop);
     clients.into_iter().for_each(|client| client.thread.join().unwrap());
     redis_rs.finish().assert_nothing_lost();
+}
+
+#[test]
+fn the_manuals_leases_from_python_work() {
+    let (manual, program) = (include_str!("../../docs/patterns.md"), include_str!("../../clients/python/leases.py"));
+    assert!(manual.contains(&format!("```python\n{program}```")), "the manual differs from clients/python/leases.py");
+    let cluster = LocalCluster::start("shards: 2, replicasPerShard: 0");
+    assert!(command("leases", "plain", cluster.primary(0).ports.plain).status().unwrap().success());
 }
