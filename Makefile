@@ -49,12 +49,14 @@ simulate:
 fuzz:
 	fuzz/run $(or $(FUZZ_SECONDS),300)
 
-# BENCHMARKS narrows the run: throughput, rebalance, failover.
+# BENCHMARKS narrows the run to names in docs/performance.md, and TRACES=FOLDER adds the hit ratios. The tables go into
+# the manual, unless SCALE_DOWN=N asks for a trial at an Nth of the size.
 bench:
-	scripts/need redis-server redis-benchmark
-	bench/install-valkey $(RINGCACHE_CACHE)/trixie
+	command -v xz >/dev/null || scripts/need xz-utils
+	bench/install-peers $(RINGCACHE_CACHE)/peers
 	scripts/build-static $(BINARIES) --workspace --bins
-	PATH=$(RINGCACHE_CACHE)/trixie/launchers:$$PATH $(BINARIES)/ringcache-bench $(or $(BENCHMARKS),throughput rebalance failover)
+	PATH=$(RINGCACHE_CACHE)/peers/launchers:$$PATH $(BINARIES)/ringcache-bench $(BENCHMARKS) \
+		$(if $(TRACES),--traces $(TRACES)) $(if $(SCALE_DOWN),--scale-down $(SCALE_DOWN),--docs docs)
 
 # BENCHMARKS=fleet measures the operator with 100 caches instead. The harness yields the CPU to what it measures.
 chaos:

@@ -1,19 +1,38 @@
 //! Measures ringcache beside its peers in one run, and prints Markdown tables.
 
 mod chaos;
+mod chart;
 mod failover;
 mod fleet;
+mod hit_ratio;
+mod latency;
+mod load;
+mod memory;
+mod pauses;
 mod rebalance;
+mod report;
+mod servers;
+mod snapshot;
+mod store;
 mod throughput;
+mod traces;
 mod valkey;
 
-use std::time::Duration;
+use std::{
+    path::PathBuf,
+    process::{Command, ExitCode},
+    time::Duration,
+};
 
-use clap::{Parser, ValueEnum};
+use clap::{CommandFactory, Parser, ValueEnum, error::ErrorKind};
+
+/// The server's, since the store is also measured in this process.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 #[derive(Parser)]
 struct Cli {
-    #[arg(required = true)]
+    /// [default: all that need no Kubernetes, and the hit ratios only with --traces]
     benchmarks: Vec<Benchmark>,
 
     /// How often each fault is repeated
@@ -23,12 +42,50 @@ struct Cli {
     /// Only the rows of the chaos table with this in their name
     #[arg(long, default_value = "")]
     event: String,
+
+    /// A folder of access traces, for the hit ratios
+    #[arg(long)]
+    traces: Option<PathBuf>,
+
+    /// The manual's folder, whose tables and chart are replaced with those that are measured
+    #[arg(long, conflicts_with = "scale_down")]
+    docs: Option<PathBuf>,
+
+    /// Divides the numbers of keys and requests, to see that a benchmark runs; not for rebalance
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=100))]
+    scale_down: u64,
+
+    /// The one benchmark that this process was started for, on the load's core
+    #[arg(long, hide = true)]
+    pinned: Option<Benchmark>,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Benchmark {
     /// Requests per CPU-second, beside Redis and Valkey
     Throughput,
+    /// SET with a replica, and with a full cache
+    Writes,
+    /// The plain port of three shards
+    Forwarding,
+    /// Ten times the keys
+    Size,
+    /// Latency at half of Valkey's peak rate
+    Latency,
+    /// The longest wait during growth, expiry, FLUSHALL and a replica's copy
+    Pauses,
+    /// Resident memory per key
+    Memory,
+    /// Resident memory while the sizes of values shift
+    Shifting,
+    /// The store alone: a second thread, and prefetching
+    Store,
+    /// Saving and loading, beside Valkey's RDB file
+    Snapshot,
+    /// Hit ratios with a limit in entries
+    HitRatio,
+    /// Hit ratios at equal memory, beside Valkey and memcached
+    HitRatioPeers,
     /// Scaling under load, beside Valkey Cluster
     Rebalance,
     /// A killed and a frozen primary on loopback, beside Valkey Cluster
@@ -39,18 +96,93 @@ enum Benchmark {
     Fleet,
 }
 
-fn main() {
-    let cli = Cli::parse();
-    for benchmark in cli.benchmarks {
-        match benchmark {
-            Benchmark::Throughput => throughput::run(),
-            Benchmark::Rebalance => rebalance::run(),
-            Benchmark::Failover => failover::run(cli.runs),
-            Benchmark::Chaos => chaos::run(cli.runs, &cli.event),
-            Benchmark::Fleet => fleet::run(),
+impl Benchmark {
+    fn name(self) -> String {
+        self.to_possible_value().expect("none is skipped").get_name().into()
+    }
+
+    fn replays(self) -> bool {
+        matches!(self, Self::HitRatio | Self::HitRatioPeers)
+    }
+
+    fn needs_kubernetes(self) -> bool {
+        matches!(self, Self::Chaos | Self::Fleet)
+    }
+
+    fn is_pinned(self) -> bool {
+        !self.needs_kubernetes() && !matches!(self, Self::Store | Self::Rebalance | Self::Failover)
+    }
+}
+
+fn refuse(message: &str) -> ! {
+    Cli::command().error(ErrorKind::InvalidValue, message).exit()
+}
+
+impl Cli {
+    fn traces(&self) -> Vec<traces::Trace> {
+        let folder = self.traces.as_ref().unwrap_or_else(|| refuse("the hit ratios need --traces FOLDER"));
+        traces::read_all(folder).unwrap_or_else(|error| refuse(&error))
+    }
+
+    fn run(&self, benchmark: Benchmark) {
+        let (scale_down, in_docs) = (self.scale_down, |name| self.docs.as_ref().map(|docs| docs.join(name)));
+        let table = match benchmark {
+            Benchmark::Throughput => throughput::one_node(scale_down, in_docs("performance.svg").as_deref()),
+            Benchmark::Writes => throughput::writes(scale_down),
+            Benchmark::Forwarding => throughput::forwarding(scale_down),
+            Benchmark::Size => throughput::size(scale_down),
+            Benchmark::Latency => latency::run(scale_down),
+            Benchmark::Pauses => pauses::run(scale_down),
+            Benchmark::Memory => memory::per_key(scale_down),
+            Benchmark::Shifting => memory::shifting(scale_down),
+            Benchmark::Store => store::run(scale_down),
+            Benchmark::Snapshot => snapshot::run(scale_down),
+            Benchmark::HitRatio => hit_ratio::by_entries(&self.traces()),
+            Benchmark::HitRatioPeers => hit_ratio::by_memory(&self.traces()),
+            Benchmark::Rebalance => return rebalance::run(),
+            Benchmark::Failover => return failover::run(self.runs),
+            Benchmark::Chaos => return chaos::run(self.runs, &self.event),
+            Benchmark::Fleet => return fleet::run(),
+        };
+        if let Some(page) = in_docs(if benchmark.replays() { "eviction.md" } else { "performance.md" }) {
+            table.publish(&page, &benchmark.name());
+        }
+    }
+}
+
+/// Runs a benchmark in a process of its own, whose children inherit its core and its number of threads.
+fn run_pinned(benchmark: Benchmark) -> bool {
+    let mut command = Command::new("taskset");
+    command.args(["-c", servers::LOAD_CORE]).arg(std::env::current_exe().expect("the running program has a path"));
+    command.args(["--pinned", &benchmark.name()]).args(std::env::args_os().skip(1)).env("RINGCACHE_THREADS", "1");
+    command.status().expect("taskset runs").success()
+}
+
+fn main() -> ExitCode {
+    let mut cli = Cli::parse();
+    if let Some(benchmark) = cli.pinned {
+        cli.run(benchmark);
+        return ExitCode::SUCCESS;
+    }
+    if cli.benchmarks.is_empty() {
+        let possible = |it: &&Benchmark| !it.needs_kubernetes() && (!it.replays() || cli.traces.is_some());
+        cli.benchmarks = Benchmark::value_variants().iter().filter(possible).copied().collect();
+    }
+    if cli.benchmarks.iter().any(|benchmark| benchmark.replays()) {
+        // Bad traces are refused now, and not after the other benchmarks.
+        cli.traces();
+    }
+    let mut outcome = ExitCode::SUCCESS;
+    for &benchmark in &cli.benchmarks {
+        if !benchmark.is_pinned() {
+            cli.run(benchmark);
+        } else if !run_pinned(benchmark) {
+            eprintln!("the benchmark {} failed", benchmark.name());
+            outcome = ExitCode::FAILURE;
         }
         println!();
     }
+    outcome
 }
 
 fn heading(columns: &[&str]) {

@@ -1,0 +1,92 @@
+//! Markdown tables, and their places in the manual.
+
+use std::{fs, path::Path};
+
+/// Prints itself as it grows, since a run takes minutes.
+pub struct Table(String);
+
+impl Table {
+    pub fn new(columns: &[&str]) -> Self {
+        let text = format!("| {} |\n|---|{}\n", columns.join(" | "), "--:|".repeat(columns.len() - 1));
+        print!("{text}");
+        Self(text)
+    }
+
+    /// With three more columns for a [`Target`]'s verdict.
+    pub fn judged(columns: &[&str]) -> Self {
+        Self::new(&[columns, &["Ratio", "Target", "Holds"]].concat())
+    }
+
+    pub fn row(&mut self, name: &str, cells: impl IntoIterator<Item = String>) {
+        let line = cells.into_iter().fold(format!("| {name} |"), |line, cell| format!("{line} {cell} |"));
+        println!("{line}");
+        self.0 += &(line + "\n");
+    }
+
+    pub fn judge(&mut self, name: &str, cells: impl IntoIterator<Item = String>, ratio: f64, target: Target) {
+        let (wanted, holds) = match target {
+            Target::AtLeast(least) => (format!("≥ {least}×"), ratio >= least),
+            Target::AtMost(most) => (format!("≤ {most}×"), ratio <= most),
+            Target::Within(part) => (format!("1 ± {part}×"), (ratio - 1.0).abs() <= part),
+            Target::None => return self.row(name, cells.into_iter().chain([times(ratio), "".into(), "".into()])),
+        };
+        self.row(name, cells.into_iter().chain([times(ratio), wanted, if holds { "yes" } else { "**no**" }.into()]));
+    }
+
+    /// Replaces what stands between the markers of this name in a page.
+    pub fn publish(&self, page: &Path, name: &str) {
+        let text = fs::read_to_string(page).unwrap_or_else(|error| panic!("{}: {error}", page.display()));
+        let text = splice(&text, name, &self.0).unwrap_or_else(|| panic!("{} has no place for {name}", page.display()));
+        fs::write(page, text).unwrap_or_else(|error| panic!("{}: {error}", page.display()));
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Target {
+    AtLeast(f64),
+    AtMost(f64),
+    Within(f64),
+    None,
+}
+
+fn splice(page: &str, name: &str, table: &str) -> Option<String> {
+    let (begin, end) = (format!("<!-- begin {name} -->\n"), format!("<!-- end {name} -->"));
+    let (before, rest) = page.split_once(&begin)?;
+    let (_, after) = rest.split_once(&end)?;
+    Some(format!("{before}{begin}\n{table}\n{end}{after}"))
+}
+
+fn times(ratio: f64) -> String {
+    format!("{ratio:.2}×")
+}
+
+pub fn thousands(rate: f64) -> String {
+    format!("{:.0}k", rate / 1000.0)
+}
+
+pub fn mebibytes(bytes: u64) -> String {
+    format!("{:.0} MiB", bytes as f64 / f64::from(1 << 20))
+}
+
+pub fn fine_millis(seconds: f64) -> String {
+    format!("{:.*} ms", if seconds < 0.1 { 2 } else { 0 }, seconds * 1000.0)
+}
+
+/// As in `1,000,000`.
+pub fn grouped(number: u64) -> String {
+    if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_named_place_is_replaced() {
+        let page = "a\n<!-- begin x -->\nold\n<!-- end x -->\nb\n<!-- begin y -->\nkept\n<!-- end y -->\n";
+        let new = splice(page, "x", "new\n").unwrap();
+        assert_eq!(new, page.replace("old\n", "\nnew\n\n"));
+        assert_eq!(splice(&new, "x", "new\n").unwrap(), new);
+        assert_eq!(splice(page, "z", "new\n"), None);
+    }
+}

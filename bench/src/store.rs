@@ -1,0 +1,90 @@
+//! The store with no server around it, used as the server uses it for a pipeline.
+
+use std::{hint::black_box, thread, time::Instant};
+
+use ringcache_store::{Authority, Deadline, Limits, Policy, Prefetch, Store};
+use ringcache_topology::Slot;
+
+use crate::{
+    load::{KEYS, VALUE_BYTES, in_turns, key},
+    report::{Table, Target, thousands},
+    servers::ROOMY,
+};
+
+const OPERATIONS: u64 = 4_000_000;
+const ZIPF_EXPONENT: f64 = 0.99;
+/// The last of each batch is a write.
+const BATCH: usize = 16;
+
+type Name = [u8; 16];
+
+fn name(number: u64) -> Name {
+    key(number).into_bytes().try_into().expect("a key of 16 bytes")
+}
+
+fn zipf(keys: u64, operations: u64) -> Vec<Name> {
+    let mut total = 0.0;
+    let add = |rank: u64| {
+        total += (rank as f64).powf(-ZIPF_EXPONENT);
+        total
+    };
+    let cumulative: Vec<f64> = (1..=keys).map(add).collect();
+    let rank = |point: f64| cumulative.partition_point(|&sum| sum < point) as u64;
+    // The factor is a prime, so that popular keys are not neighbours in memory.
+    (0..operations).map(|_| name(rank(rand::random::<f64>() * total) * 7919 % keys)).collect()
+}
+
+fn filled(policy: Policy, keys: u64) -> Store {
+    let store = Store::new(Limits { max_bytes: ROOMY, max_entries: None }, |key| Slot::of(key).number());
+    store.set_policy(policy);
+    for name in (0..keys).map(name) {
+        let (key, mut session) = (store.key(&name), store.session(0, Authority::Own, ()));
+        session.lock([key.place.slot()]).put(key, &[0; VALUE_BYTES], Deadline::NEVER).expect("room");
+    }
+    store
+}
+
+fn work(store: &Store, names: &[Name], prefetch: bool) {
+    let mut reply = Vec::new();
+    for batch in names.as_chunks::<BATCH>().0 {
+        let keys = batch.each_ref().map(|name| store.key(name));
+        for what in [Prefetch::Index, Prefetch::Entry, Prefetch::Neighbours].into_iter().filter(|_| prefetch) {
+            keys.iter().for_each(|key| store.prefetch(key.place, what));
+        }
+        let (mut session, [reads @ .., write]) = (store.session(0, Authority::Own, ()), keys);
+        for key in reads {
+            reply.extend_from_slice(session.lock([key.place.slot()]).get(key).expect("a stored key").value());
+        }
+        session.lock([write.place.slot()]).put(write, &[1; VALUE_BYTES], Deadline::NEVER).expect("room");
+        session.make_room();
+        black_box(&mut reply).clear();
+    }
+}
+
+/// Operations a second, of all threads together.
+fn rate(store: &Store, names: &[Name], threads: usize, prefetch: bool) -> f64 {
+    let started = Instant::now();
+    thread::scope(|scope| {
+        names
+            .chunks(names.len().div_ceil(threads))
+            .for_each(|names| _ = scope.spawn(move || work(store, names, prefetch)));
+    });
+    names.len() as f64 / started.elapsed().as_secs_f64()
+}
+
+pub fn run(scale_down: u64) -> Table {
+    let (keys, operations) = (KEYS / scale_down, OPERATIONS / scale_down);
+    let mut table = Table::judged(&["Operations a second", "With", "Without"]);
+    let names = zipf(keys, operations);
+    for (policy, title) in [(Policy::Lru, "LRU"), (Policy::S3Fifo, "S3FIFO")] {
+        let store = filled(policy, keys);
+        let rates: [f64; 2] = in_turns(|turn| rate(&store, &names, 2 - turn, true));
+        let name = format!("A second thread, Zipf keys, {title}");
+        table.judge(&name, rates.map(thousands), rates[0] / rates[1], Target::AtLeast(1.7));
+    }
+    let store = filled(Policy::Lru, keys);
+    let names: Vec<_> = (0..operations).map(|_| name(rand::random_range(0..keys))).collect();
+    let rates: [f64; 2] = in_turns(|turn| rate(&store, &names, 1, turn == 0));
+    table.judge("Prefetching, uniform keys, LRU", rates.map(thousands), rates[0] / rates[1], Target::None);
+    table
+}
