@@ -2,7 +2,7 @@
 
 use std::{hint::black_box, thread, time::Instant};
 
-use ringcache_store::{Authority, Deadline, Limits, Policy, Prefetch, Store};
+use ringcache_store::{Authority, Deadline, Limits, Policy, Store};
 use ringcache_topology::Slot;
 
 use crate::{
@@ -48,8 +48,8 @@ fn work(store: &Store, names: &[Name], prefetch: bool) {
     let mut reply = Vec::new();
     for batch in names.as_chunks::<BATCH>().0 {
         let keys = batch.each_ref().map(|name| store.key(name));
-        for what in [Prefetch::Index, Prefetch::Entry, Prefetch::Neighbours].into_iter().filter(|_| prefetch) {
-            keys.iter().for_each(|key| store.prefetch(key.place, what));
+        if prefetch {
+            store.prefetch(keys.map(|key| key.place));
         }
         let (mut session, [reads @ .., write]) = (store.session(0, Authority::Own, ()), keys);
         for key in reads {

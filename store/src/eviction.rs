@@ -80,6 +80,7 @@ impl<J: Journal> Session<'_, J> {
             let (place, bytes) = (store.place(entry.key()), entry.footprint_bytes());
             let stripe = locked.stripe.find_handle(place, oldest).remove(&store.placer);
             *(if expired { &mut stripe.stats.expirations } else { &mut stripe.stats.evictions }) += 1;
+            stripe.prefetch_oldest(&store.placer, queue);
             let Some(queue) = ghost else { return Some(bytes) };
             self.tick += 1;
             stripe.add_ghost(place, queue, self.tick);

@@ -2,7 +2,7 @@
 //!
 //! Small entries are packed into pages, each page of one size class. A general allocator cannot move what it has
 //! handed out, so a few survivors would pin whole pages when the sizes of values shift. Here entries are known by
-//! handles, and a class that has more than a page of holes moves its last page's entries into them. A handle is also
+//! handles, and a class that has more than a page of holes moves its highest page's entries into them. A handle is also
 //! half the size of a pointer, and an entry has three that lead to it.
 
 use std::num::NonZeroU32;
@@ -10,6 +10,7 @@ use std::num::NonZeroU32;
 use crate::{
     Deadline, Entry,
     entry::{EntryMut, encoded_bytes},
+    lone::Lone,
     prefetch::prefetch,
 };
 
@@ -101,6 +102,7 @@ fn slack(class: usize) -> usize {
 
 #[derive(Default)]
 struct Class {
+    /// In the order of their addresses. The highest go first, so that the allocator gets whole runs back.
     pages: Vec<u32>,
     holes: Vec<Handle>,
 }
@@ -108,19 +110,17 @@ struct Class {
 pub(crate) struct Heap {
     /// The first is never used, so that no handle is zero.
     pages: Vec<Option<Box<[u8; PAGE_BYTES]>>>,
-    /// Entries that have an allocation to themselves.
-    lone: Vec<Box<[u8]>>,
+    lone: Lone,
     /// A bit for each class that can give a page back.
     sparse: u32,
     unused_pages: Vec<u32>,
-    unused_lone: Vec<u32>,
     classes: Box<[Class; CLASS_BYTES.len()]>,
 }
 
 impl Default for Heap {
     fn default() -> Self {
-        let (lone, unused_pages, unused_lone, classes) = Default::default();
-        Self { pages: vec![None], lone, sparse: 0, unused_pages, unused_lone, classes }
+        let (lone, unused_pages, classes) = Default::default();
+        Self { pages: vec![None], lone, sparse: 0, unused_pages, classes }
     }
 }
 
@@ -128,7 +128,7 @@ impl Heap {
     #[inline]
     fn bytes(&self, handle: Handle) -> &[u8] {
         match handle.lone() {
-            Some(index) => &self.lone[index],
+            Some(index) => &self.lone.blocks[index],
             None => &self.pages[handle.page()].as_ref().expect("a page in use")[handle.offset()..],
         }
     }
@@ -136,7 +136,7 @@ impl Heap {
     #[inline]
     fn bytes_mut(&mut self, handle: Handle) -> &mut [u8] {
         match handle.lone() {
-            Some(index) => &mut self.lone[index],
+            Some(index) => &mut self.lone.blocks[index],
             None => &mut self.pages[handle.page()].as_mut().expect("a page in use")[handle.offset()..],
         }
     }
@@ -151,11 +151,21 @@ impl Heap {
         EntryMut::at(self.bytes_mut(handle))
     }
 
+    /// For hints only: the handle may be stale, and then what it leads to is nonsense or nothing.
+    #[inline]
+    pub fn glimpse(&self, handle: Handle) -> Option<&[u8]> {
+        match handle.lone() {
+            Some(index) => self.lone.blocks.get(index).map(|block| &block[..]).filter(|block| !block.is_empty()),
+            None => Some(&self.pages.get(handle.page())?.as_ref()?[handle.offset()..]),
+        }
+    }
+
     /// Asks for the cache lines that hold the bytes at these offsets into an entry.
     #[inline]
     pub fn prefetch<const N: usize>(&self, handle: Handle, offsets: [usize; N]) {
-        let start = self.bytes(handle).as_ptr();
-        offsets.into_iter().for_each(|offset| prefetch(start.wrapping_add(offset)));
+        if let Some(bytes) = self.glimpse(handle) {
+            offsets.into_iter().for_each(|offset| prefetch(bytes.as_ptr().wrapping_add(offset)));
+        }
     }
 
     /// A new entry, which is in no queue yet.
@@ -180,26 +190,22 @@ impl Heap {
         // All ones is how a vacant place reads.
         self.pages[page as usize] = vec![u8::MAX; PAGE_BYTES].try_into().ok();
         let Class { pages, holes } = &mut self.classes[class];
-        pages.push(page);
+        let address = |page: u32| self.pages[page as usize].as_ref().map(|page| page.as_ptr());
+        pages.insert(pages.partition_point(|&other| address(other) < address(page)), page);
         holes.extend(Handle::all_in(page, class).rev());
         holes.pop()
     }
 
     fn add_lone(&mut self, bytes: usize) -> Handle {
-        let index = self.unused_lone.pop().unwrap_or_else(|| {
-            assert!(self.lone.len() < LONE as usize, "a stripe holds at most 2^31 large entries");
-            self.lone.push(Box::default());
-            self.lone.len() as u32 - 1
-        });
-        self.lone[index as usize] = vec![0; bytes].into();
+        let index = self.lone.allocate(bytes);
+        assert!(index < LONE, "a stripe holds at most 2^31 large entries");
         Handle::from_bits(LONE | index).expect("a bit is set")
     }
 
     #[inline]
     pub fn free(&mut self, handle: Handle) {
         if let Some(index) = handle.lone() {
-            self.lone[index] = Box::default();
-            return self.unused_lone.push(index as u32);
+            return self.lone.free(index as u32);
         }
         let mut entry = self.get_mut(handle);
         let class = class_of(entry.read().encoded_bytes()).expect("a packed entry");

@@ -19,6 +19,7 @@ mod entry;
 mod eviction;
 mod heap;
 mod key;
+mod lone;
 mod policy;
 mod prefetch;
 mod queues;
@@ -34,6 +35,6 @@ pub use entry::{Deadline, Entry, GHOST_BYTES, Kind, MAX_KEY_BYTES, MAX_VALUE_BYT
 pub use key::{Key, Place, SLOTS};
 pub use policy::Policy;
 pub use session::{Authority, ScanCursor, Session};
-pub use store::{Limits, Prefetch, Stats, Store};
+pub use store::{Limits, Stats, Store};
 pub use txn::{PutError, Txn};
 pub use watches::WatchToken;

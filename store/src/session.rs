@@ -7,6 +7,9 @@ use crate::{
     stripe::Use,
 };
 
+/// Freeing an entry may copy another of its size, and this many bytes take as long as a small entry does.
+const SWEPT_BYTES_PER_UNIT: usize = 2 << 10;
+
 /// Who decides that an entry has to go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Authority {
@@ -68,13 +71,13 @@ impl<'s, J: Journal> Session<'s, J> {
         while store.census.is_over_limit() && self.forget_any() {}
     }
 
-    /// Removes a slot's expired entries, about `*budget` at most, and takes their number off it. Returns whether none
-    /// is left.
+    /// Removes a slot's expired entries, about `*budget` at most, and takes their number off it; a large one counts as
+    /// several. Returns whether none is left.
     pub fn sweep(&mut self, slot: u16, budget: &mut usize) -> bool {
         let mut locked = self.store.lock(stripe_of(slot));
         let finished = locked.stripe.remove_expired(&self.store.placer, slot, self.now_ms, *budget, |entry| {
             self.journal.record(Effect::Remove { key: entry.key() });
-            *budget = budget.saturating_sub(1);
+            *budget = budget.saturating_sub(entry.encoded_bytes().div_ceil(SWEPT_BYTES_PER_UNIT));
         });
         self.journal.commit();
         finished

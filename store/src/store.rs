@@ -9,7 +9,9 @@ use crate::{
     census::{Census, Padded},
     footprint_bytes,
     key::{Placer, STRIPES, stripe_of},
-    stripe::Stripe,
+    prefetch::prefetch,
+    stripe::{Stripe, table_of},
+    table::Table,
 };
 
 /// Bounds for the whole store.
@@ -52,18 +54,14 @@ impl Stats {
     }
 }
 
-/// The memory that a lookup touches, in the order in which each part leads to the next. Asking for one part of many
-/// keys before the next part of any lets the processor wait for them all at once.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Prefetch {
-    Index,
-    Entry,
-    Neighbours,
-}
+/// Further ahead than this, the lines would be gone again before they are used.
+const MAX_PREFETCHED: usize = 64;
 
 pub struct Store {
     pub(crate) placer: Placer,
     stripes: Box<[Padded<Mutex<Stripe>>; STRIPES]>,
+    /// Of each stripe's tables, so that one can be prefetched with no lock.
+    table_addresses: [usize; STRIPES],
     pub(crate) census: Census,
     /// An index into [`Policy::ALL`].
     policy: AtomicU8,
@@ -74,9 +72,11 @@ pub struct Store {
 impl Store {
     /// `slot_of` maps a key to one of the [`SLOTS`](crate::SLOTS).
     pub fn new(limits: Limits, slot_of: fn(&[u8]) -> u16) -> Self {
+        let stripes = Box::new(std::array::from_fn(|_| Padded::<Mutex<Stripe>>::default()));
         Self {
             placer: Placer::new(slot_of),
-            stripes: Box::new(std::array::from_fn(|_| Padded::default())),
+            table_addresses: stripes.each_ref().map(|stripe| stripe.0.lock().tables_address()),
+            stripes,
             census: Census::new(limits),
             policy: AtomicU8::new(Policy::default() as u8),
             clock: Padded::default(),
@@ -135,11 +135,39 @@ impl Store {
         Session { store: self, now_ms, authority, journal, tick, rules, arrivals: Default::default() }
     }
 
-    /// Only a hint: a stripe that is busy is skipped.
+    /// Starts to load the memory that using these keys will touch. The index leads to the entry and the entry to its
+    /// neighbours, so asking for one part of all the keys before the next part of any lets the processor wait for them
+    /// all at once. It is only a hint: a stripe that is busy is skipped.
     #[inline]
-    pub fn prefetch(&self, place: Place, what: Prefetch) {
-        if let Some(stripe) = self.stripes[stripe_of(place.slot)].0.try_lock() {
-            stripe.prefetch(place, what);
+    pub fn prefetch(&self, places: impl IntoIterator<Item = Place>) {
+        let (mut wanted, mut count) = ([Place::default(); MAX_PREFETCHED], 0);
+        places.into_iter().for_each(|place| {
+            if let Some(free) = wanted.get_mut(count) {
+                (*free, count) = (place, count + 1);
+            }
+        });
+        self.prefetch_places(&wanted[..count]);
+    }
+
+    fn prefetch_places(&self, places: &[Place]) {
+        // Taking a lock waits for the loads before it, so the first two are asked for ahead of any lock.
+        for &Place { slot, .. } in places {
+            prefetch(std::ptr::from_ref(&self.stripes[stripe_of(slot)]).cast());
+            let table = self.table_addresses[stripe_of(slot)] + table_of(slot) * size_of::<Table>();
+            prefetch(std::ptr::without_provenance(table));
+        }
+        let stripe = |place: &Place| self.stripes[stripe_of(place.slot)].0.try_lock();
+        for place in places {
+            stripe(place).inspect(|stripe| stripe.prefetch_index(*place));
+        }
+        let mut handles = [None; MAX_PREFETCHED];
+        for (place, handle) in places.iter().zip(&mut handles) {
+            *handle = stripe(place).and_then(|stripe| stripe.prefetch_entry(*place));
+        }
+        if self.policy().rules().moves_on_use() {
+            for (place, handle) in places.iter().zip(handles).filter_map(|(place, handle)| Some((place, handle?))) {
+                stripe(place).inspect(|stripe| stripe.prefetch_neighbours(handle));
+            }
         }
     }
 
@@ -149,7 +177,7 @@ impl Store {
     }
 
     pub fn stats(&self) -> Stats {
-        self.stripes.iter().map(|stripe| stripe.0.lock().stats).fold(Stats::default(), |sum, part| Stats {
+        self.stripes.iter().map(|stripe| stripe.0.lock().all_stats()).fold(Stats::default(), |sum, part| Stats {
             hits: sum.hits + part.hits,
             misses: sum.misses + part.misses,
             sets: sum.sets + part.sets,

@@ -4,7 +4,7 @@
 //! which is an entry with no key and no value that holds a [`Place`] where the deadline would be.
 
 use crate::{
-    Deadline, Entry, GHOST_BYTES, Key, Place, Prefetch, Stats,
+    Deadline, Entry, GHOST_BYTES, Key, Place, Stats,
     census::Census,
     heap::{Handle, Heap},
     key::{Placer, SLOTS, STRIPES},
@@ -16,23 +16,35 @@ use crate::{
 
 const TABLES: usize = SLOTS / STRIPES;
 
+/// The counters that every request writes to.
+#[derive(Default)]
+pub(crate) struct Traffic {
+    pub hits: u64,
+    pub misses: u64,
+    pub sets: u64,
+}
+
+/// What a read or an overwrite changes comes first and shares the lock's cache line, so one line moves between cores.
+#[repr(C)]
 pub(crate) struct Stripe {
-    tables: Box<[Table; TABLES]>,
-    /// One for each of `tables`, or none before the first ghost.
-    ghosts: Vec<Table>,
-    heap: Heap,
+    pub traffic: Traffic,
     queues: Queues,
+    /// Without the `traffic`.
     pub stats: Stats,
     /// The bytes and entries that the census knows of.
     reported: (u64, u64),
     pub watches: Watches,
+    tables: Box<[Table; TABLES]>,
+    /// One for each of `tables`, or none before the first ghost.
+    ghosts: Vec<Table>,
+    heap: Heap,
 }
 
 impl Default for Stripe {
     fn default() -> Self {
-        let (ghosts, heap, queues, stats, reported, watches) = Default::default();
+        let (traffic, queues, stats, reported, watches, ghosts, heap) = Default::default();
         let tables = Box::new(std::array::from_fn(|_| Table::default()));
-        Self { tables, ghosts, heap, queues, stats, reported, watches }
+        Self { traffic, queues, stats, reported, watches, tables, ghosts, heap }
     }
 }
 
@@ -53,7 +65,7 @@ pub(crate) struct Use<'a> {
 }
 
 #[inline]
-fn table_of(slot: u16) -> usize {
+pub(crate) fn table_of(slot: u16) -> usize {
     usize::from(slot) / STRIPES % TABLES
 }
 
@@ -62,6 +74,11 @@ fn ghost_place(ghost: Entry<'_>) -> Place {
 }
 
 impl Stripe {
+    pub fn all_stats(&self) -> Stats {
+        let Traffic { hits, misses, sets } = self.traffic;
+        Stats { hits, misses, sets, ..self.stats }
+    }
+
     #[inline]
     pub fn table(&self, slot: u16) -> &Table {
         &self.tables[table_of(slot)]
@@ -136,6 +153,9 @@ impl Stripe {
         let Some(handle) = self.oldest(queue) else { return false };
         let place = ghost_place(self.heap.get(handle));
         self.drop_ghost(place, self.ghosts[table_of(place.slot)].cell_of(place, handle), handle);
+        if let Some(next) = self.oldest(queue).map(|next| ghost_place(self.heap.get(next))) {
+            self.ghosts[table_of(next.slot)].prefetch(next);
+        }
         true
     }
 
@@ -220,24 +240,36 @@ impl Stripe {
     }
 
     #[inline]
-    pub fn prefetch(&self, place: Place, what: Prefetch) {
-        let table = self.table(place.slot);
-        if what == Prefetch::Index {
-            self.ghosts.get(table_of(place.slot)).inspect(|ghosts| ghosts.prefetch(place));
-            return table.prefetch(place);
-        }
-        match table.find(place, |_| true) {
-            Some((_, handle)) if what == Prefetch::Entry => self.heap.prefetch(handle, [0, 64, 103]),
-            Some((_, handle)) => self.prefetch_neighbours(handle),
-            None => {}
-        }
+    pub fn prefetch_index(&self, place: Place) {
+        self.table(place.slot).prefetch(place);
+        self.ghosts.get(table_of(place.slot)).inspect(|ghosts| ghosts.prefetch(place));
     }
 
+    /// For the next eviction from this queue, which comes after about one from each other stripe.
+    pub fn prefetch_oldest(&self, placer: &Placer, queue: Queue) {
+        self.oldest(queue).inspect(|&oldest| self.prefetch_index(placer.place(self.heap.get(oldest).key())));
+    }
+
+    /// Where the tables are for as long as the stripe lives.
+    pub fn tables_address(&self) -> usize {
+        self.tables.as_ptr().addr()
+    }
+
+    /// Returns the entry that is most likely the key's.
     #[inline]
-    fn prefetch_neighbours(&self, handle: Handle) {
-        let entry = self.heap.get(handle);
-        entry.newer().inspect(|&newer| self.heap.prefetch(newer, [0]));
-        entry.older().inspect(|&older| self.heap.prefetch(older, [0]));
+    pub fn prefetch_entry(&self, place: Place) -> Option<Handle> {
+        let (_, handle) = self.table(place.slot).find(place, |_| true)?;
+        self.heap.prefetch(handle, [0, 64, 103]);
+        Some(handle)
+    }
+
+    /// The handle may be stale.
+    #[inline]
+    pub fn prefetch_neighbours(&self, handle: Handle) {
+        if let Some(entry) = self.heap.glimpse(handle).map(Entry::at) {
+            entry.newer().inspect(|&newer| self.heap.prefetch(newer, [0]));
+            entry.older().inspect(|&older| self.heap.prefetch(older, [0]));
+        }
     }
 }
 
@@ -257,8 +289,13 @@ impl<'a> Found<'a> {
     }
 
     #[inline]
-    pub fn stats(&mut self) -> &mut Stats {
-        &mut self.stripe.stats
+    pub fn count_hit(&mut self) {
+        self.stripe.traffic.hits += 1;
+    }
+
+    #[cold]
+    pub fn count_expiration(&mut self) {
+        self.stripe.stats.expirations += 1;
     }
 
     #[inline(always)]
@@ -274,12 +311,16 @@ impl<'a> Found<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set_deadline(&mut self, deadline: Deadline) {
         self.stripe.watches.void(self.place);
         let mut entry = self.stripe.heap.get_mut(self.handle);
-        self.stripe.stats.expiring += u64::from(deadline != Deadline::NEVER);
-        self.stripe.stats.expiring -= u64::from(entry.read().deadline() != Deadline::NEVER);
+        match (entry.read().deadline() == Deadline::NEVER, deadline == Deadline::NEVER) {
+            (true, true) => return,
+            (true, false) => self.stripe.stats.expiring += 1,
+            (false, true) => self.stripe.stats.expiring -= 1,
+            (false, false) => {}
+        }
         entry.set_deadline(deadline);
         self.stripe.tables[table_of(self.place.slot)].note_deadline(self.at, deadline);
     }

@@ -54,6 +54,8 @@ pub(crate) struct Cell {
     cell: usize,
 }
 
+/// Aligned so that it lies in one cache line.
+#[repr(align(32))]
 pub(crate) struct Table {
     groups: Box<[Group]>,
     len: usize,
@@ -111,14 +113,18 @@ impl Table {
 
     #[inline]
     pub fn prefetch(&self, place: Place) {
-        let home = self.groups.as_ptr().wrapping_add(self.home(place.hash));
-        prefetch(home.cast());
-        prefetch(home.wrapping_add(1).cast());
+        prefetch(self.groups.as_ptr().wrapping_add(self.home(place.hash)).cast());
     }
 
     pub fn insert(&mut self, heap: &Heap, place: Place, handle: Handle, place_of: impl Fn(Entry<'_>) -> Place) {
         if (self.len + 1) * 100 > self.groups.len() * GROUP_ENTRIES * MAX_LOAD_PERCENT {
-            self.resize(heap, self.groups.len() + self.groups.len() / 2 + 1, place_of);
+            // Small tables double: each size that all the slots pass through leaves the allocator some waste.
+            let groups = self.groups.len();
+            self.resize(
+                heap,
+                if groups < 8 { (groups + 1).next_power_of_two() } else { groups + groups / 2 },
+                place_of,
+            );
         }
         self.settle(place, handle, heap.get(handle).deadline());
     }
@@ -149,8 +155,11 @@ impl Table {
     #[inline]
     pub fn note_deadline(&mut self, at: Cell, deadline: Deadline) {
         let group = &mut self.groups[at.group];
-        group.earliest = group.earliest.min(deadline);
-        self.earliest = self.earliest.min(deadline);
+        // Most often nothing is written, and other cores keep their copies of both lines.
+        if deadline < group.earliest {
+            group.earliest = deadline;
+            self.earliest = self.earliest.min(deadline);
+        }
     }
 
     pub fn remove(&mut self, heap: &Heap, place: Place, at: Cell, place_of: impl Fn(Entry<'_>) -> Place) {

@@ -90,8 +90,8 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
     /// A read on a client's behalf: it counts as a hit or a miss, and as a use.
     #[inline]
     pub fn get(&mut self, key: Key<'_>) -> Option<Entry<'_>> {
-        let (mut found, used) = self.live(key).map_err(|stripe| stripe.stats.misses += 1).ok()?;
-        found.stats().hits += 1;
+        let (mut found, used) = self.live(key).map_err(|stripe| stripe.traffic.misses += 1).ok()?;
+        found.count_hit();
         found.touch(used);
         Some(found.into_entry())
     }
@@ -117,10 +117,12 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
         arrivals.ticks = if arrivals.entries == 0 { used.tick } else { arrivals.ticks.start }..used.tick + 1;
         arrivals.bytes += footprint_bytes(key.bytes.len(), value.len());
         arrivals.entries += 1;
-        stripe.stats.sets += 1;
+        stripe.traffic.sets += 1;
         match stripe.find(key) {
             Ok(mut found) => {
-                found.stats().expirations += u64::from(found.entry().deadline().has_passed(session.now_ms));
+                if found.entry().deadline().has_passed(session.now_ms) {
+                    found.count_expiration();
+                }
                 found.set(key.bytes, value, deadline, used);
             }
             Err(stripe) => {

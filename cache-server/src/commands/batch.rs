@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use ringcache_store::{Key, Place, Prefetch, Store};
+use ringcache_store::{Key, Place, Store};
 use ringcache_topology::Slot;
 
 use super::{Access, Command, CommandError, Keys, internal, table};
@@ -72,6 +72,12 @@ impl Batch {
         (0..self.len()).map(|index| self.get(index))
     }
 
+    /// Starts to load the memory that these requests will use.
+    #[inline]
+    pub fn prefetch(&self, indices: &[usize], store: &Store) {
+        store.prefetch(indices.iter().flat_map(|&index| self.get(index).keys().map(|key| key.place)));
+    }
+
     /// Adds a copy of a request. Returns its index.
     #[inline]
     pub fn push<'w>(&mut self, words: impl IntoIterator<Item = &'w [u8]>, store: &Store, origin: Origin) -> usize {
@@ -91,8 +97,9 @@ impl Batch {
         let args = &mut self.args[first..];
         let Some(name) = args.first() else { return };
         let mut command = table::lookup(slice(&self.bytes, name.span), args.len(), origin);
-        let (positions, step) = key_positions(command, args.len());
-        for arg in args[positions].iter_mut().step_by(step) {
+        let (mut positions, step) = key_positions(command, args.len());
+        while let Some(arg) = args[..positions.end].get_mut(positions.start) {
+            positions.start += step;
             if arg.span.len as usize > MAX_KEY_BYTES {
                 command = &table::KEY_TOO_LONG;
                 break;
@@ -181,7 +188,13 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn keys(self) -> impl Iterator<Item = Key<'a>> + Clone {
         let (positions, step) = key_positions(self.command, self.args.len());
-        positions.step_by(step).map(move |index| self.key(index))
+        // `step_by` would divide for every request.
+        let mut next = positions.start;
+        std::iter::from_fn(move || {
+            let index = next;
+            next += step;
+            (index < positions.end).then(|| self.key(index))
+        })
     }
 
     /// The slots that must be served and locked for the request to run.
@@ -189,12 +202,6 @@ impl<'a> Request<'a> {
     pub fn slots(self) -> impl Iterator<Item = Slot> + Clone {
         let set = if self.command.keys == Keys::Slots { self.arg(1) } else { &[] };
         self.keys().map(|key| Slot::wrapping(key.place.slot())).chain(internal::decode_slots(set))
-    }
-
-    #[inline]
-    pub fn prefetch(self, store: &Store, what: Prefetch) {
-        // Further ahead than this, the lines would be gone again before they are used.
-        self.keys().take(64).for_each(|key| store.prefetch(key.place, what));
     }
 
     /// Whether running the request a second time leaves the same data, and gives a reply that is still of use.

@@ -1,6 +1,6 @@
 //! The receiving end of a stream: a replica following its primary, or a primary importing slots.
 
-use ringcache_store::{Journal, Prefetch, Session};
+use ringcache_store::{Journal, Session};
 use ringcache_topology::{Epoch, Member, Shard, Slot, SlotSet};
 
 use super::{
@@ -197,13 +197,7 @@ fn apply_entries(node: &Node, session: &mut Session<'_, impl Journal>, entries: 
     for transaction in entries.transactions() {
         if applied >= prefetched {
             let ahead = entries.effects[applied..].iter().take(PREFETCH_EFFECTS);
-            let mut places = [None; PREFETCH_EFFECTS];
-            ahead.zip(&mut places).for_each(|(effect, place)| {
-                *place = effects::key_of(*effect).map(|key| node.store.place(key));
-            });
-            for what in [Prefetch::Index, Prefetch::Entry, Prefetch::Neighbours] {
-                places.iter().flatten().for_each(|place| node.store.prefetch(*place, what));
-            }
+            node.store.prefetch(ahead.filter_map(|effect| effects::key_of(*effect)).map(|key| node.store.place(key)));
             prefetched = applied + PREFETCH_EFFECTS;
         }
         session.apply(transaction.iter().copied());

@@ -164,16 +164,19 @@ impl Parser {
 }
 
 /// The number in a line such as `$5\r\n`, and where the line ends.
-#[inline]
+#[inline(always)]
 fn header(buffer: &[u8], at: usize, malformed: ProtocolError) -> Result<Option<(i64, usize)>, ProtocolError> {
     let line = &buffer[at + 1..];
     match *line {
-        [a @ b'0'..=b'9', b'\r', b'\n', ..] => return Ok(Some((i64::from(a - b'0'), at + 4))),
+        [a @ b'0'..=b'9', b'\r', b'\n', ..] => Ok(Some((i64::from(a - b'0'), at + 4))),
         [a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            return Ok(Some((i64::from((a - b'0') * 10 + b - b'0'), at + 5)));
+            Ok(Some((i64::from((a - b'0') * 10 + b - b'0'), at + 5)))
         }
-        _ => {}
+        _ => long_header(line, at, malformed),
     }
+}
+
+fn long_header(line: &[u8], at: usize, malformed: ProtocolError) -> Result<Option<(i64, usize)>, ProtocolError> {
     let Some(end) = line.iter().take(MAX_HEADER_BYTES).position(|&byte| byte == b'\n') else {
         return if line.len() < MAX_HEADER_BYTES { Ok(None) } else { Err(malformed) };
     };

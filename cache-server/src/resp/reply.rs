@@ -66,7 +66,12 @@ impl<'a> Reply<'a> {
         let bytes = bytes.as_ref();
         // One reservation, so that the closing line break cannot double the buffer of a large value.
         self.out.reserve(bytes.len() + 16);
-        self.number_line(b'$', bytes.len()).raw(bytes).raw(b"\r\n")
+        match bytes.len() {
+            // A copy of a fixed size is a few instructions; one of any size is a call.
+            len @ 10..100 => self.raw(&[b'$', b'0' + len as u8 / 10, b'0' + len as u8 % 10, b'\r', b'\n']),
+            len => self.number_line(b'$', len),
+        };
+        self.raw(bytes).raw(b"\r\n")
     }
 
     #[inline]

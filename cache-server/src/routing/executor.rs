@@ -1,7 +1,7 @@
 //! Runs requests on this node's own keys. This is the write path, and the one place where a primary is fenced.
 
 use bytes::Bytes;
-use ringcache_store::{Deadline, Prefetch, Session, Txn};
+use ringcache_store::{Deadline, Session, Txn};
 use ringcache_topology::{Epoch, Position, Role, Slot};
 
 use super::{Obstacle, forward::Answer};
@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// How many requests' memory is asked for together.
-const PREFETCH_REQUESTS: usize = 16;
+const PREFETCH_REQUESTS: usize = 32;
 
 /// Whether replies may be sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,9 +107,7 @@ impl<'n> Executor<'n> {
         let start = out.len();
         for chunk in indices.chunks(PREFETCH_REQUESTS) {
             if chunk.len() > 1 || batch.get(chunk[0]).command.keys != Keys::One {
-                for what in [Prefetch::Index, Prefetch::Entry, Prefetch::Neighbours] {
-                    chunk.iter().for_each(|&index| batch.get(index).prefetch(&self.settings.node.store, what));
-                }
+                batch.prefetch(chunk, &self.settings.node.store);
             }
             for &index in chunk {
                 let request = batch.get(index);

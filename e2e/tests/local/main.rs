@@ -1,6 +1,7 @@
 //! The real binaries on loopback: one node alone, and clusters under `cache-operator local`.
 
 mod differential;
+mod eviction;
 mod failover;
 mod http;
 mod leases;

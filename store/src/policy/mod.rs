@@ -49,6 +49,11 @@ pub(crate) trait Rules {
     /// What a use does to an entry that went to the head of its queue `idle_ticks` ago.
     fn reuse(&self, census: &Census, standing: Standing, idle_ticks: u64) -> Reuse;
 
+    /// Whether a use moves an entry, and so writes to its neighbours.
+    fn moves_on_use(&self) -> bool {
+        true
+    }
+
     /// The entry to look at next when room is needed.
     fn candidate(&self, tails: &Tails<'_>) -> Option<Tail>;
 

@@ -37,6 +37,10 @@ impl Rules for S3Fifo {
         Reuse::Stay((standing.uses + 1).min(Standing::MAX_USES))
     }
 
+    fn moves_on_use(&self) -> bool {
+        false
+    }
+
     fn candidate(&self, tails: &Tails<'_>) -> Option<Tail> {
         tails.first_or_rest(tails.first_len() >= tails.census.capacity() / SMALL_SHARE)
     }
