@@ -9,7 +9,7 @@ use crate::{
 };
 
 const POLICIES: [&str; 4] = ["LRU", "LFU", "ARC", "S3FIFO"];
-const PIPELINE: usize = 32;
+const PIPELINE: usize = 1000;
 /// memcached's limit is in whole mebibytes, from two, so small capacities need large entries.
 const BYTES_PER_ENTRY: u64 = 2048;
 const VALUE_BYTES: usize = 1900;

@@ -15,7 +15,7 @@ use crate::{
 
 /// Outside a transaction, `KEYS` and `FLUSHDB` go in steps of this size so that other clients run in between.
 const KEYS_STEP_ENTRIES: i64 = 4096;
-const FLUSH_STEP_SLOTS: usize = 16;
+const FLUSH_STEP_SLOTS: usize = 32;
 const MAX_SCAN_COUNT: i64 = 100_000;
 
 enum Shape {
