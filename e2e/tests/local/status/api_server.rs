@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 use tungstenite::{Message, WebSocket, handshake::derive_accept_key, protocol::Role};
@@ -63,7 +64,7 @@ impl ApiServer {
     }
 
     pub fn add_secret(&self, name: &str, key: &str, value: &str) {
-        self.add(&format!("secrets/{name}"), json!({ "metadata": {}, "data": { key: base64(value) } }));
+        self.add(&format!("secrets/{name}"), json!({ "metadata": {}, "data": { key: BASE64_STANDARD.encode(value) } }));
     }
 
     pub fn add_port(&self, pod: &str, port: u16, local: u16) {
@@ -81,15 +82,6 @@ impl ApiServer {
     pub fn requests(&self) -> Vec<String> {
         self.state.lock().unwrap().requests.clone()
     }
-}
-
-fn base64(text: &str) -> String {
-    const DIGITS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-    let group = |bytes: &[u8]| {
-        let bits = (0..3).fold(0, |bits, at| bits << 8 | usize::from(*bytes.get(at).unwrap_or(&0)));
-        [0, 1, 2, 3].map(|at| if at <= bytes.len() { char::from(DIGITS[bits >> (18 - 6 * at) & 63]) } else { '=' })
-    };
-    text.as_bytes().chunks(3).flat_map(group).collect()
 }
 
 /// Answers one request.
