@@ -41,7 +41,6 @@ fn every_key_is_back_after_all_pods_are_deleted_and_an_old_volume_brings_none_in
     };
     let cache = Cache::start(&spec(2, "size: 1Gi"));
     let kubectl = &cache.kubectl;
-    assert_eq!(kubectl.field("pod/demo-shard-0-0", "..containerStatuses[0].user.linux.uid"), "1000670000");
     for (edited, reason) in [
         (spec(2, "size: 2Gi"), "size cannot be changed"),
         (spec(2, "size: 1Gi, storageClassName: fast"), "storageClassName cannot be changed"),
@@ -63,11 +62,12 @@ fn every_key_is_back_after_all_pods_are_deleted_and_an_old_volume_brings_none_in
     // A shard that is emptied leaves an empty snapshot, so the full ones are put back, as if its pods had crashed.
     let pods = ["demo-shard-1-0", "demo-shard-1-1"];
     let volumes = pods.map(|pod| Volume::of(kubectl, pod));
+    assert_eq!(volumes[0].run("stat -c %u snapshot").unwrap(), "1000670000");
     let claims = || kubectl.field("pvc", ".items[*].metadata.uid");
     let before = claims();
     volumes
         .iter()
-        .for_each(|volume| drop(volume.run(r#"test -n "$(find . -size +100k)" && cp -a . "$PWD.old""#).unwrap()));
+        .for_each(|volume| drop(volume.run(r#"find snapshot -size +100k | grep . && cp -a . "$PWD.old""#).unwrap()));
     cache.apply(&spec(1, "size: 1024Mi"));
     cache.wait_ready();
     volumes.iter().for_each(|volume| drop(volume.run(r#"cp -a "$PWD.old/." . && rm -r "$PWD.old""#).unwrap()));
@@ -91,13 +91,13 @@ fn a_kill_during_a_snapshot_leaves_the_one_before_it_and_volumes_go_with_their_c
     store_keys(&cache);
     // This comes after the keys, so a snapshot that is this large was begun after them too. It also makes it slow.
     cache.try_order::<()>(&Order::Fill { target: cache.pod(pod), mebibytes: 96 }).unwrap();
-    wait::until_ok("a whole snapshot", || volume.run(r#"test -n "$(find . -size +90M ! -name '*.partial')""#));
+    wait::until_ok("a whole snapshot", || volume.run("find snapshot -size +90000k | grep ."));
 
     restart(&cache, 0..1, || {
         let _frozen = wait::until_ok("a snapshot to be under way", || {
             cache.command("INCR changes");
             let frozen = Frozen::new(kubectl, pod);
-            volume.run("test -s *.partial").map(|_| frozen)
+            volume.run("test -s snapshot.partial").map(|_| frozen)
         });
         signal_container(kubectl, pod, "KILL");
     });
