@@ -141,10 +141,11 @@ pub fn run(runs: usize, only: &str) {
         "Acknowledged writes lost",
         "Errors on GET and SET",
     ]);
-    let events: [(&str, &[Fault], usize); 4] = [
+    let events: [(&str, &[Fault], usize); 5] = [
         ("Pod deleted, drained or upgraded", &[Delete, Upgrade, Delete, Drain, Delete], runs),
         ("Primary killed with SIGKILL", &[Kill], runs),
-        ("Primary frozen, cut off or on a lost node", &[Freeze, CutOff, Freeze, CutOff, LoseNode], runs),
+        ("Primary frozen or cut off", &[Freeze, CutOff], runs),
+        ("Primary's node lost", &[LoseNode], runs.min(3)),
         ("The leading operator lost with it", &[KillWithOperator], runs.min(3)),
     ];
     for (event, faults, runs) in events.into_iter().filter(|(event, ..)| event.contains(only)) {
