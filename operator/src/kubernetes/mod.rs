@@ -30,7 +30,11 @@ use futures::{StreamExt, channel::mpsc};
 use kube::{
     Client, Config,
     api::DynamicObject,
-    runtime::{Controller, controller::Action, reflector::ObjectRef},
+    runtime::{
+        Controller,
+        controller::{self, Action},
+        reflector::ObjectRef,
+    },
 };
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
@@ -39,6 +43,8 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{drive::Mandate, metrics::Metrics};
 
 const ERROR_RETRY: Duration = Duration::from_secs(2);
+/// More would crowd the Lease and the rings out of a slow API server. A failover needs no reconcile.
+const MAX_RECONCILES: u16 = 16;
 
 #[derive(Clone, clap::Args)]
 pub struct Options {
@@ -132,7 +138,8 @@ async fn control(client: Client, options: Options, identity: String, mandate: Ma
     let (clusters, (trigger, triggers)) = (Managed::default(), mpsc::unbounded());
     let (caches, _watchers) = watches::start(&client, options.watch_namespace.as_deref(), &trigger, &clusters).await;
     let controller =
-        Controller::for_stream_with(futures::stream::pending(), caches.clusters.clone(), watches::cluster_kind());
+        Controller::for_stream_with(futures::stream::pending(), caches.clusters.clone(), watches::cluster_kind())
+            .with_config(controller::Config::default().concurrency(MAX_RECONCILES));
     let discovery = Default::default();
     let context =
         Arc::new(Context { client, options, identity, caches, discovery, mandate, metrics, trigger, clusters });
