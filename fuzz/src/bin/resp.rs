@@ -20,5 +20,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             }
         }
     }
-    run(&batch, Mode { protocol: Protocol::Resp3, atomic: input.len().is_multiple_of(2), term: Default::default(), writer: 0 });
+    run(
+        &batch,
+        Mode { protocol: Protocol::Resp3, atomic: input.len().is_multiple_of(2), term: Default::default(), writer: 0 },
+    );
 });
