@@ -68,7 +68,7 @@ fn describes_itself_and_names_what_it_does_not_support() {
         ("SLOWLOG GET", "*0"),
         ("WAIT 0 0", ":0"),
         ("HSET h f v", "-ERR unknown command 'HSET'"),
-        ("CLIENT TRACKING ON", "-ERR unknown subcommand 'TRACKING'"),
+        ("CLIENT PAUSE 10", "-ERR unknown subcommand 'PAUSE'"),
         ("CONFIG SET maxmemory 1", "-ERR unknown subcommand 'SET'"),
         ("MEMORY DOCTOR", "-ERR unknown subcommand 'DOCTOR'"),
         ("CLUSTER SLOTS", "-ERR This instance has cluster support disabled"),
