@@ -10,6 +10,7 @@ mod platform;
 mod scenario;
 mod security;
 mod status;
+mod succession;
 mod updates;
 
 /// Enough for every slot to have some.
