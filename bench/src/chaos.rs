@@ -1,6 +1,6 @@
 //! Faults on kind, under a client that checks every reply. An Async and a Quorum cache meet each fault.
 
-use std::{sync::Mutex, thread, time::Duration};
+use std::{thread, time::Duration};
 
 use ringcache_e2e::{
     checker::Tally,
@@ -27,7 +27,7 @@ enum Fault {
     KillWithOperator,
 }
 
-/// Faults that reach beyond one cache take turns with everything else.
+/// Whether a fault reaches beyond one cache.
 fn is_wide(fault: Fault) -> bool {
     matches!(fault, Fault::Drain | Fault::LoseNode | Fault::KillWithOperator)
 }
@@ -149,16 +149,12 @@ pub fn run(runs: usize, only: &str) {
         ("The leading operator lost with it", &[KillWithOperator], runs.min(3)),
     ];
     for (event, faults, runs) in events.into_iter().filter(|(event, ..)| event.contains(only)) {
-        let tallies = [(); 2].map(|()| Mutex::new(Vec::new()));
-        for &fault in faults.iter().cycle().take(runs) {
-            let one = |mode: usize| tallies[mode].lock().unwrap().push(measure(&caches[mode], fault));
-            if is_wide(fault) {
-                (0..2).for_each(one);
-            } else {
-                thread::scope(|scope| _ = [0, 1].map(|mode| scope.spawn(move || one(mode))));
-            }
+        // In turns, or starting one cache's pod would take the CPU from the other's failover.
+        for ((mode, _), cache) in MODES.iter().zip(&caches) {
+            let tallies: Vec<_> = faults.iter().cycle().take(runs).map(|&fault| measure(cache, fault)).collect();
+            row(event, mode, &tallies);
+            cache.wait_ready();
         }
-        MODES.iter().zip(tallies).for_each(|((mode, _), tallies)| row(event, mode, &tallies.into_inner().unwrap()));
     }
     let event = "Operator or API server down for 2 minutes";
     if !event.contains(only) {

@@ -61,13 +61,13 @@ fn work(store: &Store, names: &[Name], prefetch: bool) {
     }
 }
 
-/// Operations a second, of all threads together.
-fn rate(store: &Store, names: &[Name], threads: usize, prefetch: bool) -> f64 {
+/// Operations a second, of a thread for each of the stores together.
+fn rate(stores: &[&Store], names: &[Name], prefetch: bool) -> f64 {
     let started = Instant::now();
     thread::scope(|scope| {
-        names
-            .chunks(names.len().div_ceil(threads))
-            .for_each(|names| _ = scope.spawn(move || work(store, names, prefetch)));
+        for (store, names) in stores.iter().zip(names.chunks(names.len().div_ceil(stores.len()))) {
+            scope.spawn(move || work(store, names, prefetch));
+        }
     });
     names.len() as f64 / started.elapsed().as_secs_f64()
 }
@@ -78,13 +78,15 @@ pub fn run(scale_down: u64) -> Table {
     let names = zipf(keys, operations);
     for (policy, title) in [(Policy::Lru, "LRU"), (Policy::S3Fifo, "S3FIFO")] {
         let store = filled(policy, keys);
-        let rates: [f64; 2] = in_turns(|turn| rate(&store, &names, 2 - turn, true));
+        let rates: [f64; 2] = in_turns(|turn| rate(&[&store, &store][turn..], &names, true));
         let name = format!("A second thread, Zipf keys, {title}");
         table.judge(&name, rates.map(thousands), rates[0] / rates[1], Target::AtLeast(1.7));
     }
-    let store = filled(Policy::Lru, keys);
+    let [store, other] = [(); 2].map(|()| filled(Policy::Lru, keys));
+    let rates: [f64; 2] = in_turns(|turn| rate(&[&store, &other][turn..], &names, true));
+    table.judge("A second thread with a store of its own", rates.map(thousands), rates[0] / rates[1], Target::None);
     let names: Vec<_> = (0..operations).map(|_| name(rand::random_range(0..keys))).collect();
-    let rates: [f64; 2] = in_turns(|turn| rate(&store, &names, 1, turn == 0));
+    let rates: [f64; 2] = in_turns(|turn| rate(&[&store], &names, turn == 0));
     table.judge("Prefetching, uniform keys, LRU", rates.map(thousands), rates[0] / rates[1], Target::None);
     table
 }
