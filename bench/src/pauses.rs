@@ -94,7 +94,8 @@ pub fn run(scale_down: u64) -> Table {
     let (keys, no_worse) = (KEYS / scale_down, Target::AtMost(1.0));
     let count = grouped(keys);
     row("Nothing happens for a second", in_turns(|turn| idle(PRODUCTS[turn])), Target::None);
-    row(&format!("The table grows to {} keys", grouped(10 * keys)), PRODUCTS.map(|it| growth(it, 10 * keys)), no_worse);
+    let growing = in_turns(|turn| growth(PRODUCTS[turn], 10 * keys));
+    row(&format!("The table grows to {} keys", grouped(10 * keys)), growing, no_worse);
     row(&format!("{count} keys expire at once"), in_turns(|turn| expiry(PRODUCTS[turn], keys)), no_worse);
     row(&format!("FLUSHALL of {count} keys"), in_turns(|turn| flush(PRODUCTS[turn], keys)), no_worse);
     row(&format!("A replica copies {count} keys"), in_turns(|turn| sync(PRODUCTS[turn], keys)), no_worse);
