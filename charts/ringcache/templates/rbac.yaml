@@ -41,10 +41,13 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, create]
-  # patch sets the role label; delete replaces a pod in a rolling update.
+  # patch sets the role label. A rolling update evicts a pod, or deletes one that cannot be evicted.
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch, patch, delete]
+  - apiGroups: [""]
+    resources: [pods/eviction]
+    verbs: [create]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]

@@ -15,16 +15,29 @@ fn pod_fields(cache: &Cache, path: &str) -> Vec<String> {
     fields.split(' ').map(String::from).collect()
 }
 
+/// How many evictions the API server has granted.
+fn evictions(cache: &Cache) -> u64 {
+    let metrics = cache.kubectl.run("get --raw /metrics");
+    let granted = |line: &&str| {
+        line.starts_with("apiserver_request_total{code=\"201\"") && line.contains("subresource=\"eviction\"")
+    };
+    metrics.lines().filter(granted).filter_map(|line| line.rsplit(' ').next()?.parse::<u64>().ok()).sum()
+}
+
 #[test]
 fn a_new_image_and_more_memory_roll_out_and_a_bad_image_stops_at_one_pod() {
     let cache = Cache::start("shards: 2, maxMemory: 64Mi");
     cache.start_checker(cache.service(), KEYS);
     let good = format!("shards: 2, maxMemory: 128Mi, image: '{OTHER_IMAGE}'");
+    let evicted = evictions(&cache);
     cache.apply(&good);
     cache.wait_ready();
     assert_eq!(pod_fields(&cache, ".spec.containers[0].image"), [OTHER_IMAGE; 4]);
+    assert!(evictions(&cache) >= evicted + 4, "the pods went past their disruption budgets");
     assert_eq!(cache.ring().settings.max_memory_bytes, 128 << 20);
 
+    // Kubernetes evicts no pod that is under two budgets, which must not stop an update.
+    cache.kubectl.run("create pdb second --selector=ringcache.dev/cluster=demo --max-unavailable=1");
     let before = pod_fields(&cache, ".metadata.uid");
     cache.apply("shards: 2, maxMemory: 128Mi, image: localhost/missing:1");
     wait::until("a pod that cannot start", || {

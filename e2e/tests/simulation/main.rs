@@ -52,6 +52,16 @@ fn planned_changes_keep_every_acknowledged_write_without_quorum() {
 }
 
 #[test]
+fn an_update_and_a_drain_at_the_same_moment_keep_a_copy() {
+    World::new(820, Fencing::On).run().unwrap();
+}
+
+#[test]
+fn a_stopping_primary_keeps_a_replica_that_the_spec_no_longer_wants() {
+    World::new(9388, Fencing::On).run().unwrap();
+}
+
+#[test]
 fn any_faults_leave_one_writer_and_the_cluster_comes_back() {
     assert_met(&run(Weather::Wild), &["Promoted", "DataLost"]);
 }

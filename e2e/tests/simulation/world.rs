@@ -174,9 +174,18 @@ impl World {
         self.pods.entry(name.into()).and_modify(|pod| pod.terminating = true);
     }
 
+    /// The disruption budget keeps a running pod while another of its shard is going.
+    fn evict(&mut self, name: &str) {
+        let Some(pod) = self.pods.get(name) else { return };
+        let spent = self.pods.values().any(|other| other.shard == pod.shard && other.terminating);
+        if !spent || !self.processes.contains_key(&pod.address) {
+            self.terminate(name);
+        }
+    }
+
     fn tend_pods(&mut self) {
         let now_ms = self.network.now_ms;
-        std::mem::take(&mut self.operator.assessment.restarts).iter().for_each(|name| self.terminate(name));
+        std::mem::take(&mut self.operator.assessment.restarts).iter().for_each(|name| self.evict(name));
         let workloads = &self.operator.assessment.workloads;
         for (shard, ordinal) in
             workloads.iter().flat_map(|(&shard, &pods)| (0..pods).map(move |ordinal| (shard, ordinal)))

@@ -7,10 +7,10 @@ use kube::{
     api::{DeleteParams, DynamicObject, Patch, Preconditions},
 };
 use ringcache_topology::{Endpoint, Ports, ShardId, Topology};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
-    calls::{CallError, call_unless_gone},
+    calls::{CallError, call, call_unless_gone},
     resources::{Kind, Owner, ROLE_LABEL, SHARD_LABEL},
 };
 use crate::plan::Pod;
@@ -57,6 +57,28 @@ pub async fn label_roles(
         }
     }
     Ok(())
+}
+
+/// Takes a pod down within its shard's disruption budget, so that an update and a drain cannot take one copy each at the
+/// same moment. Returns whether the budget had room.
+pub async fn evict(client: &Client, owner: &Owner, pod: &DynamicObject) -> Result<bool, CallError> {
+    let (api, name, options) = (Kind::Pod.api(client, owner), pod.name_any(), Default::default());
+    let eviction = json!({
+        "apiVersion": "policy/v1",
+        "kind": "Eviction",
+        "metadata": { "name": name },
+        "deleteOptions": { "preconditions": { "uid": pod.uid() } },
+    });
+    let Err(error) = call(api.create_subresource::<_, Value>("eviction", &name, &options, &eviction)).await else {
+        return Ok(true);
+    };
+    match error.code() {
+        Some(404) => Ok(true),
+        Some(409 | 429) => Ok(false),
+        // The operator's role lacks the right, or the pod is under a second budget, and then nobody can evict it.
+        Some(403 | 500) => delete(client, owner, Kind::Pod, pod).await.map(|()| true),
+        _ => Err(error),
+    }
 }
 
 /// Deletes this very object, and not a later one of the same name.

@@ -77,6 +77,8 @@ pub struct Cluster {
     monitors: Monitors,
     /// The latest pod that was deleted for an update, by UID.
     replaced: Option<String>,
+    /// A disruption budget refused an eviction in this reconcile.
+    awaits_budget: bool,
     complaint: Option<Finding>,
 }
 
@@ -105,17 +107,17 @@ pub(super) async fn reconcile(object: Arc<DynamicObject>, context: Arc<Context>)
     cluster.complaint = complaint;
 
     status.keep_transition_times(&before);
-    let mut failed = outcome.is_err();
+    let mut again = std::mem::take(&mut cluster.awaits_budget) || outcome.is_err();
     if status != before {
         // With the version, a status that was worked out from a stale copy is refused and worked out again.
         let patch =
             Patch::Merge(json!({ "metadata": { "resourceVersion": object.resource_version() }, "status": status }));
         let written =
             call_unless_gone(cluster.api(&context).patch_status(&owner.name, &Default::default(), &patch)).await;
-        failed |=
+        again |=
             written.inspect_err(|error| tracing::warn!(cluster = %owner, %error, "cannot write the status")).is_err();
     }
-    Ok(Action::requeue(if failed { ERROR_RETRY } else { secrets::RECHECK_INTERVAL }))
+    Ok(Action::requeue(if again { ERROR_RETRY } else { secrets::RECHECK_INTERVAL }))
 }
 
 fn parse(object: &DynamicObject) -> Result<(CacheClusterSpec, Desired), Blocked> {
@@ -144,6 +146,7 @@ impl Cluster {
             certificate,
             monitors,
             replaced: None,
+            awaits_budget: false,
             complaint: None,
         }
     }
@@ -280,8 +283,9 @@ impl Cluster {
         outputs: &Outputs,
     ) -> Result<(), CallError> {
         for pod in pod_objects.iter().filter(|pod| outputs.assessment.restarts.contains(&pod.name_any())) {
-            pods::delete(&context.client, &self.owner, Kind::Pod, pod).await?;
-            if std::mem::replace(&mut self.replaced, pod.uid()) != pod.uid() {
+            if !pods::evict(&context.client, &self.owner, pod).await? {
+                self.awaits_budget = true;
+            } else if std::mem::replace(&mut self.replaced, pod.uid()) != pod.uid() {
                 self.notify(Notice::normal("Updating", format!("Replacing pod {}", pod.name_any())));
             }
         }

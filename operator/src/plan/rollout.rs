@@ -17,9 +17,11 @@ pub(super) fn replicas_wanted(survey: &Survey, shard: &Shard) -> u8 {
     survey.goal.desired.settings.replicas_per_shard.max(lent.into())
 }
 
-/// A StatefulSet shrinks from its highest ordinal, so it may not shrink past the primary until that has handed over.
+/// A StatefulSet shrinks from its highest ordinal, so it may not shrink past the primary until that has handed over,
+/// nor past the successors of one that is stopping.
 pub(super) fn pods_wanted(survey: &Survey, shard: &Shard) -> u8 {
-    let may_lead = |name: &String| shard.primary.as_ref() == Some(name) || shard.transition.is_some();
+    let changing = shard.transition.is_some() || shard.primary().is_some_and(|primary| survey.is_leaving(primary));
+    let may_lead = |name: &String| changing || shard.primary.as_ref() == Some(name);
     let highest =
         survey.pods(shard.id).filter(|pod| may_lead(&pod.name) && !pod.terminating).map(|pod| pod.ordinal).max();
     let primary = shard.primary.as_ref().and_then(|name| name.rsplit('-').next()?.parse().ok());
