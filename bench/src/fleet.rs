@@ -27,17 +27,12 @@ fn failover_gap() -> Duration {
 /// Requests that write the kinds of object that the operator makes or changes, whoever sent them. Its Lease is not
 /// among them.
 fn writes(kubectl: &Kubectl) -> u64 {
-    let metrics = kubectl.run("get --raw /metrics");
     let any = |line: &str, label: &str, values: &[&str]| {
         values.iter().any(|value| line.contains(&format!("{label}=\"{value}\"")))
     };
     let kinds = ["cacheclusters", "statefulsets", "poddisruptionbudgets", "services", "configmaps", "secrets", "pods"];
-    let counted = |line: &&str| {
-        line.starts_with("apiserver_request_total")
-            && any(line, "resource", &kinds)
-            && any(line, "verb", &["POST", "PUT", "PATCH", "APPLY", "DELETE"])
-    };
-    metrics.lines().filter(counted).filter_map(|line| line.rsplit(' ').next()?.parse::<u64>().ok()).sum()
+    let verbs = ["POST", "PUT", "PATCH", "APPLY", "DELETE"];
+    kubectl.api_requests(|line| any(line, "resource", &kinds) && any(line, "verb", &verbs))
 }
 
 fn leader_peak_mib() -> f64 {

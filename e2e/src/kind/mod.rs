@@ -110,6 +110,13 @@ impl Kubectl {
         self.try_run(line).unwrap()
     }
 
+    /// The requests that the API server has had, summed over the series of its counter that `counted` accepts.
+    pub fn api_requests(&self, counted: impl Fn(&str) -> bool) -> u64 {
+        let metrics = self.run("get --raw /metrics");
+        let series = metrics.lines().filter(|line| line.starts_with("apiserver_request_total") && counted(line));
+        series.map(|line| line.rsplit(' ').next().and_then(|it| it.parse::<u64>().ok()).expect("a count")).sum()
+    }
+
     pub fn try_apply(&self, manifest: &str) -> Result<String, String> {
         self.try_with(&["apply", "-f", "-"], manifest)
     }

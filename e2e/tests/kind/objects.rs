@@ -64,15 +64,9 @@ fn others_objects_and_labels_are_left_alone_and_nothing_is_written_twice() {
     assert_eq!(kubectl.run("get pods -l team=a -o name").lines().count(), 2);
 
     // The API server counts the operator's applies, and a label on the CacheCluster makes it reconcile.
-    let applies = || -> u64 {
-        let metrics = kubectl.run("get --raw /metrics");
-        let lines =
-            metrics.lines().filter(|line| line.starts_with("apiserver_request_total") && line.contains("APPLY"));
-        lines
-            .filter(|line| ["statefulsets", "\"services", "networkpolicies"].iter().any(|kind| line.contains(kind)))
-            .map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap())
-            .sum()
-    };
+    let kinds = ["statefulsets", "\"services", "networkpolicies"];
+    let applies =
+        || kubectl.api_requests(|line| line.contains("APPLY") && kinds.iter().any(|kind| line.contains(kind)));
     let before = (applies(), cache.ring());
     assert!(before.0 > 0);
     for round in 1..=2 {

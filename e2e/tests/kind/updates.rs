@@ -17,11 +17,7 @@ fn pod_fields(cache: &Cache, path: &str) -> Vec<String> {
 
 /// How many evictions the API server has granted.
 fn evictions(cache: &Cache) -> u64 {
-    let metrics = cache.kubectl.run("get --raw /metrics");
-    let granted = |line: &&str| {
-        line.starts_with("apiserver_request_total{code=\"201\"") && line.contains("subresource=\"eviction\"")
-    };
-    metrics.lines().filter(granted).filter_map(|line| line.rsplit(' ').next()?.parse::<u64>().ok()).sum()
+    cache.kubectl.api_requests(|line| line.contains("{code=\"201\"") && line.contains("subresource=\"eviction\""))
 }
 
 #[test]
