@@ -72,12 +72,30 @@ pub async fn evict(client: &Client, owner: &Owner, pod: &DynamicObject) -> Resul
     let Err(error) = call(api.create_subresource::<_, Value>("eviction", &name, &options, &eviction)).await else {
         return Ok(true);
     };
-    match error.code() {
-        Some(404) => Ok(true),
-        Some(409 | 429) => Ok(false),
-        // The operator's role lacks the right, or the pod is under a second budget, and then nobody can evict it.
-        Some(403 | 500) => delete(client, owner, Kind::Pod, pod).await.map(|()| true),
-        _ => Err(error),
+    match refusal(&error) {
+        Some(Refusal::Gone) => Ok(true),
+        Some(Refusal::NotNow) => Ok(false),
+        Some(Refusal::SeveralBudgets) => delete(client, owner, Kind::Pod, pod).await.map(|()| true),
+        None => Err(error),
+    }
+}
+
+#[derive(Debug, PartialEq)]
+enum Refusal {
+    Gone,
+    NotNow,
+    /// Nobody can evict such a pod.
+    SeveralBudgets,
+}
+
+/// Why an eviction did not happen, unless that is a fault to report.
+fn refusal(error: &CallError) -> Option<Refusal> {
+    match error.code()? {
+        404 => Some(Refusal::Gone),
+        409 | 429 => Some(Refusal::NotNow),
+        // Only the message tells this from a failure of the API server.
+        500 if error.to_string().contains("more than one PodDisruptionBudget") => Some(Refusal::SeveralBudgets),
+        _ => None,
     }
 }
 
@@ -85,4 +103,26 @@ pub async fn evict(client: &Client, owner: &Owner, pod: &DynamicObject) -> Resul
 pub async fn delete(client: &Client, owner: &Owner, kind: Kind, object: &DynamicObject) -> Result<(), CallError> {
     let options = DeleteParams::background().preconditions(Preconditions { uid: object.uid(), resource_version: None });
     call_unless_gone(kind.api(client, owner).delete(&object.name_any(), &options)).await
+}
+
+#[cfg(test)]
+mod tests {
+    use kube::core::Status;
+
+    use super::*;
+
+    #[test]
+    fn only_a_second_budget_lets_an_update_go_round_the_first() {
+        for (code, message, expected) in [
+            (500, "This pod has more than one PodDisruptionBudget", Some(Refusal::SeveralBudgets)),
+            (500, "etcdserver: request timed out", None),
+            (403, "admission webhook denied the request", None),
+            (429, "Cannot evict pod as it would violate the pod's disruption budget.", Some(Refusal::NotNow)),
+            (404, "pods not found", Some(Refusal::Gone)),
+        ] {
+            let error = CallError::Refused(Status::failure(message, "").with_code(code).boxed());
+            assert_eq!(refusal(&error), expected, "{message}");
+        }
+        assert_eq!(refusal(&CallError::Late), None);
+    }
 }

@@ -64,6 +64,13 @@ impl Blocked {
     }
 }
 
+#[derive(Clone, Copy)]
+enum Next {
+    AwaitChange,
+    /// A disruption budget refused an eviction, and no watch tells when it has room.
+    Retry,
+}
+
 /// What the operator remembers about a cluster. None of it is needed to start over.
 pub struct Cluster {
     owner: Owner,
@@ -77,8 +84,6 @@ pub struct Cluster {
     monitors: Monitors,
     /// The latest pod that was deleted for an update, by UID.
     replaced: Option<String>,
-    /// A disruption budget refused an eviction in this reconcile.
-    awaits_budget: bool,
     complaint: Option<Finding>,
 }
 
@@ -107,7 +112,7 @@ pub(super) async fn reconcile(object: Arc<DynamicObject>, context: Arc<Context>)
     cluster.complaint = complaint;
 
     status.keep_transition_times(&before);
-    let mut again = std::mem::take(&mut cluster.awaits_budget) || outcome.is_err();
+    let mut again = !matches!(outcome, Ok(Next::AwaitChange));
     if status != before {
         // With the version, a status that was worked out from a stale copy is refused and worked out again.
         let patch =
@@ -146,7 +151,6 @@ impl Cluster {
             certificate,
             monitors,
             replaced: None,
-            awaits_budget: false,
             complaint: None,
         }
     }
@@ -164,18 +168,19 @@ impl Cluster {
         context: &Context,
         object: &DynamicObject,
         status: &mut CacheClusterStatus,
-    ) -> Result<(), Blocked> {
+    ) -> Result<Next, Blocked> {
+        let mut next = Next::AwaitChange;
         let (client, owner) = (&context.client, self.owner.clone());
         let (spec, desired) = parse(object)?;
         let image = Image { name: &context.options.image, pull_secrets: &context.options.image_pull_secrets };
         let blueprint = Blueprint::new(&owner, &spec, image).map_err(|error| Blocked::Spec(error.to_string()))?;
         // The driver goes on with the secret that it has even when the Secret cannot be checked.
         let secret_checked = self.peer_secret.ensure(client, &owner, &owner.peer_secret_name(), PEER_SECRET_KEY).await;
-        let Some(peer_secret) = self.peer_secret.value() else { return secret_checked };
+        let Some(peer_secret) = self.peer_secret.value() else { return secret_checked.and(Ok(next)) };
         let (transport, certificate_checked) = match &spec.tls {
             Some(tls) => {
                 let checked = self.certificate.refresh(client, &owner, &tls.secret_name).await;
-                let Some(transport) = self.certificate.transport() else { return checked };
+                let Some(transport) = self.certificate.transport() else { return checked.and(Ok(next)) };
                 (transport, checked)
             }
             None => (Transport::Plain, Ok(())),
@@ -199,7 +204,7 @@ impl Cluster {
             peer_secret,
         };
         let Some(outputs) = self.consult_driver(context, transport, inputs).await? else {
-            return secret_checked.and(certificate_checked);
+            return secret_checked.and(certificate_checked).and(Ok(next));
         };
         status.set_health(&outputs.assessment.health, object.metadata.generation, Timestamp::now());
 
@@ -210,10 +215,10 @@ impl Cluster {
         certificate_checked?;
         if !outputs.inputs.desired.paused {
             let built = self.build(context, &blueprint, &outputs).await;
-            self.replace_pods(context, &pod_objects, &outputs).await?;
+            next = self.replace_pods(context, &pod_objects, &outputs).await?;
             built?;
         }
-        secret_checked.and(labelled.and(switched).map_err(Blocked::from))
+        secret_checked.and(labelled.and(switched).map_err(Blocked::from)).and(Ok(next))
     }
 
     /// The driver's answer to exactly these inputs, so that a status never speaks for a spec that it has not seen.
@@ -281,15 +286,16 @@ impl Cluster {
         context: &Context,
         pod_objects: &[Arc<DynamicObject>],
         outputs: &Outputs,
-    ) -> Result<(), CallError> {
+    ) -> Result<Next, CallError> {
+        let mut next = Next::AwaitChange;
         for pod in pod_objects.iter().filter(|pod| outputs.assessment.restarts.contains(&pod.name_any())) {
             if !pods::evict(&context.client, &self.owner, pod).await? {
-                self.awaits_budget = true;
+                next = Next::Retry;
             } else if std::mem::replace(&mut self.replaced, pod.uid()) != pod.uid() {
                 self.notify(Notice::normal("Updating", format!("Replacing pod {}", pod.name_any())));
             }
         }
-        Ok(())
+        Ok(next)
     }
 
     /// Removes the switchover annotation once it is fulfilled, or can never be.
