@@ -1,7 +1,7 @@
 //! Planned changes, which lose nothing.
 
 use ringcache_e2e::{
-    kind::{self, Cache, Kubectl, Order},
+    kind::{self, Cache, Kubectl, Order, signal_container},
     wait,
 };
 use serde_json::json;
@@ -112,6 +112,38 @@ fn a_drain_cannot_take_the_only_copy_unless_the_shard_is_meant_to_have_one() {
 
     cache.fail_over(0, |primary| wait::until_ok("an eviction", || evict(&cache, primary)));
     cache.wait_for_event("DataLost");
+}
+
+#[test]
+fn an_update_waits_while_the_platform_forbids_evictions_and_failover_goes_on() {
+    let cache = Cache::start("shards: 1");
+    let (kubectl, name) = (&cache.kubectl, &cache.kubectl.0);
+    let admission = |kind: &str, spec| {
+        let object = json!({ "apiVersion": "admissionregistration.k8s.io/v1", "kind": kind, "metadata": { "name": name }, "spec": spec });
+        kubectl.try_apply(&object.to_string()).unwrap();
+    };
+    let rule =
+        json!({ "apiGroups": [""], "apiVersions": ["v1"], "operations": ["CREATE"], "resources": ["pods/eviction"] });
+    let freeze = json!({ "expression": format!("request.namespace != '{name}'"), "reason": "Forbidden", "message": "a change freeze" });
+    admission(
+        "ValidatingAdmissionPolicy",
+        json!({ "matchConstraints": { "resourceRules": [rule] }, "validations": [freeze] }),
+    );
+    admission("ValidatingAdmissionPolicyBinding", json!({ "policyName": name, "validationActions": ["Deny"] }));
+    wait::until("the policy to hold", || evict(&cache, "absent").is_err_and(|it| it.contains("a change freeze")));
+
+    cache.command("SET kept yes");
+    let pods = pod_fields(&cache, ".metadata.uid");
+    cache.apply(&format!("shards: 1, image: '{OTHER_IMAGE}'"));
+    wait::until_equal("the refusal", "ApiError", || cache.condition("Progressing", "reason"));
+    assert!(cache.condition("Progressing", "message").contains("a change freeze"));
+    cache.fail_over(0, |primary| signal_container(kubectl, primary, "KILL"));
+    assert_eq!(pod_fields(&cache, ".metadata.uid"), pods);
+
+    kubectl.run(&format!("delete validatingadmissionpolicybinding,validatingadmissionpolicy {name}"));
+    cache.wait_ready();
+    assert_eq!(pod_fields(&cache, ".spec.containers[0].image"), [OTHER_IMAGE; 2]);
+    assert_eq!(cache.command("GET kept").unwrap(), "yes");
 }
 
 #[test]
