@@ -145,7 +145,7 @@ pub fn run(runs: usize, only: &str) {
         ("Pod deleted, drained or upgraded", &[Delete, Upgrade, Delete, Drain, Delete], runs),
         ("Primary killed with SIGKILL", &[Kill], runs),
         ("Primary frozen or cut off", &[Freeze, CutOff], runs),
-        ("Primary's node lost", &[LoseNode], runs.min(3)),
+        ("Primary's node lost", &[LoseNode], runs),
         ("The leading operator lost with it", &[KillWithOperator], runs.min(3)),
     ];
     for (event, faults, runs) in events.into_iter().filter(|(event, ..)| event.contains(only)) {
