@@ -2127,7 +2127,7 @@ rules:
   # patch removes the switchover annotation once it is fulfilled.
   - apiGroups: [ringcache.dev]
     resources: [cacheclusters]
-    verbs: [list, watch, patch]
+    verbs: [get, list, watch, patch]
   - apiGroups: [ringcache.dev]
     resources: [cacheclusters/status]
     verbs: [patch]

@@ -77,6 +77,23 @@ fn others_objects_and_labels_are_left_alone_and_nothing_is_written_twice() {
 }
 
 #[test]
+fn an_orphaned_cache_goes_on_serving_and_is_not_adopted() {
+    let cache = Cache::start("shards: 2");
+    let objects = || {
+        let kinds = "statefulsets,services,configmaps,secrets,pdb,netpol";
+        cache.kubectl.run(&format!("get {kinds} -l ringcache.dev/cluster -o jsonpath={{.items[*].metadata.uid}}"))
+    };
+    let before = objects();
+    cache.start_checker(cache.service(), KEYS);
+
+    cache.kubectl.run(&format!("delete {} --cascade=orphan", cache.resource()));
+    cache.apply("shards: 2");
+    wait::until_equal("a conflict", "NameConflict", || cache.condition("Ready", "reason"));
+    assert_eq!(objects(), before);
+    cache.finish_checker().assert_flawless();
+}
+
+#[test]
 fn a_cluster_whose_nodes_hang_or_whose_pod_is_pending_holds_up_no_other_repair() {
     let hanging = Cache::start("shards: 1");
     let _frozen = ["demo-shard-0-0", "demo-shard-0-1"].map(|pod| Frozen::new(&hanging.kubectl, pod));

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use super::{
     calls::call,
-    pods,
+    deletion, pods,
     reconcile::Blocked,
     resources::{Kind, MANAGED_BY, Owner},
 };
@@ -70,6 +70,9 @@ impl Applied {
                     owner.claim(kind, &existing.metadata)?;
                 }
             }
+        }
+        if deletion::has_begun(client, owner).await? {
+            return Ok(());
         }
         let result =
             call(api.patch_metadata(name, &PatchParams::apply(MANAGED_BY.1).force(), &Patch::Apply(wanted))).await?;

@@ -6,6 +6,7 @@
 mod admin;
 mod apply;
 mod calls;
+mod deletion;
 mod events;
 mod leader;
 mod monitoring;

@@ -7,6 +7,7 @@ use sha2::{Digest, Sha256};
 
 use super::{
     calls::call,
+    deletion,
     resources::{Kind, Owner},
 };
 use crate::drive::{Record, RecordError};
@@ -16,6 +17,7 @@ const KEY: &str = "ring.json";
 const DIGEST_ANNOTATION: &str = "ringcache.dev/digest";
 
 pub struct RingConfigMap {
+    client: Client,
     api: Api<ConfigMap>,
     owner: Owner,
     /// Of the ConfigMap as last read or written. Its resourceVersion is the precondition of the next write.
@@ -24,7 +26,7 @@ pub struct RingConfigMap {
 
 impl RingConfigMap {
     pub fn new(client: Client, owner: Owner) -> Self {
-        Self { api: Api::namespaced(client, &owner.namespace), owner, metadata: None }
+        Self { api: Api::namespaced(client.clone(), &owner.namespace), client, owner, metadata: None }
     }
 }
 
@@ -55,6 +57,12 @@ impl Record for RingConfigMap {
         let (name, json, options) = (self.owner.ring_name(), topology.to_json(), Default::default());
         let ours = self.owner.metadata(&name, None);
         let mut map = ConfigMap { metadata: self.metadata.clone().unwrap_or(ours.clone()), ..ConfigMap::default() };
+        // Only a write that changes the owner asks, so a failover waits for no second call.
+        if map.metadata.owner_references != ours.owner_references
+            && deletion::has_begun(&self.client, &self.owner).await.map_err(failed)?
+        {
+            return Err(failed("the CacheCluster is being deleted"));
+        }
         map.metadata.managed_fields = None;
         map.metadata.owner_references = ours.owner_references;
         map.labels_mut().extend(ours.labels.into_iter().flatten());
