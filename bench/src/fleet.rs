@@ -10,18 +10,21 @@ use ringcache_e2e::{
 use crate::{heading, median, millis};
 
 const CACHES: usize = 100;
+const KILLS: usize = 9;
 /// Longer than the operator's own period of looking things over.
 const IDLE: Duration = Duration::from_secs(35);
 
-/// Each of the three shards' primaries is killed once, so that the kubelet restarts it at once.
+/// Each shard's primary is killed once, so that the kubelet restarts it at once.
 fn failover_gap() -> Duration {
-    let cache = Cache::start("shards: 3, maxMemory: 8Mi");
-    median((0..3).map(|shard| {
+    let cache = Cache::start(&format!("shards: {KILLS}, maxMemory: 8Mi"));
+    let gap = median((0..KILLS).map(|shard| {
         cache.start_checker(cache.pod(&cache.replica(shard)), 2000);
         cache.longest_wait();
         cache.fail_over(shard, |primary| signal_container(&cache.kubectl, primary, "KILL"));
         Duration::from_micros(cache.finish_checker().longest_wait_micros)
-    }))
+    }));
+    cache.kubectl.run(&format!("delete {} --cascade=foreground --timeout=300s", cache.resource()));
+    gap
 }
 
 /// Requests that write the kinds of object that the operator makes or changes, whoever sent them. Its Lease is not
@@ -55,12 +58,17 @@ pub fn run() {
     std::thread::sleep(IDLE);
     let written = writes(&fleet.kubectl) - before;
     let among = failover_gap();
+    let peak_mib = leader_peak_mib();
+
+    // The pods go on taking their share of the machine, and the operator knows nothing of them.
+    fleet.kubectl.run("delete cacheclusters --all --cascade=orphan --timeout=600s");
+    let unmanaged = failover_gap();
+    assert_eq!(fleet.kubectl.run("get pods -l ringcache.dev/cluster").matches("Running").count(), CACHES);
+
     heading(&[&format!("With {CACHES} caches of one pod each"), ""]);
-    println!("| The leader's peak resident memory | {:.1} MiB |", leader_peak_mib());
+    println!("| The leader's peak resident memory | {peak_mib:.1} MiB |");
     println!("| Writes to the API in {} idle seconds | {written} |", IDLE.as_secs());
-    println!(
-        "| Gap when a primary is killed, median of 3 | {}, and {} with no other cache |",
-        millis(among),
-        millis(alone)
-    );
+    println!("| Gap when a primary of one more cache is killed, median of {KILLS} | {} |", millis(among));
+    println!("| The same beside the {CACHES} pods, with their CacheClusters gone | {} |", millis(unmanaged));
+    println!("| The same with no other pods | {} |", millis(alone));
 }
