@@ -93,7 +93,9 @@ impl Census {
     }
 
     pub fn tail(&self, queue: Queue) -> Option<Tail> {
-        let oldest = self.oldest[queue.index()].0.iter().fold(EMPTY, |oldest, it| oldest.min(it.load(Relaxed)));
+        // In rows, so that each comparison does not wait for all those before it.
+        let rows = self.oldest[queue.index()].0.as_chunks::<8>().0.iter();
+        let oldest = rows.map(|row| row.iter().map(|it| it.load(Relaxed)).fold(EMPTY, u64::min)).fold(EMPTY, u64::min);
         let tail = Tail { queue, stripe: oldest as usize % STRIPES, tick: oldest / STRIPES as u64 };
         (oldest != EMPTY).then_some(tail).inspect(|tail| self.floors.0[queue.index()].store(tail.tick, Relaxed))
     }

@@ -75,16 +75,23 @@ impl<J: Journal> Session<'_, J> {
                     continue;
                 }
             };
+            // The next eviction from this queue comes after about one from each other stripe. Its tables arrive while
+            // this one is done, and then tell which lines of the index it will need.
+            let next = locked.stripe.prefetch_next_tables(&store.placer, entry);
             self.journal.record(Effect::Remove { key: entry.key() });
             self.journal.commit();
             let (place, bytes) = (store.place(entry.key()), entry.footprint_bytes());
             let stripe = locked.stripe.find_handle(place, oldest).remove(&store.placer);
             *(if expired { &mut stripe.stats.expirations } else { &mut stripe.stats.evictions }) += 1;
-            stripe.prefetch_oldest(&store.placer, queue);
-            let Some(queue) = ghost else { return Some(bytes) };
-            self.tick += 1;
-            stripe.add_ghost(place, queue, self.tick);
-            return Some(bytes - GHOST_BYTES);
+            if let Some(queue) = ghost {
+                self.tick += 1;
+                stripe.add_ghost(place, queue, self.tick);
+            }
+            if let Some(next) = next {
+                stripe.prefetch_index(next);
+                stripe.prefetch_ghost_index(next);
+            }
+            return Some(bytes - ghost.map_or(0, |_| GHOST_BYTES));
         }
         None
     }

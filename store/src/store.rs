@@ -158,7 +158,10 @@ impl Store {
         }
         let stripe = |place: &Place| self.stripes[stripe_of(place.slot)].0.try_lock();
         for place in places {
-            stripe(place).inspect(|stripe| stripe.prefetch_index(*place));
+            if let Some(stripe) = stripe(place) {
+                stripe.prefetch_index(*place);
+                stripe.prefetch_ghost_table(*place);
+            }
         }
         let mut handles = [None; MAX_PREFETCHED];
         for (place, handle) in places.iter().zip(&mut handles) {

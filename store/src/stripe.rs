@@ -9,6 +9,7 @@ use crate::{
     heap::{Handle, Heap},
     key::{Placer, SLOTS, STRIPES},
     policy::{Queue, Reuse, Rules, Standing},
+    prefetch::prefetch,
     queues::Queues,
     table::{Cell, Table},
     watches::Watches,
@@ -151,11 +152,11 @@ impl Stripe {
 
     pub fn drop_oldest_ghost(&mut self, queue: Queue) -> bool {
         let Some(handle) = self.oldest(queue) else { return false };
-        let place = ghost_place(self.heap.get(handle));
+        let ghost = self.heap.get(handle);
+        let (place, next) = (ghost_place(ghost), ghost.newer().map(|next| ghost_place(self.heap.get(next))));
+        next.inspect(|&next| self.prefetch_ghost_table(next));
         self.drop_ghost(place, self.ghosts[table_of(place.slot)].cell_of(place, handle), handle);
-        if let Some(next) = self.oldest(queue).map(|next| ghost_place(self.heap.get(next))) {
-            self.ghosts[table_of(next.slot)].prefetch(next);
-        }
+        next.inspect(|&next| self.prefetch_ghost_index(next));
         true
     }
 
@@ -239,15 +240,29 @@ impl Stripe {
         });
     }
 
+    /// Reads the table, so that is best asked for some time before.
     #[inline]
     pub fn prefetch_index(&self, place: Place) {
         self.table(place.slot).prefetch(place);
+    }
+
+    #[inline]
+    pub fn prefetch_ghost_table(&self, place: Place) {
+        self.ghosts.get(table_of(place.slot)).inspect(|&ghosts| prefetch(std::ptr::from_ref(ghosts).cast()));
+    }
+
+    #[inline]
+    pub fn prefetch_ghost_index(&self, place: Place) {
         self.ghosts.get(table_of(place.slot)).inspect(|ghosts| ghosts.prefetch(place));
     }
 
-    /// For the next eviction from this queue, which comes after about one from each other stripe.
-    pub fn prefetch_oldest(&self, placer: &Placer, queue: Queue) {
-        self.oldest(queue).inspect(|&oldest| self.prefetch_index(placer.place(self.heap.get(oldest).key())));
+    /// Asks for the tables of the entry that follows this one in its queue, and returns its place.
+    #[inline]
+    pub fn prefetch_next_tables(&self, placer: &Placer, entry: Entry<'_>) -> Option<Place> {
+        let place = placer.place(self.heap.get(entry.newer()?).key());
+        prefetch(std::ptr::from_ref(self.table(place.slot)).cast());
+        self.prefetch_ghost_table(place);
+        Some(place)
     }
 
     /// Where the tables are for as long as the stripe lives.
@@ -255,10 +270,13 @@ impl Stripe {
         self.tables.as_ptr().addr()
     }
 
-    /// Returns the entry that is most likely the key's.
+    /// Returns the entry that is most likely the key's. Without one, a write will look for the key's ghost.
     #[inline]
     pub fn prefetch_entry(&self, place: Place) -> Option<Handle> {
-        let (_, handle) = self.table(place.slot).find(place, |_| true)?;
+        let Some((_, handle)) = self.table(place.slot).find(place, |_| true) else {
+            self.prefetch_ghost_index(place);
+            return None;
+        };
         self.heap.prefetch(handle, [0, 64, 103]);
         Some(handle)
     }
