@@ -15,7 +15,6 @@ pub const VALUE_BYTES: usize = 64;
 pub const CONNECTIONS: usize = 50;
 pub const AN_HOUR: &[&[u8]] = &[b"EX", b"3600"];
 const TIMEOUT: Duration = Duration::from_secs(60);
-const ROUNDS: usize = 3;
 const FILL_PIPELINE: usize = 128;
 
 /// The names that `redis-benchmark` makes up, of 16 bytes.
@@ -115,7 +114,7 @@ pub struct Load {
 
 impl Load {
     pub fn new(command: &'static str, pipeline: u64, scale_down: u64) -> Self {
-        let requests = if pipeline == 1 { 150_000 } else { 2_000_000 } / scale_down;
+        let requests = if pipeline == 1 { 75_000 } else { 1_000_000 } / scale_down;
         Self { command, pipeline, requests, keys: KEYS / scale_down, value_bytes: VALUE_BYTES }
     }
 
@@ -142,8 +141,18 @@ impl Load {
     }
 }
 
-/// Measures each of `N` contenders in turn, several times over, and gives the median of each.
-pub fn in_turns<const N: usize>(mut measure: impl FnMut(usize) -> f64) -> [f64; N] {
+/// Measures each of `N` contenders in turn, and gives the median of each. A shared machine's speed changes from one
+/// second to the next, so it takes many short turns for all of them to meet the same conditions.
+pub fn in_turns<const N: usize>(measure: impl FnMut(usize) -> f64) -> [f64; N] {
+    medians::<N, 15>(measure)
+}
+
+/// For what needs a freshly filled server each time.
+pub fn in_few_turns<const N: usize>(measure: impl FnMut(usize) -> f64) -> [f64; N] {
+    medians::<N, 3>(measure)
+}
+
+fn medians<const N: usize, const ROUNDS: usize>(mut measure: impl FnMut(usize) -> f64) -> [f64; N] {
     let rounds: [[f64; N]; ROUNDS] = std::array::from_fn(|_| std::array::from_fn(&mut measure));
     std::array::from_fn(|contender| {
         let mut samples = rounds.map(|round| round[contender]);

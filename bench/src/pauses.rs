@@ -9,7 +9,7 @@ use std::{
 use ringcache_e2e::wait;
 
 use crate::{
-    load::{AN_HOUR, KEYS, VALUE_BYTES, Wire, fill, in_turns},
+    load::{AN_HOUR, KEYS, VALUE_BYTES, Wire, fill, in_few_turns},
     report::{Table, Target, fine_millis, grouped},
     servers::{Cluster, Product},
 };
@@ -93,11 +93,11 @@ pub fn run(scale_down: u64) -> Table {
         |name: &str, waits: [f64; 2], target| table.judge(name, waits.map(fine_millis), waits[0] / waits[1], target);
     let (keys, no_worse) = (KEYS / scale_down, Target::AtMost(1.0));
     let count = grouped(keys);
-    row("Nothing happens for a second", in_turns(|turn| idle(PRODUCTS[turn])), Target::None);
-    let growing = in_turns(|turn| growth(PRODUCTS[turn], 10 * keys));
+    row("Nothing happens for a second", in_few_turns(|turn| idle(PRODUCTS[turn])), Target::None);
+    let growing = in_few_turns(|turn| growth(PRODUCTS[turn], 10 * keys));
     row(&format!("The table grows to {} keys", grouped(10 * keys)), growing, no_worse);
-    row(&format!("{count} keys expire at once"), in_turns(|turn| expiry(PRODUCTS[turn], keys)), no_worse);
-    row(&format!("FLUSHALL of {count} keys"), in_turns(|turn| flush(PRODUCTS[turn], keys)), no_worse);
-    row(&format!("A replica copies {count} keys"), in_turns(|turn| sync(PRODUCTS[turn], keys)), no_worse);
+    row(&format!("{count} keys expire at once"), in_few_turns(|turn| expiry(PRODUCTS[turn], keys)), no_worse);
+    row(&format!("FLUSHALL of {count} keys"), in_few_turns(|turn| flush(PRODUCTS[turn], keys)), no_worse);
+    row(&format!("A replica copies {count} keys"), in_few_turns(|turn| sync(PRODUCTS[turn], keys)), no_worse);
     table
 }

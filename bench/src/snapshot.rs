@@ -11,7 +11,7 @@ use ringcache_e2e::process::{PortBlock, Server, Signal, connect, signal};
 use tempfile::TempDir;
 
 use crate::{
-    load::{AN_HOUR, KEYS, VALUE_BYTES, fill, in_turns, key},
+    load::{AN_HOUR, KEYS, VALUE_BYTES, fill, in_few_turns, key},
     report::{Table, Target, fine_millis, grouped, mebibytes},
     servers::{Product, ROOMY},
 };
@@ -56,7 +56,7 @@ pub fn run(scale_down: u64) -> Table {
     let mut table = Table::judged(&[&format!("{} keys", grouped(keys)), "ringcache", &Product::Valkey.title()]);
     let mut figures = [0.0; 3];
     // Each cycle serves three turns, one for each of its figures.
-    let medians: [f64; 6] = in_turns(|turn| {
+    let medians: [f64; 6] = in_few_turns(|turn| {
         if turn % 3 == 0 {
             figures = cycle([Product::Ringcache, Product::Valkey][turn / 3], keys);
         }
