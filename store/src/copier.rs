@@ -129,7 +129,7 @@ impl Copier {
     }
 
     fn scan(&mut self, store: &Store, slot: u16, out: &mut Output<'_>) {
-        let rest = store.lock(stripe_of(slot)).stripe.scan(&store.placer, slot, self.cursor, |entry| {
+        let visit = |entry: Entry<'_>| {
             if self.as_of_ms.is_some_and(|now_ms| entry.has_expired(now_ms)) {
                 out.left = out.left.saturating_sub(EFFECT_BYTES);
             } else if entry.footprint_bytes() <= MAX_SMALL_BYTES {
@@ -138,7 +138,9 @@ impl Copier {
                 self.waiting.push((entry.db(), entry.key().into()));
             }
             out.left > 0 && self.waiting.is_empty()
-        });
+        };
+        let locked = store.may_hold_keys(slot).then(|| store.lock(stripe_of(slot)));
+        let rest = locked.and_then(|locked| locked.stripe.scan(&store.placer, slot, self.cursor, visit));
         (self.cursor, self.scanned) = (rest.unwrap_or_default(), slot);
         if self.slots.pop_if(|_| rest.is_none()).is_some() {
             out.left = out.left.saturating_sub(self.slot_cost_bytes);

@@ -6,7 +6,7 @@
 //! part then ends as the log's last effect on it says, or as it was copied if there is none. The one exception is
 //! [`Change::CopyOf`], which the [`Copier`](crate::Copier) makes up for.
 
-use crate::{Deadline, Entry, Members};
+use crate::{Deadline, Members, collection::Edited};
 
 /// A change with every choice already made. Applying one twice is the same as applying it once.
 ///
@@ -76,6 +76,15 @@ pub enum Change<'a> {
         db: u8,
         key: &'a [u8],
     },
+}
+
+impl<'a> From<Edited<'a>> for Change<'a> {
+    fn from(step: Edited<'a>) -> Self {
+        match step {
+            Edited::Members(members) => Self::Members(members),
+            Edited::Trim { first, last } => Self::Trim { first, last },
+        }
+    }
 }
 
 impl<'a> Effect<'a> {
@@ -188,11 +197,4 @@ impl Journal for () {
     fn rollback(&mut self) -> bool {
         true
     }
-}
-
-/// Tells a journal that the store itself is about to remove an entry.
-#[inline]
-pub(crate) fn record_removal(journal: &mut impl Journal, entry: Entry<'_>, event: Event) {
-    journal.record(Effect::new(entry.db(), entry.key(), Change::Remove));
-    journal.notify(event, entry.db(), entry.key());
 }

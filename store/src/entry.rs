@@ -6,11 +6,13 @@
 //!
 //! That is all for a string in database 0. Any other value begins with a [descriptor](crate::payload).
 
+use std::ops::Range;
+
 use crate::{
     Deadline,
     handle::Handle,
-    policy::{Queue, Standing},
     size_class::rounded_bytes,
+    standing::{Queue, Standing},
     value::Externals,
 };
 
@@ -219,13 +221,7 @@ impl<'a> EntryMut<'a> {
     /// Writes the key and the value, for which there must be room, and leaves the entry's position as it is.
     #[inline(always)]
     pub fn fill(&mut self, key: &[u8], value: Payload<'_>) {
-        let start = header_bytes(key.len(), value.len());
-        let lengths = if start == WIDE_HEADER_BYTES {
-            self.set(HEADER_BYTES, (key.len() as u64 | (value.len() as u64) << 32).to_ne_bytes());
-            WIDE
-        } else {
-            (key.len() as u64) << KEY_SHIFT | (value.len() as u64) << VALUE_SHIFT
-        };
+        let (start, lengths) = (header_bytes(key.len(), value.len()), self.set_lengths(key.len(), value.len()));
         self.set_meta(!POSITION_MASK, lengths | value.flags);
         let (key_bytes, rest) = self.bytes[start..].split_at_mut(key.len());
         key_bytes.copy_from_slice(key);
@@ -238,10 +234,39 @@ impl<'a> EntryMut<'a> {
         let end = start + key_bytes + value_bytes;
         if extra > 0 {
             (start == WIDE_HEADER_BYTES && rounded_bytes(end + extra) == rounded_bytes(end)).then_some(())?;
-            self.set(HEADER_BYTES, (key_bytes as u64 | ((value_bytes + extra) as u64) << 32).to_ne_bytes());
+            self.set_lengths(key_bytes, value_bytes + extra);
             self.bytes[end..end + extra].fill(0);
         }
         Some(&mut self.bytes[end + extra - len..end + extra])
+    }
+
+    /// Replaces a part of what follows the key, if that needs no other allocation. Returns whether it did.
+    #[inline]
+    pub fn splice(&mut self, part: Range<usize>, new: &[u8]) -> bool {
+        let (start, key_bytes, old_bytes) = self.read().extent();
+        let (payload, new_bytes) = (start + key_bytes, old_bytes + new.len() - part.len());
+        if new_bytes != old_bytes {
+            if header_bytes(key_bytes, new_bytes) != start
+                || rounded_bytes(payload + new_bytes) != rounded_bytes(payload + old_bytes)
+            {
+                return false;
+            }
+            self.bytes.copy_within(payload + part.end..payload + old_bytes, payload + part.start + new.len());
+            let lengths = self.set_lengths(key_bytes, new_bytes);
+            self.set_meta(!(POSITION_MASK | DESCRIBED | TIMED), lengths);
+        }
+        self.bytes[payload + part.start..][..new.len()].copy_from_slice(new);
+        true
+    }
+
+    /// Writes the lengths if they follow `meta`, and returns the bits that `meta` must have for them.
+    #[inline(always)]
+    fn set_lengths(&mut self, key_bytes: usize, value_bytes: usize) -> u64 {
+        if header_bytes(key_bytes, value_bytes) == HEADER_BYTES {
+            return (key_bytes as u64) << KEY_SHIFT | (value_bytes as u64) << VALUE_SHIFT;
+        }
+        self.set(HEADER_BYTES, (key_bytes as u64 | (value_bytes as u64) << 32).to_ne_bytes());
+        WIDE
     }
 
     #[inline]

@@ -2,9 +2,10 @@
 
 use crate::{
     Event, GHOST_BYTES, Journal, Session,
-    effect::record_removal,
     key::STRIPES,
     policy::{Arrivals, Fate, History, Queue, Standing, Tails, totals::Tail},
+    prefetch::AtOnce,
+    session::record_removal,
 };
 
 /// How many entries in a row a policy may spare, which bounds the pause when every entry has earned another round.
@@ -114,8 +115,8 @@ impl<J: Journal> Session<'_, J> {
                 stripe.queues.history.record(place, departure, store.totals.tuning.0.staleness());
             }
             if let Some(next) = next {
-                stripe.prefetch_index(next);
-                stripe.prefetch_ghost_index(next);
+                stripe.prefetch_index(next, &mut AtOnce);
+                stripe.prefetch_ghost_index(next, &mut AtOnce);
             }
             return Some(bytes - ghost.map_or(0, |_| GHOST_BYTES));
         }

@@ -1,10 +1,17 @@
-//! Bounds on one key, and the errors that a refused write gets.
+//! Bounds on the store and on one key, and the errors that a refused write gets.
 
 pub const MAX_KEY_BYTES: usize = 64 << 10;
 /// Of a string, and of each field, value, member or element of a collection.
 pub const MAX_VALUE_BYTES: usize = 64 << 20;
 /// Of the memory that one collection takes.
 pub const MAX_COLLECTION_BYTES: u64 = 512 << 20;
+
+/// Bounds for the whole store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub max_bytes: u64,
+    pub max_entries: Option<u64>,
+}
 
 /// Why a value was not stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -6,7 +6,18 @@ use crate::{
     handle::Handle,
     heap::Heap,
     policy::{History, Queue, Reuse, Rules, Standing, totals::Totals},
+    prefetch::AtOnce,
 };
+
+/// A use of an entry, and who judges it.
+#[derive(Clone, Copy)]
+pub(crate) struct Use<'a> {
+    pub rules: &'a dyn Rules,
+    pub totals: &'a Totals,
+    pub tick: u64,
+    /// An entry that went to the head of its queue within this many ticks is not moved there again.
+    pub fresh_ticks: u64,
+}
 
 #[derive(Default)]
 struct List {
@@ -62,18 +73,20 @@ impl Queues {
 
     /// Counts a use. Every change of a key's deadline is one, so this is also where a key is pinned and let go.
     #[inline(always)]
-    pub fn touch(&mut self, heap: &mut Heap, handle: Handle, rules: &dyn Rules, totals: &Totals, tick: u64) {
+    pub fn touch(&mut self, heap: &mut Heap, handle: Handle, Use { rules, totals, tick, fresh_ticks }: Use<'_>) {
         let entry = heap.get(handle);
         let (standing, last_tick) = (entry.standing(), self.tick_of(entry));
+        let idle_ticks = tick.saturating_sub(last_tick);
         let reuse = match (totals.pins(entry.deadline()), standing.queue == Queue::PINNED) {
-            (false, false) => rules.reuse(totals, standing, tick.saturating_sub(last_tick)),
+            (false, false) => rules.reuse(totals, standing, idle_ticks),
             (true, true) => return,
             (true, false) => Reuse::Move(Queue::PINNED),
             (false, true) => Reuse::Move(Queue::FIRST),
         };
         match reuse {
-            Reuse::Move(queue) => self.requeue(heap, handle, queue.into(), tick),
             // A hot entry is not written to, so other cores keep their copy of it.
+            Reuse::Move(queue) if idle_ticks < fresh_ticks && queue == standing.queue => {}
+            Reuse::Move(queue) => self.requeue(heap, handle, queue.into(), tick),
             Reuse::Stay(uses) if uses == standing.uses => {}
             Reuse::Stay(uses) => heap.get_mut(handle).set_position(Standing { uses, ..standing }, last_tick),
         }
@@ -196,7 +209,7 @@ impl Queues {
         for queue in Queue::each_of(std::mem::take(&mut self.aged)) {
             let oldest = self.oldest(queue).map(|oldest| heap.get(oldest));
             // Removing the oldest entry will write to its neighbour, and then read the neighbour's tick and key.
-            oldest.and_then(Entry::newer).inspect(|&next| heap.prefetch(next, [0, 47]));
+            oldest.and_then(Entry::newer).inspect(|&next| heap.prefetch(next, [0, 47], &mut AtOnce));
             totals.set_oldest(queue, stripe, oldest.map(|oldest| self.tick_of(oldest)));
         }
     }

@@ -1,13 +1,11 @@
 //! One thread's use of the store at one moment in time.
 
-use smallvec::SmallVec;
-
 use crate::{
-    Effect, Entry, Journal, Logging, ScanCursor, Store, Txn,
+    Change, Effect, Entry, Event, Journal, Logging, ScanCursor, Store,
     key::stripe_of,
     policy::{Arrivals, Rules},
-    stripe::Use,
-    txn::Undo,
+    queues::Use,
+    undo::Undo,
 };
 
 /// Who decides that an entry has to go.
@@ -26,6 +24,7 @@ pub struct Session<'s, J: Journal> {
     pub(crate) authority: Authority,
     pub(crate) journal: J,
     pub(crate) tick: u64,
+    fresh_ticks: u64,
     pub(crate) rules: &'static dyn Rules,
     pub(crate) arrivals: Arrivals,
     pub(crate) logging: Logging,
@@ -33,6 +32,27 @@ pub struct Session<'s, J: Journal> {
     pub(crate) dictionary: Option<std::sync::Arc<crate::Dictionary>>,
     /// Only while the open transaction can be rolled back.
     pub(crate) undo: Option<Box<Undo>>,
+}
+
+impl Store {
+    #[inline]
+    pub fn session<J: Journal>(&self, now_ms: u64, authority: Authority, journal: J) -> Session<'_, J> {
+        let (tick, rules) = (self.tick(), self.policy().rules());
+        Session {
+            store: self,
+            now_ms,
+            authority,
+            journal,
+            tick,
+            fresh_ticks: self.totals.fresh_ticks(),
+            rules,
+            arrivals: Default::default(),
+            logging: self.logging(),
+            compresses: self.dictionaries.is_active(),
+            dictionary: None,
+            undo: None,
+        }
+    }
 }
 
 impl<'s, J: Journal> Session<'s, J> {
@@ -49,41 +69,7 @@ impl<'s, J: Journal> Session<'s, J> {
     #[inline]
     pub(crate) fn next_use(&mut self) -> Use<'s> {
         self.tick += 1;
-        Use { rules: self.rules, totals: &self.store.totals, tick: self.tick }
-    }
-
-    /// Begins a transaction on keys of these slots.
-    #[inline]
-    pub fn lock(&mut self, slots: impl IntoIterator<Item = u16>) -> Txn<'_, 's, J> {
-        let stripes = slots.into_iter().fold(0, |stripes, slot| stripes | 1 << stripe_of(slot));
-        Txn::begin(self, stripes)
-    }
-
-    /// Begins a transaction that may use any key. Every other one waits for it.
-    pub fn lock_all(&mut self) -> Txn<'_, 's, J> {
-        Txn::begin(self, u64::MAX)
-    }
-
-    /// Repeats changes that another store made, as one transaction. They are applied whatever the limits and the time.
-    pub fn apply<'e>(&mut self, effects: impl IntoIterator<Item = Effect<'e>>) {
-        let (store, mut stripes, mut placed) = (self.store, 0, SmallVec::<[_; 2]>::new());
-        for effect in effects {
-            let place = store.place_of(effect);
-            stripes |= 1 << stripe_of(place.slot);
-            stripes |= effect.source().map_or(0, |(_, source)| 1 << stripe_of(store.place(source).slot));
-            placed.push((effect, place));
-        }
-        let mut txn = Txn::begin(self, stripes);
-        placed.into_iter().for_each(|(effect, place)| txn.apply_at(effect, place));
-        drop(txn);
-        // A former primary's ghosts give way to what the new one has room for.
-        while store.totals.is_over_limit() && self.forget_any() {}
-    }
-
-    /// Removes a slot's expired entries and fields, about `*budget` at most, and takes their number off it; a large one
-    /// counts as several. Returns whether none is left.
-    pub fn sweep(&mut self, slot: u16, budget: &mut usize) -> bool {
-        self.lock([slot]).sweep(slot, budget)
+        Use { rules: self.rules, totals: &self.store.totals, tick: self.tick, fresh_ticks: self.fresh_ticks }
     }
 
     /// Shows a slot's entries to `visit`, those of every database and expired ones too, until it returns `false` and a
@@ -99,4 +85,11 @@ impl<J: Journal> Drop for Session<'_, J> {
     fn drop(&mut self) {
         self.store.advance_clock(self.tick);
     }
+}
+
+/// Tells a journal that the store itself is about to remove an entry.
+#[inline]
+pub(crate) fn record_removal(journal: &mut impl Journal, entry: Entry<'_>, event: Event) {
+    journal.record(Effect::new(entry.db(), entry.key(), Change::Remove));
+    journal.notify(event, entry.db(), entry.key());
 }

@@ -11,68 +11,21 @@ use std::{
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::{
-    Authority, Deadline, Effect, Entry, Journal, Key, KeyCounts, Logging, MAX_KEY_BYTES, MAX_VALUE_BYTES, Place,
-    Policy, PutError, Session,
-    compression::Dictionaries,
+    Effect, Key, KeyCounts, Limits, Logging, MAX_KEY_BYTES, MAX_VALUE_BYTES, Place, Policy, PutError, Stats,
+    dictionary::Dictionaries,
     footprint_bytes,
     key::{Placer, SLOTS, STRIPES, stripe_of, table_of},
+    occupancy::Occupancy,
     policy::totals::{Padded, Totals},
-    prefetch::prefetch,
+    prefetch::{Deferred, prefetch},
     stripe::{Stripe, Traffic},
     table::Table,
 };
 
-/// Bounds for the whole store.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
-    pub max_bytes: u64,
-    pub max_entries: Option<u64>,
-}
-
-/// What the store has done and holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stats {
-    pub hits: u64,
-    pub misses: u64,
-    pub sets: u64,
-    pub deletes: u64,
-    pub evictions: u64,
-    pub expirations: u64,
-    pub entries: u64,
-    /// Entries that have a deadline.
-    pub expiring: u64,
-    /// Evicted keys that the policy remembers.
-    pub ghosts: u64,
-    /// The sum of the entries' [footprints](crate::footprint_bytes), [`GHOST_BYTES`](crate::GHOST_BYTES) a ghost, the
-    /// [history](Store::history_bytes) and the dictionaries.
-    pub bytes: u64,
-}
-
-impl Stats {
-    /// Returns the entry's footprint, as does [`Stats::subtract`].
-    #[inline]
-    pub(crate) fn add(&mut self, entry: Entry<'_>) -> u64 {
-        self.entries += 1;
-        self.expiring += u64::from(entry.deadline() != Deadline::NEVER);
-        let bytes = entry.footprint_bytes();
-        self.bytes += bytes;
-        bytes
-    }
-
-    #[inline]
-    pub(crate) fn subtract(&mut self, entry: Entry<'_>) -> u64 {
-        self.entries -= 1;
-        self.expiring -= u64::from(entry.deadline() != Deadline::NEVER);
-        let bytes = entry.footprint_bytes();
-        self.bytes -= bytes;
-        bytes
-    }
-}
-
-/// The keys whose memory is asked for together.
-const PREFETCH_GROUP: usize = 64;
+/// The keys whose memory is asked for together. Each has up to three addresses in one step.
+const PREFETCH_GROUP: usize = Deferred::CAPACITY / 3;
 /// Further ahead than this, the lines would be gone again before they are used.
-const MAX_PREFETCHED: usize = 8 * PREFETCH_GROUP;
+const MAX_PREFETCHED: usize = 12 * PREFETCH_GROUP;
 /// With their leaves, these are some thousands of allocations.
 const RECLAIMED_BRANCHES: usize = 64;
 /// Few things but a slow script hold a stripe for this long.
@@ -86,6 +39,7 @@ pub struct Store {
     table_addresses: [usize; STRIPES],
     pub(crate) totals: Totals,
     pub(crate) dictionaries: Dictionaries,
+    pub(crate) occupancy: Occupancy,
     /// An index into [`Policy::ALL`].
     policy: AtomicU8,
     /// An index into [`Logging::ALL`].
@@ -93,6 +47,8 @@ pub struct Store {
     /// Counts uses. Sessions count on their own, and meet here only when they begin and end.
     clock: Padded<AtomicU64>,
     on_long_wait: OnceLock<fn(&mut dyn FnMut())>,
+    /// A bit for each stripe that a thread has been waiting long for.
+    stalled: AtomicU64,
 }
 
 impl Store {
@@ -105,10 +61,12 @@ impl Store {
             stripes,
             totals: Totals::new(limits),
             dictionaries: Dictionaries::default(),
+            occupancy: Occupancy::default(),
             policy: AtomicU8::new(Policy::default() as u8),
             logging: AtomicU8::new(Logging::default() as u8),
             clock: Padded::default(),
             on_long_wait: OnceLock::new(),
+            stalled: AtomicU64::new(0),
         }
     }
 
@@ -118,6 +76,12 @@ impl Store {
         self.on_long_wait.get_or_init(|| around);
     }
 
+    /// The slots that a thread has been waiting long to lock. Who has other work to do should come back to them later.
+    #[inline]
+    pub fn stalls(&self) -> Stalls {
+        Stalls(self.stalled.load(Relaxed))
+    }
+
     /// An empty store in which a [`Key`] of this one may be used.
     pub fn scratch(&self) -> Self {
         let mut scratch = Self::new(self.limits(), |_| 0);
@@ -125,7 +89,7 @@ impl Store {
         scratch
     }
 
-    /// Lower limits take effect as [`Session::evict`] is called.
+    /// Lower limits take effect as [`Session::evict`](crate::Session::evict) is called.
     pub fn set_limits(&self, limits: Limits) {
         self.totals.set_limits(limits);
     }
@@ -199,24 +163,6 @@ impl Store {
         }
     }
 
-    #[inline]
-    pub fn session<J: Journal>(&self, now_ms: u64, authority: Authority, journal: J) -> Session<'_, J> {
-        let (tick, rules) = (self.clock.0.load(Relaxed), self.policy().rules());
-        Session {
-            store: self,
-            now_ms,
-            authority,
-            journal,
-            tick,
-            rules,
-            arrivals: Default::default(),
-            logging: Logging::ALL[usize::from(self.logging.load(Relaxed))],
-            compresses: self.dictionaries.is_active(),
-            dictionary: None,
-            undo: None,
-        }
-    }
-
     /// Starts to load the memory that using these keys will touch. The index leads to the entry and the entry to its
     /// neighbours, so asking for one part of all the keys before the next part of any lets the processor wait for them
     /// all at once. It is only a hint: a stripe that is busy is skipped.
@@ -224,12 +170,13 @@ impl Store {
     pub fn prefetch(&self, places: impl IntoIterator<Item = Place>) {
         let (mut wanted, mut count) = ([Place::default(); PREFETCH_GROUP], 0);
         places.into_iter().take(MAX_PREFETCHED).for_each(|place| {
-            (wanted[count % PREFETCH_GROUP], count) = (place, count + 1);
-            if count % PREFETCH_GROUP == 0 {
+            if count == PREFETCH_GROUP {
                 self.prefetch_places(&wanted);
+                count = 0;
             }
+            (wanted[count], count) = (place, count + 1);
         });
-        self.prefetch_places(&wanted[..count % PREFETCH_GROUP]);
+        self.prefetch_places(&wanted[..count]);
     }
 
     fn prefetch_places(&self, places: &[Place]) {
@@ -240,21 +187,31 @@ impl Store {
             prefetch(std::ptr::without_provenance(table));
         }
         let stripe = |place: &Place| self.stripes[stripe_of(place.slot)].0.try_lock();
+        let wanted = &mut Deferred::new();
         for place in places {
             if let Some(stripe) = stripe(place) {
-                stripe.prefetch_index(*place);
-                stripe.prefetch_ghost_table(*place);
+                stripe.prefetch_index(*place, wanted);
+                stripe.prefetch_ghost_table(*place, wanted);
             }
         }
+        wanted.flush();
         let mut handles = [None; PREFETCH_GROUP];
         for (place, handle) in places.iter().zip(&mut handles) {
-            *handle = stripe(place).and_then(|stripe| stripe.prefetch_entry(*place));
+            *handle = stripe(place).and_then(|stripe| stripe.prefetch_entry(*place, wanted));
         }
+        wanted.flush();
         if self.policy().rules().moves_on_use() {
             for (place, handle) in places.iter().zip(handles).filter_map(|(place, handle)| Some((place, handle?))) {
-                stripe(place).inspect(|stripe| stripe.prefetch_neighbours(handle));
+                stripe(place).inspect(|stripe| stripe.prefetch_neighbours(handle, wanted));
             }
+            wanted.flush();
         }
+    }
+
+    /// `false` only if the slot is empty. It takes no lock, so a key may be arriving just now.
+    #[inline]
+    pub fn may_hold_keys(&self, slot: u16) -> bool {
+        self.occupancy.contains(slot)
     }
 
     /// The number of entries in a slot, with those that have expired and are not yet removed.
@@ -302,6 +259,16 @@ impl Store {
     }
 
     #[inline]
+    pub(crate) fn logging(&self) -> Logging {
+        Logging::ALL[usize::from(self.logging.load(Relaxed))]
+    }
+
+    #[inline]
+    pub(crate) fn tick(&self) -> u64 {
+        self.clock.0.load(Relaxed)
+    }
+
+    #[inline]
     pub(crate) fn advance_clock(&self, tick: u64) {
         self.clock.0.fetch_max(tick, Relaxed);
     }
@@ -319,12 +286,30 @@ impl Store {
     #[cold]
     fn wait_long(&self, index: usize) -> MutexGuard<'_, Stripe> {
         let (stripe, mut guard) = (&self.stripes[index].0, None);
+        self.stalled.fetch_or(1 << index, Relaxed);
         self.on_long_wait.get().inspect(|around| around(&mut || guard = Some(stripe.lock())));
-        guard.unwrap_or_else(|| stripe.lock())
+        let guard = guard.unwrap_or_else(|| stripe.lock());
+        self.stalled.fetch_and(!(1 << index), Relaxed);
+        guard
     }
 
     pub(crate) fn try_lock(&self, index: usize) -> Option<Locked<'_>> {
         Some(Locked::new(self, index, self.stripes[index].0.try_lock()?))
+    }
+}
+
+/// What [`Store::stalls`] has found.
+#[derive(Clone, Copy)]
+pub struct Stalls(u64);
+
+impl Stalls {
+    #[inline]
+    pub fn any(self) -> bool {
+        self.0 != 0
+    }
+
+    pub fn includes(self, slot: u16) -> bool {
+        self.0 & 1 << stripe_of(slot) != 0
     }
 }
 

@@ -227,3 +227,17 @@ fn entries_that_the_heap_moves_keep_their_values() {
         assert_eq!(kept.count() as u64, store.stats().entries);
     }
 }
+
+#[test]
+fn a_large_cache_keeps_a_hot_key_that_it_does_not_move_at_each_use() {
+    const ENTRIES: u32 = 70_000;
+    for policy in [Policy::Lru, Policy::Lfu, Policy::Arc] {
+        let store = store(policy, u64::MAX, Some(ENTRIES.into()));
+        (0..ENTRIES).for_each(|key| put(&store, key, b"old"));
+        for key in ENTRIES..3 * ENTRIES {
+            assert!(get(&store, ENTRIES - 1).is_some(), "{policy:?} lost the hot key at {key}");
+            put(&store, key, b"new");
+        }
+        assert_eq!((get(&store, 0), get(&store, 3 * ENTRIES - 1)), (None, Some(b"new".into())), "{policy:?}");
+    }
+}

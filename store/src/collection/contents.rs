@@ -5,14 +5,14 @@ use std::{borrow::Cow, ops::Range};
 use super::{
     index::Index,
     members::{Action, Members},
-    record::{NO_NUMBER, Record, bytes_of_first, records},
+    record::{NO_NUMBER, Record, bytes_of_first, place_of, records},
     run::Run,
 };
 use crate::{Deadline, Kind};
 
 /// A collection is packed for as long as it has never passed either of these.
 const MAX_PACKED_MEMBERS: usize = 128;
-const MAX_PACKED_BYTES: usize = 8 << 10;
+pub(crate) const MAX_PACKED_BYTES: usize = 8 << 10;
 
 #[derive(Clone)]
 pub(crate) enum Body<'a> {
@@ -140,15 +140,7 @@ impl Contents<'_> {
             Body::Indexed(index) => return index.to_mut().set(name, record),
             Body::Packed(bytes) => bytes.to_mut(),
         };
-        let (mut rest, mut start, mut old) = (&bytes[..], 0, None);
-        while let Some(other) = Record::take(&mut rest) {
-            if other.name == name {
-                old = Some(other.number);
-                break;
-            }
-            start = bytes.len() - rest.len();
-        }
-        let (place, new) = (start..bytes.len() - rest.len(), record.map(Record::encoded).unwrap_or_default());
+        let ((place, old), new) = (place_of(name, bytes), record.map(Record::encoded).unwrap_or_default());
         if let (Kind::SortedSet, Some(record)) = (self.kind, record) {
             bytes.drain(place);
             let rank = self.sorted().find(record.number, name).0;

@@ -10,7 +10,7 @@ use super::{
     members::{Action, Members},
     record::Record,
 };
-use crate::{Change, Deadline, Kind};
+use crate::{Deadline, Kind};
 
 /// What a member takes beyond its bytes, at most, in each tree that holds it.
 const MEMBER_OVERHEAD_BYTES: u64 = 16;
@@ -76,6 +76,12 @@ enum Step {
     Trim { first: u64, last: u64 },
 }
 
+/// One step of an edit, as it is to be logged.
+pub(crate) enum Edited<'a> {
+    Members(Members<'a>),
+    Trim { first: u64, last: u64 },
+}
+
 #[derive(Default)]
 pub(crate) struct Changes {
     /// Nothing is left of an earlier collection.
@@ -115,10 +121,10 @@ impl Changes {
         !self.from_empty && self.steps.is_empty()
     }
 
-    pub fn each(&self, kind: Kind) -> impl Iterator<Item = Change<'_>> {
+    pub fn each(&self, kind: Kind) -> impl Iterator<Item = Edited<'_>> {
         self.steps.iter().map(move |step| match step {
-            Step::Members(action, place) => Change::Members(Members::new(kind, *action, &self.records[place.clone()])),
-            &Step::Trim { first, last } => Change::Trim { first, last },
+            Step::Members(action, place) => Edited::Members(Members::new(kind, *action, &self.records[place.clone()])),
+            &Step::Trim { first, last } => Edited::Trim { first, last },
         })
     }
 }

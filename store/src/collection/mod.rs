@@ -14,14 +14,15 @@ mod sorted_set;
 mod splice;
 mod tree;
 
-pub(crate) use contents::{Body, Contents};
-pub(crate) use edit::Changes;
+pub(crate) use contents::{Body, Contents, MAX_PACKED_BYTES};
+pub(crate) use edit::{Changes, Edited};
 pub use edit::{Edit, Growth};
 pub use hash::{Field, Hash};
 pub(crate) use index::Index;
 pub use list::List;
 pub(crate) use members::encode_part;
 pub use members::{Action, Members};
+pub(crate) use record::{Record, place_of};
 pub(crate) use run::Run;
 pub use set::Set;
 pub use sorted_set::SortedSet;

@@ -13,7 +13,10 @@
 //!
 //! The number is big-endian. This encoding is part of the log's and the snapshots' formats, and must not change.
 
-use std::hash::{BuildHasher, Hasher};
+use std::{
+    hash::{BuildHasher, Hasher},
+    ops::Range,
+};
 
 /// The number of a record that has none. As a deadline it reads "never".
 pub(crate) const NO_NUMBER: u64 = u64::MAX;
@@ -55,6 +58,7 @@ impl<'a> Record<'a> {
         Some(Self { name, value, number })
     }
 
+    #[inline]
     pub fn encode(self, out: &mut Vec<u8>) {
         out.reserve(self.name.len() + self.value.len() + 2 * MAX_VARINT_BYTES + size_of::<u64>());
         let (has_value, has_number) = (!self.value.is_empty(), self.number != NO_NUMBER);
@@ -82,6 +86,20 @@ pub(crate) fn records(mut bytes: &[u8]) -> impl Iterator<Item = Record<'_>> {
     std::iter::from_fn(move || Record::take(&mut bytes))
 }
 
+/// Where the record of this name is, and its number. Without one, the place is empty and at the end.
+#[inline]
+pub(crate) fn place_of(name: &[u8], bytes: &[u8]) -> (Range<usize>, Option<u64>) {
+    let (mut rest, mut start) = (bytes, 0);
+    while let Some(record) = Record::take(&mut rest) {
+        let end = bytes.len() - rest.len();
+        if record.name == name {
+            return (start..end, Some(record.number));
+        }
+        start = end;
+    }
+    (start..start, None)
+}
+
 /// The bytes that the first `count` records take.
 pub(crate) fn bytes_of_first(count: usize, bytes: &[u8]) -> usize {
     let mut rest = bytes;
@@ -106,6 +124,7 @@ fn take_varint(input: &mut &[u8]) -> Option<usize> {
     None
 }
 
+#[inline]
 fn put_varint(out: &mut Vec<u8>, mut number: usize) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);

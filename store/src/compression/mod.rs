@@ -8,12 +8,8 @@
 
 mod training;
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering::Relaxed},
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use parking_lot::Mutex;
 pub use training::Sample;
 
 use crate::{
@@ -30,32 +26,6 @@ const MAX_DICTIONARIES: usize = 16;
 const STEP_BYTES: usize = 16 << 10;
 /// What looking at an entry or a slot counts for in such a step.
 const LOOK_BYTES: usize = 32;
-
-/// A store's dictionaries.
-#[derive(Default)]
-pub(crate) struct Dictionaries {
-    /// Whether new values are to be compressed.
-    is_enabled: AtomicBool,
-    /// Whether they are, which also takes a dictionary.
-    is_active: AtomicBool,
-    /// The last is the current one.
-    all: Mutex<Vec<Arc<Dictionary>>>,
-}
-
-impl Dictionaries {
-    #[inline]
-    pub fn is_active(&self) -> bool {
-        self.is_active.load(Relaxed)
-    }
-
-    pub fn bytes(&self) -> u64 {
-        self.all.lock().iter().map(|dictionary| dictionary.footprint_bytes()).sum()
-    }
-
-    fn update(&self, all: &[Arc<Dictionary>]) {
-        self.is_active.store(self.is_enabled.load(Relaxed) && !all.is_empty(), Relaxed);
-    }
-}
 
 /// How far a pass of [`Store::recompress`] has come.
 #[derive(Clone, Copy, Default)]

@@ -1,13 +1,17 @@
 //! One zstd dictionary, and the form that a value has under it.
 //!
 //! ```text
-//! plain length:u16  then a zstd frame without its first four bytes, which are always the same
+//! plain length:u16  then the contents of one compressed zstd block
 //! ```
+//!
+//! The headers of the frame and the block follow from the two lengths, and would add a tenth to a short value.
 
+mod all;
 mod in_use;
 
 use std::cell::RefCell;
 
+pub(crate) use all::Dictionaries;
 pub(crate) use in_use::InUse;
 use zstd::zstd_safe::{self, CCtx, CDict, DCtx, DDict};
 
@@ -17,6 +21,11 @@ const MIN_VALUE_BYTES: usize = 64;
 const MAX_VALUE_BYTES: usize = u16::MAX as usize;
 const LEVEL: i32 = 3;
 const FRAME_MAGIC: [u8; 4] = 0xFD2F_B528_u32.to_le_bytes();
+/// A frame's descriptor: one segment, whose length follows in four bytes.
+const ONE_SEGMENT: u8 = 0b1010_0000;
+/// The low bits of a block's header, below its length: the last block, and a compressed one.
+const LAST_COMPRESSED: u32 = 0b101;
+const BLOCK_HEADER_BYTES: usize = 3;
 const DICTIONARY_MAGIC: [u8; 4] = 0xEC30_A437_u32.to_le_bytes();
 
 thread_local! {
@@ -39,6 +48,11 @@ fn looks_random(value: &[u8]) -> bool {
         seen[usize::from(byte / 64)] |= 1 << (byte % 64);
     }
     seen.iter().map(|word| word.count_ones()).sum::<u32>() > 48
+}
+
+fn block_header(contents_bytes: usize) -> [u8; BLOCK_HEADER_BYTES] {
+    let [low, middle, high, _] = ((contents_bytes as u32) << 3 | LAST_COMPRESSED).to_le_bytes();
+    [low, middle, high]
 }
 
 /// What some values have in common, prepared for compressing and decompressing them.
@@ -78,7 +92,11 @@ impl Dictionary {
         COMPRESSOR
             .with_borrow_mut(|context| context.compress_using_cdict(&mut frame, value, &self.compressing))
             .ok()?;
-        frame.splice(..FRAME_MAGIC.len(), (value.len() as u16).to_ne_bytes());
+        // The descriptor is followed by the length, in one byte or, from 256 on, in two.
+        let block = FRAME_MAGIC.len() + 1 + if value.len() < 256 { 1 } else { 2 };
+        let contents = block + BLOCK_HEADER_BYTES;
+        (*frame.get(block..contents)? == block_header(frame.len() - contents)).then_some(())?;
+        frame.splice(..contents, (value.len() as u16).to_ne_bytes());
         (frame.len() < value.len() - value.len() / 8).then_some(frame)
     }
 }
@@ -99,9 +117,13 @@ impl Compressed<'_> {
     pub fn decompress(self, dictionary: &Dictionary) -> Vec<u8> {
         let mut value = Vec::with_capacity(self.plain_len());
         DECOMPRESSOR.with_borrow_mut(|(context, frame)| {
+            let contents = &self.0[size_of::<u16>()..];
             frame.clear();
             frame.extend_from_slice(&FRAME_MAGIC);
-            frame.extend_from_slice(&self.0[size_of::<u16>()..]);
+            frame.push(ONE_SEGMENT);
+            frame.extend_from_slice(&(self.plain_len() as u32).to_le_bytes());
+            frame.extend_from_slice(&block_header(contents.len()));
+            frame.extend_from_slice(contents);
             let outcome = context.decompress_using_ddict(&mut value, frame, &dictionary.decompressing);
             outcome.expect("this process made the frame with this dictionary");
         });

@@ -14,6 +14,8 @@ use crate::{Deadline, Limits, key::STRIPES};
 pub(crate) struct Padded<T>(pub T);
 
 const EMPTY: u64 = u64::MAX;
+/// A cache of up to this many entries keeps its queues in exact order.
+const EXACT_ENTRIES: u64 = 1 << 16;
 
 /// The oldest entry of a queue.
 #[derive(Clone, Copy, Debug)]
@@ -28,7 +30,6 @@ pub(crate) struct Tail {
 struct Counts {
     bytes: AtomicU64,
     entries: AtomicU64,
-    lengths: [AtomicU64; Queue::COUNT],
     /// Of the entries with no deadline. They are counted only while they may not be evicted.
     lasting_bytes: AtomicU64,
     lasting_entries: AtomicU64,
@@ -42,6 +43,8 @@ pub(crate) struct Totals {
     /// The part of the bytes that the stripes' histories take.
     history_bytes: AtomicU64,
     counts: Padded<Counts>,
+    /// Apart from the counts, which a read looks at: under LFU, a read also moves its entry to another queue.
+    lengths: Padded<[AtomicU64; Queue::COUNT]>,
     /// For each queue and stripe, the oldest entry's tick and the stripe's number in one word.
     oldest: Box<[Padded<[AtomicU64; STRIPES]>; Queue::COUNT]>,
     /// For each queue, its oldest tick when it was last looked for. It has only grown since.
@@ -53,10 +56,21 @@ pub(crate) struct Totals {
 
 impl Totals {
     pub fn new(limits: Limits) -> Self {
-        let (max_bytes, max_entries, only_expiring, history_bytes, counts, floors, memo, tuning) = Default::default();
+        let (max_bytes, max_entries, only_expiring, history_bytes, counts, lengths, floors, memo, tuning) =
+            Default::default();
         let oldest = Box::new(std::array::from_fn(|_| Padded(std::array::from_fn(|_| AtomicU64::new(EMPTY)))));
-        let totals =
-            Self { max_bytes, max_entries, only_expiring, history_bytes, counts, oldest, floors, memo, tuning };
+        let totals = Self {
+            max_bytes,
+            max_entries,
+            only_expiring,
+            history_bytes,
+            counts,
+            lengths,
+            oldest,
+            floors,
+            memo,
+            tuning,
+        };
         totals.set_limits(limits);
         totals
     }
@@ -119,6 +133,13 @@ impl Totals {
         self.entries().min(self.max_entries()).saturating_sub(pinned)
     }
 
+    /// For how long an entry is sure to stay in the newest 32nd of a large cache. Moving it to the head meanwhile would
+    /// hardly change when it is evicted.
+    #[inline]
+    pub fn fresh_ticks(&self) -> u64 {
+        Some(self.capacity()).filter(|&entries| entries > EXACT_ENTRIES).map_or(0, |entries| entries / 32)
+    }
+
     /// How many entries like those that it holds would fill the cache.
     pub fn expected_entries(&self) -> u64 {
         let mean_bytes = (self.bytes() / self.entries().max(1)).max(1);
@@ -134,7 +155,7 @@ impl Totals {
 
     #[inline]
     pub fn len(&self, queue: Queue) -> u64 {
-        self.counts.0.lengths[queue.index()].load(Relaxed)
+        self.lengths.0[queue.index()].load(Relaxed)
     }
 
     #[inline]
@@ -175,7 +196,7 @@ impl Totals {
 
     #[inline]
     pub fn grow(&self, queue: Queue, by: i64) {
-        add(&self.counts.0.lengths[queue.index()], by);
+        add(&self.lengths.0[queue.index()], by);
     }
 
     #[inline]

@@ -2,13 +2,14 @@
 
 use std::borrow::Cow;
 
-use super::{Stripe, Use, table_of};
+use super::{Stripe, table_of};
 use crate::{
-    Deadline, Entry, Place,
-    collection::{Body, Contents},
+    Deadline, Entry, Kind, Place,
+    collection::{Body, Contents, MAX_PACKED_BYTES, place_of},
     entry::{DESCRIBED, Payload, TIMED, encoded_bytes},
     handle::Handle,
     key::Placer,
+    queues::Use,
     size_class::rounded_bytes,
     table::Cell,
     value::{External, Value},
@@ -48,8 +49,8 @@ impl<'a> Found<'a> {
     }
 
     #[inline(always)]
-    pub fn touch(&mut self, Use { rules, totals, tick }: Use<'_>) {
-        self.stripe.queues.touch(&mut self.stripe.heap, self.handle, rules, totals, tick);
+    pub fn touch(&mut self, used: Use<'_>) {
+        self.stripe.queues.touch(&mut self.stripe.heap, self.handle, used);
     }
 
     /// [`Found::touch`] must follow, which moves the key to or from those that may not be evicted.
@@ -162,6 +163,25 @@ impl<'a> Found<'a> {
         value[offset..end].copy_from_slice(bytes);
         self.stripe.watches.void(self.place);
         true
+    }
+
+    /// Replaces a field of a packed hash with an encoded record that has no deadline, if the field is there and the result
+    /// fits where the hash is. Returns whether it did.
+    #[inline]
+    pub fn replace_field_in_place(&mut self, name: &[u8], record: &[u8]) -> bool {
+        let entry = self.entry();
+        if entry.kind() != Kind::Hash || !entry.is_packed() || entry.has(TIMED) {
+            return false;
+        }
+        // Only the descriptor comes before the records.
+        let records = &entry.payload()[1..];
+        let (place, Some(_)) = place_of(name, records) else { return false };
+        let fits = records.len() + record.len() - place.len() <= MAX_PACKED_BYTES
+            && self.stripe.heap.get_mut(self.handle).splice(place.start + 1..place.end + 1, record);
+        if fits {
+            self.stripe.watches.void(self.place);
+        }
+        fits
     }
 
     #[inline]

@@ -14,8 +14,8 @@ use crate::{
     handle::Handle,
     heap::Heap,
     key::{Placer, TABLES, table_of},
-    policy::{Queue, Rules, Standing, totals::Totals},
-    prefetch::prefetch,
+    policy::{Queue, Standing, totals::Totals},
+    prefetch::{AtOnce, Prefetcher, prefetch},
     queues::Queues,
     table::{Cell, Table},
     value::Externals,
@@ -60,14 +60,6 @@ impl Default for Stripe {
         let tables = Box::new(std::array::from_fn(|_| Table::default()));
         Self { traffic, queues, stats, lasting_bytes: 0, reported, watches, tables, ghosts, heap, counts, cleared }
     }
-}
-
-/// A use of an entry, and who judges it.
-#[derive(Clone, Copy)]
-pub(crate) struct Use<'a> {
-    pub rules: &'a dyn Rules,
-    pub totals: &'a Totals,
-    pub tick: u64,
 }
 
 fn ghost_place(ghost: Entry<'_>) -> Place {
@@ -182,9 +174,9 @@ impl Stripe {
         let Some(handle) = self.oldest(queue) else { return false };
         let ghost = self.heap.get(handle);
         let (place, next) = (ghost_place(ghost), ghost.newer().map(|next| ghost_place(self.heap.get(next))));
-        next.inspect(|&next| self.prefetch_ghost_table(next));
+        next.inspect(|&next| self.prefetch_ghost_table(next, &mut AtOnce));
         self.drop_ghost(place, self.ghosts[table_of(place.slot)].cell_of(place, handle), handle);
-        next.inspect(|&next| self.prefetch_ghost_index(next));
+        next.inspect(|&next| self.prefetch_ghost_index(next, &mut AtOnce));
         true
     }
 
@@ -198,7 +190,7 @@ impl Stripe {
     pub fn collect_due(&mut self, slot: u16, now_ms: u64, limit: usize) -> (Vec<Handle>, bool) {
         let mut due = Vec::new();
         let finished = self.tables[table_of(slot)].collect_expired(&self.heap, now_ms, limit, &mut due);
-        due.iter().for_each(|&handle| self.prefetch_neighbours(handle));
+        due.iter().for_each(|&handle| self.prefetch_neighbours(handle, &mut AtOnce));
         (due, finished)
     }
 
@@ -229,8 +221,8 @@ impl Stripe {
     }
 
     fn release_all(&mut self, table: &Table) {
-        table.handles().for_each(|handle| self.heap.prefetch(handle, [0, 23]));
-        table.handles().for_each(|handle| self.prefetch_neighbours(handle));
+        table.handles().for_each(|handle| self.heap.prefetch(handle, [0, 23], &mut AtOnce));
+        table.handles().for_each(|handle| self.prefetch_neighbours(handle, &mut AtOnce));
         table.handles().for_each(|handle| self.release(handle));
     }
 
@@ -318,19 +310,19 @@ impl Stripe {
 
     /// Reads the table, so that is best asked for some time before.
     #[inline]
-    pub fn prefetch_index(&self, place: Place) {
-        self.table(place.slot).prefetch(place);
+    pub fn prefetch_index(&self, place: Place, to: &mut impl Prefetcher) {
+        self.table(place.slot).prefetch(place, to);
     }
 
     #[inline]
-    pub fn prefetch_ghost_table(&self, place: Place) {
-        self.ghosts.get(table_of(place.slot)).inspect(|&ghosts| prefetch(std::ptr::from_ref(ghosts).cast()));
+    pub fn prefetch_ghost_table(&self, place: Place, to: &mut impl Prefetcher) {
+        self.ghosts.get(table_of(place.slot)).inspect(|&ghosts| to.want(std::ptr::from_ref(ghosts).cast()));
     }
 
     #[inline]
-    pub fn prefetch_ghost_index(&self, place: Place) {
-        self.queues.history.prefetch(place);
-        self.ghosts.get(table_of(place.slot)).inspect(|ghosts| ghosts.prefetch(place));
+    pub fn prefetch_ghost_index(&self, place: Place, to: &mut impl Prefetcher) {
+        self.queues.history.prefetch(place, to);
+        self.ghosts.get(table_of(place.slot)).inspect(|ghosts| ghosts.prefetch(place, to));
     }
 
     /// Asks for the tables of the entry that follows this one in its queue, and returns its place.
@@ -338,7 +330,7 @@ impl Stripe {
     pub fn prefetch_next_tables(&self, placer: &Placer, entry: Entry<'_>) -> Option<Place> {
         let place = placer.place(self.heap.get(entry.newer()?).key());
         prefetch(std::ptr::from_ref(self.table(place.slot)).cast());
-        self.prefetch_ghost_table(place);
+        self.prefetch_ghost_table(place, &mut AtOnce);
         Some(place)
     }
 
@@ -349,21 +341,21 @@ impl Stripe {
 
     /// Returns the entry that is most likely the key's. Without one, a write will look for the key's ghost.
     #[inline]
-    pub fn prefetch_entry(&self, place: Place) -> Option<Handle> {
+    pub fn prefetch_entry(&self, place: Place, to: &mut impl Prefetcher) -> Option<Handle> {
         let Some((_, handle)) = self.table(place.slot).find(place, |_| true) else {
-            self.prefetch_ghost_index(place);
+            self.prefetch_ghost_index(place, to);
             return None;
         };
-        self.heap.prefetch(handle, [0, 64, 103]);
+        self.heap.prefetch(handle, [0, 64, 103], to);
         Some(handle)
     }
 
     /// The handle may be stale.
     #[inline(always)]
-    pub fn prefetch_neighbours(&self, handle: Handle) {
+    pub fn prefetch_neighbours(&self, handle: Handle, to: &mut impl Prefetcher) {
         if let Some(entry) = self.heap.glimpse(handle).map(Entry::at) {
-            entry.newer().inspect(|&newer| self.heap.prefetch(newer, [0]));
-            entry.older().inspect(|&older| self.heap.prefetch(older, [0]));
+            entry.newer().inspect(|&newer| self.heap.prefetch(newer, [0], to));
+            entry.older().inspect(|&older| self.heap.prefetch(older, [0], to));
         }
     }
 }

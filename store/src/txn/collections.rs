@@ -2,9 +2,9 @@
 
 use super::keys::Arrival;
 use crate::{
-    Collection, Deadline, Edit, Effect, Growth, Journal, Key, Kind, MAX_COLLECTION_BYTES, PutError, Store, Txn,
-    WriteError, WrongKind,
-    collection::{Changes, Contents},
+    Action, Change, Collection, Deadline, Edit, Effect, Growth, Journal, Key, Kind, MAX_COLLECTION_BYTES, Members,
+    PutError, Store, Txn, WriteError, WrongKind,
+    collection::{Changes, Contents, MAX_PACKED_BYTES, Record},
     footprint_bytes,
     value::Value,
 };
@@ -77,6 +77,25 @@ impl<J: Journal> Txn<'_, '_, J> {
         Ok(outcome)
     }
 
+    /// A shorter way than [`Txn::edit`] for the commonest change to a hash: a new value for a field of a small one that has
+    /// no deadlines. If it returns `false` nothing has changed, and the long way must be taken.
+    #[inline]
+    pub fn replace_field(&mut self, key: Key<'_>, name: &[u8], value: &[u8]) -> bool {
+        if name.len() + value.len() > MAX_PACKED_BYTES {
+            return false;
+        }
+        self.save(key);
+        let record = Record { value, ..Record::named(name) }.encoded();
+        let Ok((mut found, used)) = self.live(key) else { return false };
+        if !found.replace_field_in_place(name, &record) {
+            return false;
+        }
+        found.touch(used);
+        found.into_stripe().traffic.sets += 1;
+        self.record(key, Change::Members(Members::new(Kind::Hash, Action::Put, &record)));
+        true
+    }
+
     /// Builds a collection from nothing, and replaces whatever the key holds with it, or removes the key if it is
     /// empty. Its members must be within [`MAX_VALUE_BYTES`](crate::MAX_VALUE_BYTES). After an error nothing has changed.
     pub fn replace<C: Collection, T>(
@@ -128,7 +147,7 @@ impl<J: Journal> Txn<'_, '_, J> {
         if changes.from_empty {
             value.changes(deadline, &mut |change| journal.record(Effect::new(key.db(), key.bytes, change)));
         }
-        changes.each(kind).for_each(|change| self.record(key, change));
+        changes.each(kind).for_each(|step| self.record(key, step.into()));
         let prior = self.install_value(key, value, deadline, Arrival::Beyond(footprint_bytes));
         self.announce(key, prior);
     }

@@ -2,11 +2,12 @@
 
 use crate::{
     Authority, Change, Deadline, Effect, Entry, Event, Journal, Key, Session, Txn, WatchToken,
-    effect::record_removal,
     entry::Payload,
     payload::Prepared,
     policy::Queue,
-    stripe::{Found, Stripe, Use},
+    queues::Use,
+    session::record_removal,
+    stripe::{Found, Stripe},
     value::Value,
 };
 
@@ -117,6 +118,7 @@ impl<'s, J: Journal> Txn<'_, 's, J> {
                 if expired { Prior::Expired } else { Prior::Live }
             }
             Err(stripe) => {
+                session.store.occupancy.insert(key.place.slot);
                 arrivals.ghost = stripe.take_ghost(key.place);
                 let standing = stripe.queues.admit(used.rules, used.totals, key.place, deadline, arrivals.ghost);
                 arrivals.in_first += u64::from(standing.queue == Queue::FIRST);

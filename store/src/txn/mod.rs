@@ -1,17 +1,17 @@
 //! Reads and writes that happen as one.
 
 mod apply;
+mod begin;
 mod collections;
 mod copying;
 mod keys;
+mod rollback;
 mod room;
 mod slots;
 mod strings;
 mod traffic;
-mod undo;
 
 pub use room::{Demand, NoRoom};
-pub(crate) use undo::Undo;
 
 use crate::{Journal, Session, key::stripe_of, store::Locked, stripe::Stripe};
 

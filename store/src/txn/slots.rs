@@ -63,6 +63,7 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
             session.journal.record(Effect::ClearSlot { slot });
         }
         stripe.clear_slot(&session.store.placer, slot);
+        session.store.occupancy.remove(slot);
     }
 
     /// Removes a slot's keys in one database. If other databases use the slot too, they are removed one by one.

@@ -1,46 +1,11 @@
 //! Rolling a transaction back.
-//!
-//! The first write to a key saves what it held. A large collection is saved by sharing its nodes, and a part of a long
-//! string by itself, so the cost follows what was changed.
 
 use std::ops::Range;
 
 use foldhash::HashSet;
 
 use super::keys::Arrival;
-use crate::{Change, Deadline, Entry, Journal, Key, Place, Txn, value::Value};
-
-enum Earlier {
-    Missing,
-    Whole(Value<'static>, Deadline),
-    /// A long string's length, and its bytes from an offset.
-    Part {
-        len: usize,
-        offset: usize,
-        bytes: Vec<u8>,
-    },
-}
-
-#[derive(Default)]
-pub(crate) struct Undo {
-    steps: Vec<(Box<[u8]>, Place, Earlier)>,
-    /// By database, the keys that have been saved whole. Nothing that happens to them later matters.
-    saved: [HashSet<Box<[u8]>>; crate::DATABASES as usize],
-}
-
-impl Undo {
-    fn has(&self, key: Key<'_>) -> bool {
-        self.saved[usize::from(key.db())].contains(key.bytes)
-    }
-
-    pub(super) fn save(&mut self, key: Key<'_>, entry: Option<Entry<'_>>) {
-        if !self.has(key) {
-            self.saved[usize::from(key.db())].insert(key.bytes.into());
-            let whole = |entry: Entry<'_>| Earlier::Whole(entry.to_value(0).into_owned(), entry.deadline());
-            self.steps.push((key.bytes.into(), key.place, entry.map_or(Earlier::Missing, whole)));
-        }
-    }
-}
+use crate::{Change, Entry, Journal, Key, Txn, undo::Earlier};
 
 impl<J: Journal> Txn<'_, '_, J> {
     /// Makes the changes from here on revocable by [`Txn::rollback`]. Those before it stay.
