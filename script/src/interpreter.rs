@@ -2,12 +2,12 @@
 
 use std::{
     cell::Cell,
-    collections::HashMap,
     panic::{AssertUnwindSafe, catch_unwind},
     rc::Rc,
     time::Duration,
 };
 
+use foldhash::HashMap;
 use mlua::{Error, Function, Result, Table, Value};
 
 use crate::{
@@ -103,7 +103,7 @@ impl Interpreter {
         })?;
         let functions = sandbox.lua.create_table()?;
         Ok(Box::new(Self {
-            compiled: HashMap::new(),
+            compiled: HashMap::default(),
             compiled_source_bytes: 0,
             functions,
             handler,

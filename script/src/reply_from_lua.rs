@@ -1,7 +1,5 @@
 //! A script's result as a RESP reply.
 
-use std::io::Write;
-
 use mlua::{Result, Table, Value};
 
 use crate::{arguments::as_number, meter::Meter, number};
@@ -55,7 +53,9 @@ impl ReplyWriter<'_> {
     }
 
     fn header(&mut self, kind: char, number: i64) {
-        write!(self.out, "{kind}{number}\r\n").ok();
+        self.out.push(kind as u8);
+        self.out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        self.out.extend_from_slice(b"\r\n");
     }
 
     fn bulk(&mut self, bytes: &[u8]) -> Result<()> {

@@ -20,6 +20,9 @@ use crate::arguments::Library;
 pub struct RunState {
     /// Whether commands answer in RESP3.
     pub resp3: Cell<bool>,
+    /// Kept from one command to the next for its memory.
+    reply: Cell<Vec<u8>>,
+    has_called: Cell<bool>,
     random: random::Generator,
     json: Rc<Cell<json::Settings>>,
 }
@@ -27,6 +30,7 @@ pub struct RunState {
 impl RunState {
     pub fn reset(&self, seed: u32) {
         self.resp3.set(false);
+        self.has_called.set(false);
         self.random.seed(seed);
         self.json.take();
     }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use mlua::{BorrowedBytes, Result, Value};
 use scoped_tls_hkt::scoped_thread_local;
+use smallvec::SmallVec;
 
 use super::RunState;
 use crate::{
@@ -28,7 +29,9 @@ const CONSTANTS: [(&str, i32); 10] = [
     ("REDIS_VERSION_NUM", 0x07_04_00),
 ];
 const MAX_LOG_BYTES: usize = 1024;
-const USUAL_REPLY_BYTES: usize = 256;
+const KEPT_REPLY_BYTES: usize = 8 << 10;
+/// A command of up to this many words needs no allocation for their list.
+const USUAL_WORDS: usize = 6;
 /// The shortest replies, of three or four bytes, become a table with one field.
 const MAX_LUA_BYTES_PER_REPLY_BYTE: usize = 64;
 const NO_COMMAND: &str = "ERR Please specify at least one argument for this redis lib call";
@@ -100,12 +103,14 @@ enum Word {
     Number(String),
 }
 
-fn words(call: &Call) -> std::result::Result<Vec<Word>, &'static str> {
-    let word = |value: &Value| match value {
-        Value::String(text) => Ok(Word::Text(text.as_bytes())),
-        other => as_number(other).map(|number| Word::Number(number::shortest(number))).ok_or(BAD_WORD),
-    };
-    if call.count() == 0 { Err(NO_COMMAND) } else { call.values.iter().map(word).collect() }
+fn read_words(call: &Call, words: &mut SmallVec<[Word; USUAL_WORDS]>) -> std::result::Result<(), &'static str> {
+    for value in &call.values {
+        words.push(match value {
+            Value::String(text) => Word::Text(text.as_bytes()),
+            other => Word::Number(number::shortest(as_number(other).ok_or(BAD_WORD)?)),
+        });
+    }
+    if words.is_empty() { Err(NO_COMMAND) } else { Ok(()) }
 }
 
 impl Word {
@@ -120,23 +125,31 @@ impl Word {
 /// Gives the command's reply, or the text of its error.
 fn command(call: &Call, state: &RunState) -> Result<std::result::Result<Value, Vec<u8>>> {
     let Call { lua, meter, .. } = *call;
-    meter.check()?;
-    let words = match words(call) {
-        Ok(words) => words,
-        Err(text) => return Ok(Err(text.into())),
-    };
-    let words: Vec<&[u8]> = words.iter().map(Word::as_bytes).collect();
+    // A command can take long, which counting instructions would not notice. Before the first, none has.
+    if state.has_called.replace(true) || meter.stopped().is_some() {
+        meter.check()?;
+    }
+    let mut words = SmallVec::new();
+    if let Err(text) = read_words(call, &mut words) {
+        return Ok(Err(text.into()));
+    }
+    let words: SmallVec<[&[u8]; USUAL_WORDS]> = words.iter().map(Word::as_bytes).collect();
     meter.admit(words.iter().map(|word| word.len()).sum())?;
-    let mut reply = Vec::with_capacity(USUAL_REPLY_BYTES);
+    let mut reply = state.reply.take();
+    reply.clear();
     HOST.with(|host| host.call(&words, state.resp3.get(), &mut reply)).map_err(|_| meter.stop(Stop::Halted))?;
     meter.relieve(lua);
-    match reply.strip_prefix(b"-") {
+    let outcome = match reply.strip_prefix(b"-") {
         Some(text) => Ok(Err(without_line_end(text).into())),
         None => {
             let most_bytes = reply.len().saturating_mul(MAX_LUA_BYTES_PER_REPLY_BYTE);
             meter.allocating(lua, most_bytes, || ReplyReader { lua, meter, rest: &reply }.read()).map(Ok)
         }
+    };
+    if reply.capacity() <= KEPT_REPLY_BYTES {
+        state.reply.set(reply);
     }
+    outcome
 }
 
 fn log(call: &Call) -> Result<Value> {
@@ -156,7 +169,8 @@ fn log(call: &Call) -> Result<Value> {
 
 /// There is one user, who may run every command.
 fn may_run(call: &Call) -> Result<Value> {
-    let words = words(call).map_err(raise::reply)?;
+    let mut words = SmallVec::new();
+    read_words(call, &mut words).map_err(raise::reply)?;
     let known = HOST.with(|host| host.knows(words[0].as_bytes()));
     require(known, "ERR Invalid command passed to redis.acl_check_cmd()").map(|()| Value::Boolean(true))
 }
