@@ -1,6 +1,9 @@
 //! A topology as one node sees it, with every slot's route worked out.
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, OnceLock},
+};
 
 use ringcache_store::Deadline;
 use ringcache_topology::{
@@ -20,7 +23,12 @@ pub enum Route {
 
 /// A topology, with this node's role in it and the route of every slot.
 pub struct View {
+    /// What the node goes by: the recorded topology, with the slots of the `presumed` moves at their targets.
     pub topology: Arc<Topology>,
+    /// The topology as the operator sent it.
+    pub recorded: Arc<Topology>,
+    /// The sealed moves that the node takes to be finished, although the operator has not said so.
+    pub presumed: BTreeSet<MoveId>,
     /// The reply to `CLUSTER SLOTS`, which is large and asked for by every cluster client.
     pub cluster_slots: OnceLock<Vec<u8>>,
     own: Option<usize>,
@@ -32,6 +40,14 @@ pub struct View {
 
 impl View {
     pub fn new(topology: Arc<Topology>, me: Incarnation) -> Self {
+        Self::presuming(topology, me, BTreeSet::new())
+    }
+
+    pub fn presuming(recorded: Arc<Topology>, me: Incarnation, presumed: BTreeSet<MoveId>) -> Self {
+        let mut topology = Arc::clone(&recorded);
+        for batch in recorded.moves.iter().filter(|batch| presumed.contains(&batch.id)) {
+            Arc::make_mut(&mut topology).transfer(batch.from, batch.to, &batch.slots, recorded.epoch.next());
+        }
         let own = topology.shards.iter().position(|shard| shard.member(me).is_some());
         let leads = own.and_then(|own| topology.shards[own].primary()).is_some_and(|it| it.incarnation == me);
         let mut owners = vec![0; SLOT_COUNT].into_boxed_slice();
@@ -42,10 +58,12 @@ impl View {
                 held = held.difference(&shard.slots);
             }
         }
-        for batch in topology.moves.iter().filter(|batch| batch.phase == MovePhase::Sealing) {
+        for batch in
+            topology.moves.iter().filter(|batch| batch.phase == MovePhase::Sealing && !presumed.contains(&batch.id))
+        {
             held = held.union(&batch.slots);
         }
-        Self { topology, cluster_slots: OnceLock::new(), own, leads, owners, held }
+        Self { topology, recorded, presumed, cluster_slots: OnceLock::new(), own, leads, owners, held }
     }
 
     #[inline]

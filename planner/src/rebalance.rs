@@ -1,6 +1,6 @@
 //! Moves slots, a batch at a time, until each shard owns what the ring gives it.
 
-use ringcache_topology::{ImportStage, Move, MoveId, MovePhase, Shard, ShardId, SlotSet, Topology};
+use ringcache_topology::{Epoch, ImportStage, Move, MoveId, MovePhase, Report, Shard, ShardId, Topology};
 
 use crate::{ClusterState, Goal, Notice, rollout};
 
@@ -58,8 +58,9 @@ pub(crate) fn advance(state: &ClusterState, topology: &mut Topology, notices: &m
                 (batch.phase, batch.started_unix_ms) = (MovePhase::Sealing, state.observed.unix_ms);
                 topology.moves.push(batch);
             }
+            MoveStep::Recall => topology.moves.push(Move { recalled: Some(topology.epoch), ..batch }),
             MoveStep::Switch => {
-                transfer(topology, batch.from, batch.to, &batch.slots);
+                topology.transfer(batch.from, batch.to, &batch.slots, topology.epoch);
                 switched = true;
             }
             MoveStep::Abandon(why) => {
@@ -90,28 +91,55 @@ enum MoveStep {
     Wait,
     Seal,
     Switch,
+    Recall,
     Abandon(&'static str),
 }
 
+const PRIMARY_CHANGING: &str = "a primary is changing";
+const HIBERNATING: &str = "the cache is going to hibernate";
+
 fn evaluate(state: &ClusterState, topology: &Topology, batch: &Move) -> MoveStep {
-    let steady = |id| topology.shard(id).filter(|shard| shard.transition.is_none());
-    let (Some(source), Some(target)) = (steady(batch.from), steady(batch.to)) else {
-        return MoveStep::Abandon("a primary is changing");
+    let (Some(source), Some(target)) = (topology.shard(batch.from), topology.shard(batch.to)) else {
+        return MoveStep::Abandon(PRIMARY_CHANGING);
     };
-    let import = state.primary_report(target).and_then(|it| it.imports.iter().find(|import| import.id == batch.id));
+    if let Some(recalled) = batch.recalled {
+        return settle_recall(state, batch, recalled, source, target);
+    }
+    let is_changing = source.transition.is_some() || target.transition.is_some();
+    let report = state.primary_report(target);
+    let import = report.and_then(|it| it.imports.iter().find(|import| import.id == batch.id));
     let stage = import.filter(|_| is_replicated(state, target)).map(|import| import.stage);
     let still_wanted = state.goal.slots(batch.to).is_some_and(|own| batch.slots.difference(own).is_empty());
     match batch.phase {
-        _ if state.is_hibernating() => MoveStep::Abandon("the cache is going to hibernate"),
+        MovePhase::Copying if is_changing => MoveStep::Abandon(PRIMARY_CHANGING),
+        MovePhase::Copying if state.is_hibernating() => MoveStep::Abandon(HIBERNATING),
         MovePhase::Copying if !still_wanted => MoveStep::Abandon("the number of shards changed again"),
         MovePhase::Copying if stage >= Some(ImportStage::Streaming) && state.primary_report(source).is_some() => {
             MoveStep::Seal
         }
+        MovePhase::Sealing if is_changing || state.is_hibernating() => MoveStep::Recall,
         MovePhase::Sealing if stage == Some(ImportStage::Sealed) => MoveStep::Switch,
-        MovePhase::Sealing if state.known_for_ms(batch.started_unix_ms) > state.timeout_ms() => {
-            MoveStep::Abandon("the last changes did not arrive in time")
-        }
+        MovePhase::Sealing if report.is_some_and(|it| it.finished_moves.contains(&batch.id)) => MoveStep::Switch,
+        MovePhase::Sealing if state.known_for_ms(batch.started_unix_ms) > state.timeout_ms() => MoveStep::Recall,
         _ => MoveStep::Wait,
+    }
+}
+
+/// A node that has seen the recall no longer finishes the batch, so what it reports then is final. The target's word
+/// decides. The target needs the source's consent, so the source's "no" does too, unless its primary has changed since.
+fn settle_recall(state: &ClusterState, batch: &Move, recalled: Epoch, source: &Shard, target: &Shard) -> MoveStep {
+    let has_finished = |report: Option<&Report>| {
+        report.filter(|report| report.epoch >= recalled).map(|report| report.finished_moves.contains(&batch.id))
+    };
+    let first_source = source.primary().filter(|_| source.term < recalled);
+    let at_source = has_finished(first_source.and_then(|primary| state.liveness(primary).report()));
+    let has_changed = |shard: &Shard| shard.transition.is_some() || shard.term > recalled;
+    match (has_finished(state.primary_report(target)), at_source) {
+        (Some(true), _) => MoveStep::Switch,
+        (None, None | Some(true)) => MoveStep::Wait,
+        _ if has_changed(source) || has_changed(target) => MoveStep::Abandon(PRIMARY_CHANGING),
+        _ if state.is_hibernating() => MoveStep::Abandon(HIBERNATING),
+        _ => MoveStep::Abandon("the last changes did not arrive in time"),
     }
 }
 
@@ -120,16 +148,6 @@ fn is_replicated(state: &ClusterState, shard: &Shard) -> bool {
     let needed = shard.copies_needed(&state.recorded.settings);
     let running = shard.replicas().filter(|member| state.liveness(member).report().is_some()).count();
     state.primary_report(shard).is_some() && state.in_sync(shard).count() >= running.max(needed)
-}
-
-fn transfer(topology: &mut Topology, from: ShardId, to: ShardId, slots: &SlotSet) {
-    for shard in &mut topology.shards {
-        if shard.id == from {
-            shard.lose(slots);
-        } else if shard.id == to {
-            shard.gain(slots, topology.epoch);
-        }
-    }
 }
 
 /// Each shard sends one batch at a time, and may receive several.
@@ -153,7 +171,7 @@ fn start_moves(state: &ClusterState, topology: &mut Topology) {
         if source.primary.is_none() {
             // It has never served, so there is nothing to copy.
             let parts: Vec<_> = topology.shards.iter().filter_map(|to| bound_for(to.id)).collect();
-            parts.into_iter().for_each(|(to, slots)| transfer(topology, from, to, &slots));
+            parts.into_iter().for_each(|(to, slots)| topology.transfer(from, to, &slots, topology.epoch));
         } else if updated && state.primary_report(source).is_some() && !topology.moves.iter().any(|it| it.from == from)
         {
             let load = |to: ShardId| topology.moves.iter().filter(|batch| batch.to == to).count();
@@ -167,6 +185,7 @@ fn start_moves(state: &ClusterState, topology: &mut Topology) {
                     phase: MovePhase::Copying,
                     started_unix_ms: state.observed.unix_ms,
                     slots,
+                    recalled: None,
                 });
             }
         }

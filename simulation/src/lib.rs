@@ -30,5 +30,5 @@ mod weather;
 mod world;
 
 pub use outcomes::{Outcome, Outcomes};
-pub use weather::{Defect, Weather};
+pub use weather::{Defect, TIMEOUT_MS, Weather};
 pub use world::World;

@@ -20,6 +20,8 @@ pub struct Operator {
     /// The ConfigMap.
     pub record: Arc<Topology>,
     pub down_until_ms: u64,
+    /// Without this it only talks to the nodes, as it does while a write to the API server hangs.
+    pub plans: bool,
     pub assessment: Assessment,
     links: BTreeMap<SocketAddr, (Link, Option<Connection>)>,
     rosters: RosterAges,
@@ -31,7 +33,7 @@ impl Operator {
     pub fn new(goal: &Goal) -> Self {
         let record = Arc::new(Topology::empty("uid".into(), goal.desired.settings.clone()));
         let (assessment, links, rosters) = Default::default();
-        Self { record, down_until_ms: 0, assessment, links, rosters, published_ms: 0 }
+        Self { record, down_until_ms: 0, plans: true, assessment, links, rosters, published_ms: 0 }
     }
 
     /// The next operator knows only the record.

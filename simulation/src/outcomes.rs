@@ -25,6 +25,8 @@ pub enum Outcome {
     UncertainRename,
     /// A write that had run was undone by a change of primary.
     UndoneWrite,
+    /// A target served a batch of slots before the operator had switched it.
+    FinishedMove,
     /// A replica resumed from its primary's backlog.
     PartialResync,
     /// A replica that had a whole copy had to take another.

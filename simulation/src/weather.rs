@@ -4,6 +4,7 @@ use rand::{RngExt, rngs::StdRng};
 use ringcache_planner::Desired;
 use ringcache_topology::{Settings, WriteConcern};
 
+/// The failover timeout of every simulated cluster.
 pub const TIMEOUT_MS: u64 = 500;
 
 /// A safeguard that is taken out, to show that the checks notice.

@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use ringcache_node::state::Route;
-use ringcache_planner::Goal;
-use ringcache_topology::Role;
+use ringcache_planner::{Desired, Goal};
+use ringcache_topology::{MoveId, MovePhase, Role, Slot};
 
 use crate::{
     clients::Clients,
@@ -37,6 +37,8 @@ pub struct World {
     clients: Clients,
     ledger: Ledger,
     defect: Option<Defect>,
+    /// The latest move that the nodes were seen to finish by themselves.
+    finished_move: MoveId,
 }
 
 impl World {
@@ -56,6 +58,7 @@ impl World {
             clients: Clients::default(),
             ledger: Ledger::new(weather != Weather::Wild),
             defect,
+            finished_move: MoveId::default(),
         }
     }
 
@@ -65,9 +68,7 @@ impl World {
 
     /// Returns the first promise that was broken.
     pub fn run(&mut self) -> Result<(), String> {
-        self.converge(0)?;
-        self.clients.create_pairs(self.processes.values().next().ok_or("no processes")?);
-        self.converge(0)?;
+        self.begin()?;
         for _ in 0..FAULTS_MS / TICK_MS {
             if self.network.rng.random_bool(0.02) {
                 self.disturb();
@@ -76,6 +77,50 @@ impl World {
         }
         self.note("the faults stop".into());
         self.finish()
+    }
+
+    /// In place of [`World::run`]: the operator dies when it has sealed a batch of slots, and stays away until the
+    /// batch has been written to and every key has been read. Returns for how long the slots were not served.
+    pub fn run_with_an_abandoned_seal(&mut self) -> Result<u64, String> {
+        self.begin()?;
+        self.goal = Goal::new(Desired { shards: self.goal.desired.shards + 1, ..self.goal.desired.clone() });
+        let batch = loop {
+            self.tick_with_requests()?;
+            let record = &self.operator.record;
+            if let Some(batch) = record.moves.iter().find(|batch| batch.phase == MovePhase::Sealing).cloned() {
+                break batch;
+            }
+        };
+        let sealed_ms = self.network.now_ms;
+        self.operator.plans = false;
+        while self.processes.values().any(|process| process.node().view().recorded.epoch < self.operator.record.epoch) {
+            self.tick_with_requests()?;
+        }
+        self.operator.crash(u64::MAX);
+        let slot = batch.slots.iter().next().ok_or("an empty batch")?;
+        while !self.is_served(slot) {
+            (self.network.now_ms < sealed_ms + CONVERGENCE_MS).then_some(()).ok_or("the batch stays held")?;
+            self.tick_with_requests()?;
+        }
+        let held_ms = self.network.now_ms - sealed_ms;
+        (0..FAULTS_MS / TICK_MS / 4).try_for_each(|_| self.tick_with_requests())?;
+        (0..TIMEOUT_MS * 2 / TICK_MS).try_for_each(|_| self.tick())?;
+        self.clients.are_idle().then_some(()).ok_or("clients are waiting for the operator")?;
+        self.operator.crash(self.network.now_ms);
+        self.operator.plans = true;
+        self.finish().map(|()| held_ms)
+    }
+
+    /// Whether a node serves the slot, and none holds its requests back.
+    fn is_served(&self, slot: Slot) -> bool {
+        let routes: Vec<_> = self.processes.values().map(|process| process.node().view().route(slot)).collect();
+        routes.contains(&Route::Local) && !routes.contains(&Route::Held)
+    }
+
+    fn begin(&mut self) -> Result<(), String> {
+        self.converge(0)?;
+        self.clients.create_pairs(self.processes.values().next().ok_or("no processes")?);
+        self.converge(0)
     }
 
     fn finish(&mut self) -> Result<(), String> {
@@ -153,6 +198,12 @@ impl World {
                 let (node, now) = (process.node(), process.now(network));
                 node.renew(&node.view(), now.clock_ms, now);
             }
+            let view = process.node().snapshot();
+            let is_target = |id| view.led_shard().zip(view.batch(id)).is_some_and(|(shard, it)| it.to == shard.id);
+            if let Some(&id) = view.presumed.last().filter(|&&id| id > self.finished_move && is_target(id)) {
+                self.finished_move = id;
+                outcomes.reach(Outcome::FinishedMove);
+            }
             if !process.is_paused(network) {
                 process.step(network, ledger, outcomes);
                 self.clients.step(process, network, ledger, outcomes);
@@ -164,7 +215,7 @@ impl World {
     fn step_operator(&mut self) -> Result<(), String> {
         let pods = self.pods.observe(self.goal.desired.settings.max_memory_bytes, &self.processes);
         self.operator.talk(&pods, &mut self.network);
-        if self.network.now_ms.is_multiple_of(2 * TICK_MS) {
+        if self.operator.plans && self.network.now_ms.is_multiple_of(2 * TICK_MS) {
             for notice in self.operator.plan(&self.goal, pods, self.network.now_ms)? {
                 self.outcomes.reach(Outcome::Notice(notice.reason));
                 self.note(format!("epoch {}: {}", self.operator.record.epoch, notice.message));

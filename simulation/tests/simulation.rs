@@ -6,7 +6,7 @@ use std::ops::Range;
 use ringcache_simulation::{
     Defect,
     Outcome::{self, *},
-    Outcomes, Weather, World,
+    Outcomes, TIMEOUT_MS, Weather, World,
 };
 
 const DEFAULT_SEEDS: u64 = 240;
@@ -18,18 +18,19 @@ fn seeds() -> Range<u64> {
 
 /// Runs the seeds that fall to one kind of weather. A full run must also reach each of the outcomes.
 fn run(weather: Weather, expected: &[Outcome]) {
-    let mut reached = Outcomes::default();
+    let (mut reached, mut failures) = (Outcomes::default(), Vec::new());
     for seed in seeds().filter(|&seed| Weather::of(seed) == weather) {
         let mut world = World::new(seed, None);
         if let Err(violation) = world.run() {
-            panic!("{}\nSIMULATION_SEED={seed}: {violation}", world.history.join("\n"));
-        }
-        if seeds().count() == 1 {
+            failures.push(format!("SIMULATION_SEED={seed}: {violation}"));
+            println!("{}\n{}", world.history.join("\n"), failures[failures.len() - 1]);
+        } else if seeds().count() == 1 {
             println!("{}", world.history.join("\n"));
         }
         reached.add(&world.outcomes);
     }
     println!("{weather:?}: {reached:?}");
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
     let missed: Vec<_> = expected.iter().filter(|&&outcome| reached.count(outcome) == 0).collect();
     assert!(missed.is_empty() || seeds().count() < DEFAULT_SEEDS as usize, "no seed reached {missed:?}");
 }
@@ -45,7 +46,8 @@ fn quorum_keeps_every_acknowledged_write_while_a_majority_keeps_its_data() {
     let writes = [LapsedCommit, UnconfirmedCommit, BrokenForward, Uncertain, NoMajority, SpreadWrite, UndoneWrite];
     run(
         Weather::WithinQuorum,
-        &[&notices[..], &writes, &[PartialResync, FullResync, RenameAcrossShards, UncertainRename]].concat(),
+        &[&notices[..], &writes, &[PartialResync, FullResync, RenameAcrossShards, UncertainRename, FinishedMove]]
+            .concat(),
     );
 }
 
@@ -53,13 +55,21 @@ fn quorum_keeps_every_acknowledged_write_while_a_majority_keeps_its_data() {
 fn planned_changes_keep_every_acknowledged_write_without_quorum() {
     run(
         Weather::Planned,
-        &[Notice("HandedOver"), Notice("Rebalanced"), PartialResync, SpreadWrite, RenameAcrossShards],
+        &[Notice("HandedOver"), Notice("Rebalanced"), PartialResync, SpreadWrite, RenameAcrossShards, FinishedMove],
     );
 }
 
 #[test]
 fn any_faults_leave_one_writer_and_the_cluster_comes_back() {
     run(Weather::Wild, &[Notice("Promoted"), Notice("DataLost"), LapsedCommit, Uncertain, UndoneWrite, FullResync]);
+}
+
+#[test]
+fn a_batch_that_the_operator_seals_and_never_switches_is_served_again_within_a_failover() {
+    for seed in 0..12 {
+        let held_ms = World::new(seed, None).run_with_an_abandoned_seal();
+        assert!(held_ms.as_ref().is_ok_and(|&ms| ms <= TIMEOUT_MS), "seed {seed}: {held_ms:?}");
+    }
 }
 
 #[test]

@@ -4,10 +4,13 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Gain, Incarnation, MoveId, SLOT_COUNT, Settings, ShardId, Slot, SlotSet, WriteConcern};
+use crate::{Epoch, Incarnation, MoveId, SLOT_COUNT, Settings, ShardId, Slot, SlotSet, WriteConcern};
 
 /// Raised only for a change that an older reader would misread. Readers ignore fields that they do not know.
 pub const FORMAT_VERSION: u32 = 1;
+
+/// Older gains are merged into later ones, which can only make a snapshot count for fewer slots.
+pub(crate) const MAX_GAINS: usize = 4;
 
 /// Who owns which slots, and who is each shard's primary, at one epoch. It is what `ring.json` holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,6 +56,13 @@ pub struct Shard {
     pub gains: Vec<Gain>,
     /// Empty for a shard that is leaving the ring.
     pub tokens: Vec<u32>,
+}
+
+/// Slots that a shard took over from others, no later than an epoch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gain {
+    pub epoch: Epoch,
+    pub slots: SlotSet,
 }
 
 /// One process in a shard.
@@ -114,6 +124,10 @@ pub struct Move {
     /// When the phase began.
     pub started_unix_ms: u64,
     pub slots: SlotSet,
+    /// The epoch since which the operator wants to give up a sealed batch. The nodes finish such a batch by themselves
+    /// when it takes too long, so it is given up only once they have seen this and said that they have not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recalled: Option<Epoch>,
 }
 
 /// How far a batch of slots has come on its way to another shard.
@@ -151,6 +165,24 @@ impl Endpoint {
 }
 
 impl Shard {
+    pub fn gain(&mut self, slots: &SlotSet, epoch: Epoch) {
+        self.slots = self.slots.union(slots);
+        self.gains.push(Gain { epoch, slots: slots.clone() });
+        if self.gains.len() > MAX_GAINS {
+            // The two closest in time: the batches of one rebalance merge, and separate rebalances stay apart.
+            let gap = |at: &usize| self.gains[*at + 1].epoch.0.saturating_sub(self.gains[*at].epoch.0);
+            let at = (0..MAX_GAINS).min_by_key(gap).unwrap_or(0);
+            let earlier = self.gains.remove(at);
+            self.gains[at].slots = self.gains[at].slots.union(&earlier.slots);
+        }
+    }
+
+    pub fn lose(&mut self, slots: &SlotSet) {
+        self.slots = self.slots.difference(slots);
+        self.gains.iter_mut().for_each(|gain| gain.slots = gain.slots.difference(slots));
+        self.gains.retain(|gain| !gain.slots.is_empty());
+    }
+
     pub fn member(&self, incarnation: Incarnation) -> Option<&Member> {
         self.members.iter().find(|member| member.incarnation == incarnation)
     }
@@ -222,6 +254,22 @@ impl Topology {
 
     pub fn owner(&self, slot: Slot) -> Option<&Shard> {
         self.shards.iter().find(|shard| shard.slots.contains(slot))
+    }
+
+    /// Whether a move has been switched or given up. One that a later epoch starts has not.
+    pub fn has_ended(&self, id: MoveId) -> bool {
+        id <= self.last_move && self.moves.iter().all(|batch| batch.id != id)
+    }
+
+    /// Gives slots of one shard to another, as of an epoch.
+    pub fn transfer(&mut self, from: ShardId, to: ShardId, slots: &SlotSet, epoch: Epoch) {
+        for shard in &mut self.shards {
+            if shard.id == from {
+                shard.lose(slots);
+            } else if shard.id == to {
+                shard.gain(slots, epoch);
+            }
+        }
     }
 
     pub fn members(&self) -> impl Iterator<Item = &Member> {

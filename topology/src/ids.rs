@@ -36,6 +36,13 @@ number!(
     MoveId(u64)
 );
 
+/// How far a copy has got. Of two copies of a shard, the greater is the better.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    pub term: Epoch,
+    pub offset: Offset,
+}
+
 impl Epoch {
     pub fn next(self) -> Self {
         Self(self.0 + 1)

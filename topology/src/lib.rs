@@ -20,15 +20,15 @@ pub mod units;
 
 pub use backoff::Backoff;
 pub use document::{
-    DocumentError, Endpoint, FORMAT_VERSION, Member, Move, MovePhase, Ports, Shard, Topology, Transition,
+    DocumentError, Endpoint, FORMAT_VERSION, Gain, Member, Move, MovePhase, Ports, Shard, Topology, Transition,
     TransitionKind,
 };
-pub use ids::{Epoch, Incarnation, MoveId, Offset, ShardId};
+pub use ids::{Epoch, Incarnation, MoveId, Offset, Position, ShardId};
 pub use report::{
-    Counters, ImportReport, ImportStage, LATENCY_BUCKETS_MICROS, MemoryReport, Position, ReplicaReport, Report, Role,
+    Counters, ImportReport, ImportStage, LATENCY_BUCKETS_MICROS, MemoryReport, ReplicaReport, Report, Role,
 };
 pub use ring::{MAX_SHARDS, Ring};
 pub use settings::{Compression, EvictOnly, Eviction, FeatureLevel, Settings, WriteConcern};
 pub use slot::{SLOT_COUNT, Slot};
 pub use slot_set::SlotSet;
-pub use snapshot::{Gain, SnapshotHeader, SnapshotReport};
+pub use snapshot::{SnapshotHeader, SnapshotReport};

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, FeatureLevel, Incarnation, MoveId, Offset, SnapshotReport};
+use crate::{Epoch, FeatureLevel, Incarnation, MoveId, Offset, Position, SnapshotReport};
 
 /// The upper bounds of [`Report::latency`].
 pub const LATENCY_BUCKETS_MICROS: [u64; 17] = [
@@ -37,6 +37,8 @@ pub struct Report {
     /// For a primary, how much of the log has met the write concern.
     pub committed: Offset,
     pub imports: Vec<ImportReport>,
+    /// The sealed moves that this node's shard has finished without the operator, as their source or their target.
+    pub finished_moves: Vec<MoveId>,
     pub entries: u64,
     pub bytes: u64,
     /// How many more it would be without compression.
@@ -87,13 +89,6 @@ pub enum Role {
     None,
     Primary,
     Replica,
-}
-
-/// How far a copy has got. Of two copies of a shard, the greater is the better.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Position {
-    pub term: Epoch,
-    pub offset: Offset,
 }
 
 /// What a primary knows of one of its replicas.

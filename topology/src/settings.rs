@@ -99,6 +99,11 @@ impl Settings {
         self.failover_timeout_ms * 2 + 8000
     }
 
+    /// How long nodes wait for the operator to switch a sealed batch of slots, before they do so themselves.
+    pub fn seal_ms(&self) -> u64 {
+        self.failover_timeout_ms / 2
+    }
+
     /// How often the operator probes a node, and a primary its replicas.
     pub fn heartbeat_ms(&self) -> u64 {
         (self.failover_timeout_ms / 8).clamp(10, 1000)

@@ -13,6 +13,7 @@ static CRC16: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
 pub struct Slot(u16);
 
 impl Slot {
+    #[inline]
     pub fn new(number: u16) -> Option<Self> {
         (usize::from(number) < SLOT_COUNT).then_some(Self(number))
     }

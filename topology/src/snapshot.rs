@@ -4,16 +4,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Epoch, Position, Shard, ShardId, SlotSet, Topology};
 
-/// Older gains are merged into later ones, which can only make a snapshot count for fewer slots.
-const MAX_GAINS: usize = 4;
-
-/// Slots that a shard took over from others, no later than an epoch.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Gain {
-    pub epoch: Epoch,
-    pub slots: SlotSet,
-}
-
 /// What a snapshot is a copy of. It is stored in the file.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -54,32 +44,12 @@ impl SnapshotHeader {
     }
 }
 
-impl Shard {
-    pub fn gain(&mut self, slots: &SlotSet, epoch: Epoch) {
-        self.slots = self.slots.union(slots);
-        self.gains.push(Gain { epoch, slots: slots.clone() });
-        if self.gains.len() > MAX_GAINS {
-            // The two closest in time: the batches of one rebalance merge, and separate rebalances stay apart.
-            let gap = |at: &usize| self.gains[*at + 1].epoch.0.saturating_sub(self.gains[*at].epoch.0);
-            let at = (0..MAX_GAINS).min_by_key(gap).unwrap_or(0);
-            let earlier = self.gains.remove(at);
-            self.gains[at].slots = self.gains[at].slots.union(&earlier.slots);
-        }
-    }
-
-    pub fn lose(&mut self, slots: &SlotSet) {
-        self.slots = self.slots.difference(slots);
-        self.gains.iter_mut().for_each(|gain| gain.slots = gain.slots.difference(slots));
-        self.gains.retain(|gain| !gain.slots.is_empty());
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::{Settings, Slot};
+    use crate::{Settings, Slot, document::MAX_GAINS};
 
     proptest! {
         #[test]

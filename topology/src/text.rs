@@ -1,5 +1,6 @@
 //! Text files as editors and shells save them.
 
+/// Bytes that are in none of the encodings that editors save text in.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the file is neither UTF-8 nor UTF-16 with a byte-order mark")]
 pub struct NotText;

@@ -11,6 +11,7 @@ use ringcache_node::{
     clients::{Delays, slowlog},
     transaction::Transaction,
 };
+use ringcache_topology::FeatureLevel;
 use tokio::net::TcpStream;
 
 use super::{
@@ -20,11 +21,11 @@ use super::{
 };
 use crate::{
     clock::Clock,
-    commands::{Access, Action, Caller, CommandError, Flow, Outcome, Password, Request, Waiting},
+    commands::{Access, Action, Batch, Caller, Command, CommandError, Flow, Outcome, Password, Request, Waiting},
     limits::{AUTHENTICATION_DEADLINE_MS, FLUSH_BYTES},
     resp::{Bounds, Protocol, Reply},
     routing::{Patience, Pipeline, Requester, spread},
-    tcp,
+    tcp, threads,
 };
 
 pub async fn serve(frontend: Arc<Frontend>, stream: TcpStream, port: Port) {
@@ -45,6 +46,7 @@ pub async fn serve(frontend: Arc<Frontend>, stream: TcpStream, port: Port) {
         client: ClientState::new(entry, frontend.admission.password.is_none()),
         delays: Delays::default(),
         window_start_bytes: 0,
+        replies_together: threads::is_single(),
         pipeline: Pipeline::default(),
     };
     let Err(reason) = connection.run().await;
@@ -61,6 +63,9 @@ pub(super) struct Connection<'s> {
     delays: Delays,
     /// Where in the client's stream the requests that are being served begin.
     window_start_bytes: u64,
+    /// Whether replies wait until the other connections that are ready have theirs. Waking a client costs more than
+    /// serving a pipeline, and one with many connections is then woken once for all of them.
+    replies_together: bool,
     pub pipeline: Pipeline,
 }
 
@@ -96,7 +101,12 @@ impl Connection<'_> {
             }
             // A flush may read ahead, so it is followed by another parse.
             return match self.socket.out.is_empty() {
-                false => self.socket.flush().await,
+                false => {
+                    if self.replies_together {
+                        threads::let_ready_tasks_run().await;
+                    }
+                    self.socket.flush().await
+                }
                 true => tokio::select! {
                     biased;
                     read = self.socket.read() => read,
@@ -112,10 +122,7 @@ impl Connection<'_> {
                 self.socket.input.batch.select(next, self.client.database, &self.frontend.router.node.store);
             }
             let run = if self.client.authenticated && !self.transaction.is_open() && !self.client.only_listens() {
-                (next..count)
-                    .map(|index| self.socket.input.batch.get(index))
-                    .take_while(|request| joins_a_run(*request) && request.command.needs <= features)
-                    .count()
+                length_of_run(&self.socket.input.batch, next, features)
             } else {
                 0
             };
@@ -338,10 +345,14 @@ impl Connection<'_> {
     }
 }
 
+/// How many requests from `first` on are data commands or scripts that can be served together.
 #[inline]
-fn joins_a_run(request: Request<'_>) -> bool {
-    let waits = || request.command.access == Access::Claim && Waiting::of(request, 0).is_some();
-    matches!(request.command.action, Action::Data(_) | Action::Script) && !waits()
+fn length_of_run(batch: &Batch, first: usize, features: FeatureLevel) -> usize {
+    let joins = |&(command, index): &(&Command, usize)| {
+        let waits = || command.access == Access::Claim && Waiting::of(batch.get(index), 0).is_some();
+        matches!(command.action, Action::Data(_) | Action::Script) && command.needs <= features && !waits()
+    };
+    batch.commands(first..batch.len()).zip(first..).take_while(joins).count()
 }
 
 /// Whether the request tries a password.

@@ -5,7 +5,7 @@ use axum::{
     extract::State,
     http::{StatusCode, Uri},
 };
-use ringcache_topology::{Epoch, Member, Ports, Report, Role, Settings, Shard, ShardId, Slot};
+use ringcache_topology::{Epoch, Member, MovePhase, Ports, Report, Role, Settings, Shard, ShardId, Slot};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -16,6 +16,7 @@ use super::{
 };
 use crate::peer::Answer;
 
+/// The answer of a node that should get clients
 #[derive(Serialize, ToSchema)]
 pub struct Healthy {
     status: &'static str,
@@ -70,8 +71,12 @@ struct MoveInfo {
     #[schema(value_type = u32)]
     to: ShardId,
     slots: usize,
+    /// `Copying`, or `Sealing` while requests for the slots are held.
+    #[schema(value_type = String)]
+    phase: MovePhase,
 }
 
+/// The topology as one node has it
 #[derive(Serialize, ToSchema)]
 pub struct Info {
     version: &'static str,
@@ -91,7 +96,12 @@ pub struct Info {
     responses((status = 200, description = "The topology as this node has it", body = Info)))]
 pub async fn info(State(frontend): Shared) -> Json<Info> {
     let view = frontend.router.node.snapshot();
-    let moves = view.topology.moves.iter().map(|it| MoveInfo { from: it.from, to: it.to, slots: it.slots.len() });
+    let moves = view.topology.moves.iter().map(|it| MoveInfo {
+        from: it.from,
+        to: it.to,
+        slots: it.slots.len(),
+        phase: it.phase,
+    });
     Json(Info {
         version: env!("CARGO_PKG_VERSION"),
         node: frontend.router.node.name.clone(),
@@ -103,6 +113,7 @@ pub async fn info(State(frontend): Shared) -> Json<Info> {
     })
 }
 
+/// Where a key belongs
 #[derive(Serialize, ToSchema)]
 pub struct Location {
     key: Blob,
@@ -168,6 +179,7 @@ struct NodeStats {
     error: Option<String>,
 }
 
+/// The counters of the whole cache and of its parts
 #[derive(Serialize, ToSchema)]
 pub struct ClusterStats {
     total: Stats,

@@ -12,6 +12,7 @@ use super::{
 };
 use crate::peer::Answer;
 
+/// How many keys to list.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -34,6 +35,7 @@ enum NodeKeys {
     Unreachable { name: String, error: String },
 }
 
+/// The busiest keys
 #[derive(Serialize, ToSchema)]
 pub struct Ranking {
     keys: Vec<KeyRate>,

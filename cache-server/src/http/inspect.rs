@@ -19,6 +19,7 @@ use crate::resp::Value;
 
 const PREVIEW_BYTES: usize = 16 << 10;
 
+/// What a key holds, and where
 #[derive(Serialize, ToSchema)]
 pub struct Inspection {
     slot: u16,

@@ -19,6 +19,7 @@ use crate::{commands::Waiting, resp::Value};
 
 const PREFIX: &str = "/leases/";
 
+/// The query of a request for a lease.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -33,6 +34,7 @@ pub struct Terms {
     db: Database,
 }
 
+/// The query of a write under a lease.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -45,6 +47,7 @@ pub struct Fill {
     db: Database,
 }
 
+/// The query that gives a lease back.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]

@@ -26,6 +26,7 @@ const MAX_LIMIT: usize = 10_000;
 const STEP_ENTRIES: usize = 2048;
 const MAX_STEPS: usize = 256;
 
+/// The query for a page of keys.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -44,6 +45,7 @@ pub struct Listing {
     db: Database,
 }
 
+/// The query of a flush.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -52,6 +54,7 @@ pub struct Flushing {
     db: Option<Database>,
 }
 
+/// One page of keys
 #[derive(Serialize, ToSchema)]
 pub struct Page {
     keys: Vec<Blob>,

@@ -4,6 +4,7 @@
 
 use utoipa::{IntoParams, ToSchema};
 
+/// The key at the end of a route's path.
 #[derive(IntoParams)]
 #[into_params(parameter_in = Path)]
 pub struct KeyInPath {
@@ -17,6 +18,7 @@ pub struct KeyInPath {
 #[schema(value_type = String, format = Binary)]
 pub struct Octets(Vec<u8>);
 
+/// The kind of a value
 #[derive(ToSchema)]
 #[schema(rename_all = "lowercase")]
 pub enum Type {
@@ -27,6 +29,7 @@ pub enum Type {
     List,
 }
 
+/// A node's part in its shard
 #[derive(ToSchema)]
 #[schema(rename_all = "lowercase")]
 pub enum Role {
@@ -35,6 +38,7 @@ pub enum Role {
     None,
 }
 
+/// The ports that a node listens on
 #[derive(ToSchema)]
 pub struct Ports {
     plain: u16,

@@ -51,6 +51,7 @@ pub async fn read(
     Ok((headers, commands.share(&frontend, 0, value)))
 }
 
+/// The query of a write, which says how long the value lives.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -113,6 +114,7 @@ pub async fn post(State(frontend): Shared, uri: Uri, body: Body) -> Result<Respo
     Ok(write(State(frontend), uri, lifetime, body).await.into_response())
 }
 
+/// The query of an increment.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -124,6 +126,7 @@ pub struct Step {
     db: Database,
 }
 
+/// A counter after an increment
 #[derive(Serialize, ToSchema)]
 pub struct Counter {
     value: i64,
@@ -138,6 +141,7 @@ pub async fn increment(frontend: &Arc<Frontend>, key: &[u8], step: Step) -> Resu
     Ok(Json(Counter { value: count(frontend, step.db, "incrby", key, &[by.as_bytes()]).await? }))
 }
 
+/// The query that gives a key a new deadline.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]

@@ -50,7 +50,7 @@ pub(super) async fn serve(
 pub(super) fn answer(reporter: &Reporter, question: &Message) -> Option<Message> {
     match question {
         Message::SendTopology => {
-            Some(reporter.node.snapshot().topology.clone()).filter(|it| !it.shards.is_empty()).map(Message::Topology)
+            Some(reporter.node.snapshot().recorded.clone()).filter(|it| !it.shards.is_empty()).map(Message::Topology)
         }
         Message::SendHotKeys => Some(Message::HotKeys(reporter.node.hot_keys.hottest(reporter.clock.clock_ms()))),
         _ => None,

@@ -57,6 +57,7 @@ impl Folder {
     }
 }
 
+/// A file that is synced to disk as it is written, so that little of it waits in the page cache.
 pub struct SyncingFile {
     file: File,
     unsynced: usize,

@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use ringcache::{Listing, Source};
 use tokio_postgres::{Client, Error, NoTls, types::Type};
 
+/// The table that the cache stands in front of.
 #[derive(Clone)]
 pub struct Items(pub Arc<Client>);
 

@@ -20,6 +20,7 @@ use tempfile::TempDir;
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65534;
 
+/// A PostgreSQL server that runs for as long as the example does.
 pub struct Postgres {
     pub address: String,
     child: Child,

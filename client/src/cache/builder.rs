@@ -19,8 +19,17 @@ pub struct CacheBuilder<K: ?Sized, V> {
     types: PhantomData<fn(&K) -> V>,
 }
 
+impl Client {
+    /// Begins a cache of values of type `V`, each stored under `prefix` followed by its key's `Display` text.
+    ///
+    /// Give each type a prefix that begins no other, and a new one when the type changes incompatibly.
+    pub fn cache<K: ?Sized, V>(&self, prefix: impl Into<String>) -> CacheBuilder<K, V> {
+        CacheBuilder::new(self.clone(), prefix.into())
+    }
+}
+
 impl<K: ?Sized, V> CacheBuilder<K, V> {
-    pub(crate) fn new(client: Client, prefix: String) -> Self {
+    fn new(client: Client, prefix: String) -> Self {
         let format = Format { compress: true, max_value_bytes: 16 << 20 };
         Self { client, prefix, lifetimes: Lifetimes::default(), format, types: PhantomData }
     }

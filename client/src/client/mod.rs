@@ -25,7 +25,7 @@ pub(crate) use link::{Link, Request, parse};
 use tokio_util::task::AbortOnDropHandle;
 pub(crate) use tracking::Tracking;
 
-use crate::{CacheBuilder, Error, format::Payload};
+use crate::{Error, format::Payload};
 
 /// Connections to one ringcache cluster. Clones share them.
 ///
@@ -79,13 +79,6 @@ impl Client {
     /// Service, or several nodes.
     pub fn builder(seeds: impl IntoIterator<Item = impl Into<String>>) -> ClientBuilder {
         ClientBuilder::new(seeds.into_iter().map(Into::into).collect())
-    }
-
-    /// Begins a cache of values of type `V`, each stored under `prefix` followed by its key's `Display` text.
-    ///
-    /// Give each type a prefix that begins no other, and a new one when the type changes incompatibly.
-    pub fn cache<K: ?Sized, V>(&self, prefix: impl Into<String>) -> CacheBuilder<K, V> {
-        CacheBuilder::new(self.clone(), prefix.into())
     }
 
     /// Waits until no failed invalidation is left to retry.

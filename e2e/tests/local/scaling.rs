@@ -1,11 +1,12 @@
 //! Moving slots under load.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use ringcache_e2e::{
     checker::Checker,
+    data,
     local::{LocalCluster, http},
-    process::Signal,
+    process::{self, Signal},
     wait,
 };
 use ringcache_topology::{Ring, Slot};
@@ -66,6 +67,45 @@ fn a_move_survives_the_death_of_its_source_and_its_target_and_a_change_of_mind()
     cluster.wait_ready();
     checker.finish().assert_nothing_lost();
     assert_on_the_ring(&cluster, 2);
+}
+
+#[test]
+fn a_sealed_batch_is_served_while_the_operator_is_frozen() {
+    let cluster = LocalCluster::start("shards: 1");
+    let (source, operator) = (cluster.primary(0), cluster.operator.id());
+    let checker = Checker::start(&source.target(), KEYS, PACE);
+    let moves = || {
+        let mut response = http().get(format!("http://127.0.0.1:{}/cluster/info", source.ports.http)).call().unwrap();
+        let mut info: serde_json::Value = serde_json::from_reader(response.body_mut().as_reader()).unwrap();
+        info["moves"].take()
+    };
+    // A seal lasts for milliseconds, so the operator is stopped again and again until it is caught in one.
+    let mut shards = 1;
+    wait::until("the operator to be stopped during a seal", || {
+        if cluster.is_ready().is_ok() {
+            shards = 3 - shards;
+            cluster.edit(&format!("shards: {shards}"));
+        }
+        (0..50).any(|_| {
+            process::signal(operator, Signal::STOP);
+            let sealed = (0..3).all(|_| moves()[0]["phase"] == "Sealing");
+            if !sealed {
+                process::signal(operator, Signal::CONT);
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            sealed
+        })
+    });
+
+    let mut connection = source.connect();
+    data::strings(&mut connection, "while frozen:", 2000);
+    assert_eq!(moves(), serde_json::json!([]));
+    checker.wait_for_traffic();
+    process::signal(operator, Signal::CONT);
+    cluster.wait_ready();
+    checker.finish().assert_flawless();
+    assert_on_the_ring(&cluster, shards);
+    assert_eq!(data::query::<Vec<String>>(&mut connection, "KEYS while?frozen:*").len(), 2000);
 }
 
 #[test]

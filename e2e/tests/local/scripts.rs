@@ -103,13 +103,13 @@ fn a_stopped_script_leaves_nothing_behind() {
 fn other_threads_serve_while_a_script_runs() {
     let (server, _ports) = standalone(&["--threads=2"]);
     let (mut running, mut other) = (Wire::to(server.port), Wire::to(server.port));
+    let mut waiting: Vec<_> = (0..200).map(|_| Wire::to(server.port)).collect();
     other.expect(&[("PING", "+PONG")]);
     let cpu_time = || ringcache_e2e::process::cpu_time(server.child.id()).as_millis();
     let before = cpu_time();
     running.write(&encode(&["EVAL", "redis.call('set', KEYS[1], 1) while true do end", "1", "busy"]));
     wait::until("the script to run", || cpu_time() > before + 100);
     // These wait for the script's key, as do the node's background jobs by the time the script has run a little more.
-    let mut waiting = [Wire::to(server.port), Wire::to(server.port), Wire::to(server.port)];
     waiting.iter_mut().for_each(|wire| wire.write(&encode(&["GET", "busy"])));
     wait::until("the script to go on", || cpu_time() > before + 700);
     other.expect(&[("INCR other", ":1")]);

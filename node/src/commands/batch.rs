@@ -51,8 +51,12 @@ struct Row {
     command: &'static Command,
     /// Where the request's arguments end.
     end: u32,
+    /// The key's slot, if the command has one key and stays in its database. Otherwise [`NO_SLOT`].
+    slot: u16,
     database: u8,
 }
+
+const NO_SLOT: u16 = u16::MAX;
 
 impl Batch {
     /// With room for about this many bytes of small requests.
@@ -83,8 +87,20 @@ impl Batch {
 
     #[inline]
     pub fn get(&self, index: usize) -> Request<'_> {
-        let Row { command, end, database } = self.rows[index];
+        let Row { command, end, database, .. } = self.rows[index];
         Request { command, database, bytes: &self.bytes, args: &self.args[self.args_before(index)..end as usize] }
+    }
+
+    /// The commands of these requests, at less cost than the requests themselves.
+    #[inline]
+    pub fn commands(&self, requests: Range<usize>) -> impl Iterator<Item = &'static Command> {
+        self.rows[requests].iter().map(|row| row.command)
+    }
+
+    /// The slots of these requests, up to the first that does not simply have one key.
+    #[inline]
+    pub fn single_slots(&self, requests: Range<usize>) -> impl Iterator<Item = Slot> {
+        self.rows[requests].iter().map_while(|row| Slot::new(row.slot))
     }
 
     /// The command of each run of equal ones among these requests, and the run's length.
@@ -151,7 +167,8 @@ impl Batch {
             && key.span.len as usize <= MAX_KEY_BYTES
         {
             key.place = store.place(slice(&self.bytes, key.span)).in_db(self.database);
-            return Row { command, end, database: self.database };
+            let slot = if command.crosses_databases { NO_SLOT } else { key.place.slot() };
+            return Row { command, end, slot, database: self.database };
         }
         for index in command.keys.positions(args.len(), |at| slice(&self.bytes, args[at].span)) {
             let arg = &mut args[index];
@@ -164,7 +181,7 @@ impl Batch {
         if command.keys == Keys::Two {
             command = place_copy(command, args, &self.bytes);
         }
-        Row { command, end, database: self.database }
+        Row { command, end, slot: NO_SLOT, database: self.database }
     }
 
     /// Forgets the complete requests. Their bytes stay.

@@ -6,6 +6,7 @@ use rustc_apfloat::{Float as _, Round, Status, ieee::X87DoubleExtended};
 const MAX_TEXT_BYTES: usize = 5 << 10;
 const DECIMALS: u32 = 17;
 
+/// A number with the precision of C's `long double` on x86, which Redis adds floats in.
 #[derive(Clone, Copy)]
 pub struct Float(X87DoubleExtended);
 

@@ -119,16 +119,19 @@ pub fn encode_slots(slots: impl Iterator<Item = u16>) -> Vec<u8> {
 }
 
 /// Whether a request has to wait for work across shards. Its keys must be locked.
-#[inline]
+#[inline(always)]
 pub fn must_wait(holds: &Holds, request: Request<'_>, clock_ms: u64) -> bool {
-    holds.any()
-        && match request.command.keys {
-            Keys::Slots => {
-                matches!(request.command.name, internal::CLEAR | internal::FLUSH)
-                    && holds.blocks_slots(request.slots(), clock_ms)
-            }
-            _ => request.keys().any(|key| holds.blocks(key.place, clock_ms)),
+    holds.any() && meets_hold(holds, request, clock_ms)
+}
+
+fn meets_hold(holds: &Holds, request: Request, clock_ms: u64) -> bool {
+    match request.command.keys {
+        Keys::Slots => {
+            matches!(request.command.name, internal::CLEAR | internal::FLUSH)
+                && holds.blocks_slots(request.slots(), clock_ms)
         }
+        _ => request.keys().any(|key| holds.blocks(key.place, clock_ms)),
+    }
 }
 
 fn id(request: Request, at: usize) -> Result<HoldId, CommandError> {

@@ -1,5 +1,7 @@
 //! The messages of a stream. The follower sends one [`FollowRequest`] and then [`Ack`]s; the primary sends [`Frame`]s.
 
+use std::collections::BTreeSet;
+
 use bytes::{Buf, BufMut, Bytes};
 use ringcache_topology::{Epoch, Incarnation, MoveId, Offset, Position};
 use serde::{Deserialize, Serialize};
@@ -40,6 +42,9 @@ pub struct Start {
     /// A [`Frame::Reached`] comes before each part of the copy. The first release sends none.
     #[serde(default)]
     pub(crate) tells_progress: bool,
+    /// Each [`Frame::Finished`] so far.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) finished_moves: BTreeSet<MoveId>,
 }
 
 /// One message from a primary to a follower.
@@ -65,12 +70,15 @@ pub enum Frame {
     CopyDone,
     /// The slots of the move will not change again at the source.
     Sealed,
+    /// A sealed move has been finished without the operator. No node of the first release is about when this is sent.
+    Finished(MoveId),
 }
 
 /// A follower's answer to a run of frames.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ack {
-    /// How much of the log the follower has, once it has a whole copy.
+    /// How much of the log the follower has, once it has a whole copy. The target of a move gives one only when it
+    /// and its replicas have everything up to the seal.
     pub offset: Option<Offset>,
     /// The latest heartbeat. It is the follower's vote for the primary's lease.
     pub clock_ms: Option<u64>,
@@ -104,6 +112,7 @@ impl Frame {
             Self::Log(bytes) => put(b'L', bytes),
             Self::CopyDone => put(b'D', &[]),
             Self::Sealed => put(b'E', &[]),
+            Self::Finished(id) => put(b'F', &id.0.to_be_bytes()),
         }
     }
 
@@ -118,6 +127,7 @@ impl Frame {
             b'L' => Self::Log(bytes),
             b'D' => Self::CopyDone,
             b'E' => Self::Sealed,
+            b'F' if bytes.len() >= 8 => Self::Finished(MoveId(bytes.get_u64())),
             _ => return Err(StreamError::Malformed),
         })
     }
@@ -146,7 +156,7 @@ mod tests {
     proptest! {
         #[test]
         fn whatever_decodes_survives_a_round_trip(
-            kind in prop::sample::select(&b"SHPZRCLDEX"[..]),
+            kind in prop::sample::select(&b"SHPZRCLDEFX"[..]),
             body in prop::collection::vec(any::<u8>(), 0..40),
         ) {
             if let Ok(frame) = Frame::decode([&[kind][..], &body].concat().into()) {

@@ -8,7 +8,7 @@ mod history;
 mod shared;
 mod sized;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub(crate) use backlog::Backlog;
 use frame::Ack;
@@ -33,7 +33,7 @@ pub struct Progress {
     /// When the feed last had room to send.
     pub polled_ms: u64,
     heard_ms: u64,
-    ack: Ack,
+    pub(crate) ack: Ack,
     /// The end of the log at some moment, until the follower has acknowledged it.
     mark: (Offset, u64),
     /// The latest moment up to which the follower is known to have everything.
@@ -68,6 +68,8 @@ pub struct Log {
     pub capacity_bytes: u64,
     pub upstream: Upstream,
     pub imports: BTreeMap<MoveId, Import>,
+    /// The sealed moves that the shard has finished without the operator. Replicas get them ahead of later entries.
+    pub(crate) finished_moves: BTreeSet<MoveId>,
     /// How often this node has begun to replace its keys with a copy of its primary's.
     pub copies_begun: u64,
     pub full_syncs: u64,
@@ -211,6 +213,11 @@ impl Log {
                 lag_ms: if lag_bytes == 0 { 0 } else { behind_ms },
             }
         })
+    }
+
+    /// Where a move's last change is in this log, once every connected replica has that and they are at least `least`.
+    pub(crate) fn replicated_seal(&self, id: MoveId, least: usize) -> Option<Offset> {
+        self.imports.get(&id)?.sealed.filter(|&end| self.replicas_at(end) >= self.replicas().count().max(least))
     }
 
     /// A stage counts once every connected replica has it too.

@@ -27,6 +27,7 @@ impl Kind {
     pub(super) const ALL: [Self; 5] = [Self::Channel, Self::Pattern, Self::ShardChannel, Self::Monitor, Self::Redirect];
 }
 
+/// A channel, a pattern, or whatever else a subscription of its kind is known by.
 pub type Name = Arc<[u8]>;
 
 pub(super) type Topic = (Kind, Name);

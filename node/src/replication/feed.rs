@@ -1,10 +1,13 @@
 //! The primary's end of a stream, to a replica or to the target of a move.
 
-use std::sync::{Arc, Weak};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, Weak},
+};
 
 use bytes::Bytes;
 use ringcache_store::{Copier, Dictionary};
-use ringcache_topology::{Epoch, MovePhase, Offset, SLOT_COUNT, Slot, SlotSet};
+use ringcache_topology::{Epoch, MoveId, MovePhase, Offset, SLOT_COUNT, Slot, SlotSet};
 
 use super::{
     Ack, FollowRequest, Frame, Log, StreamError, Subject,
@@ -53,6 +56,7 @@ pub struct Feed {
     next_heartbeat_ms: u64,
     announced: Epoch,
     sent_dictionary: Weak<Dictionary>,
+    sent_finished: BTreeSet<MoveId>,
 }
 
 impl Feed {
@@ -76,11 +80,20 @@ impl Feed {
         let slot_cost = if tells_progress { COPY_CHUNK_BYTES / MAX_REPLACED_SLOTS } else { 0 };
         let copier =
             resumable.is_none().then(|| Copier::following(slots.iter().map(Slot::number)).with_slot_cost(slot_cost));
+        let finished_moves =
+            if request.subject == Subject::Shard { log.finished_moves.clone() } else { BTreeSet::new() };
         Ok(Self {
             reader,
+            sent_finished: finished_moves.clone(),
             serial: log.attach(reader, offset, now.clock_ms),
             term: request.term,
-            start: Some(Start { resume: resumable.is_some(), offset, history: log.history.clone(), tells_progress }),
+            start: Some(Start {
+                resume: resumable.is_some(),
+                offset,
+                history: log.history.clone(),
+                tells_progress,
+                finished_moves,
+            }),
             phase: if copier.is_some() { Phase::Copying } else { Phase::Streaming },
             copier,
             unsent: None,
@@ -140,6 +153,11 @@ impl Feed {
             self.announced = view.topology.epoch;
             return Ok(Some(Frame::Heartbeat { clock_ms: now.clock_ms, epoch: self.announced }));
         }
+        if let Some(id) = self.next_finished(node, &view)? {
+            self.sent_finished.retain(|&id| !view.recorded.has_ended(id));
+            self.sent_finished.insert(id);
+            return Ok(Some(Frame::Finished(id)));
+        }
         if let Some(new) = node.store.dictionary().filter(|it| !Arc::downgrade(it).ptr_eq(&self.sent_dictionary)) {
             self.sent_dictionary = Arc::downgrade(&new);
             return Ok(Some(Frame::Dictionary(Bytes::copy_from_slice(new.bytes()))));
@@ -179,6 +197,23 @@ impl Feed {
             self.unsent = Some((frame, bytes));
             Frame::Part(part)
         }))
+    }
+
+    /// A finished move that the follower has to be told of. This is also where a source decides to finish one.
+    fn next_finished(&self, node: &Node, view: &View) -> Result<Option<MoveId>, StreamError> {
+        if view.recorded.moves.is_empty() {
+            return Ok(None);
+        }
+        let mut log = node.log.lock();
+        let Reader::Move(id) = self.reader else {
+            return Ok(log.finished_moves.difference(&self.sent_finished).next().copied());
+        };
+        let is_due = matches!(self.phase, Phase::Sealed)
+            && self.sent_finished.is_empty()
+            && view.presumed.contains(&id)
+            && view.batch(id).is_some_and(|batch| batch.recalled.is_none())
+            && self.progress(&mut log)?.ack.offset.is_some();
+        Ok(is_due.then_some(id).inspect(|&id| _ = log.finished_moves.insert(id)))
     }
 
     /// Ends a round of the copy once the log has caught up with it, and begins the next if the log has called for one.

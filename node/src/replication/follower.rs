@@ -57,7 +57,8 @@ impl Follower {
             Subject::Shard => view.own_shard().filter(|_| view.led_shard().is_none()),
             Subject::Move(id) => {
                 let target = view.led_shard().filter(|shard| shard.transition.is_none())?;
-                view.topology.shard(view.batch(id).filter(|batch| batch.to == target.id)?.from)
+                view.topology
+                    .shard(view.batch(id).filter(|batch| batch.to == target.id && batch.recalled.is_none())?.from)
             }
         }
         .filter(|shard| !shard.is_electing())
@@ -118,9 +119,7 @@ impl Follower {
         let mut session = if self.subject == Subject::Shard { node.replica_session(now) } else { node.session(now) };
         let mut cleared = 0;
         while let Some(slot) = self.stale.pop_if(|_| cleared < CLEAR_ENTRIES) {
-            let mut txn = session.lock([slot.number()]);
-            cleared += txn.slot_len(slot.number());
-            txn.clear_slot(slot.number());
+            cleared += session.clear_slot(slot.number());
         }
         node.signals.log_grew();
         Ok(Readiness::Busy)
@@ -153,6 +152,11 @@ impl Follower {
             Frame::Reached(slot) => self.reached = slot.into(),
             Frame::Copy(last) => self.apply(node, &last, false, now)?,
             Frame::Log(last) => self.apply(node, &last, true, now)?,
+            Frame::Finished(id) => {
+                node.log.lock().finished_moves.insert(id);
+                drop(view);
+                node.presume_moves(now);
+            }
             Frame::CopyDone | Frame::Sealed => {
                 self.copy_dictionary = None;
                 let mut log = node.log.lock();
@@ -173,7 +177,7 @@ impl Follower {
         match self.subject {
             Subject::Shard => {
                 let old_position = log.position().or(log.old_position);
-                log.history = start.history;
+                (log.history, log.finished_moves) = (start.history, start.finished_moves);
                 if !start.resume {
                     (log.whole, log.backlog) = (false, Backlog::starting_at(start.offset));
                     log.copies_begun += 1;
@@ -234,8 +238,12 @@ impl Follower {
     pub fn ack(&self, node: &Node) -> Result<Ack, StreamError> {
         let view = node.view();
         self.check(&view)?;
-        let position = node.log.position().filter(|_| self.subject == Subject::Shard && self.started);
-        Ok(Ack { offset: position.map(|position| position.offset), clock_ms: self.heartbeat_ms })
+        let log = node.log.lock();
+        let offset = match self.subject {
+            Subject::Shard => log.position().map(|position| position.offset),
+            Subject::Move(id) => log.replicated_seal(id, view.votes_needed().max(view.copies_needed())),
+        };
+        Ok(Ack { offset: offset.filter(|_| self.started), clock_ms: self.heartbeat_ms })
     }
 }
 

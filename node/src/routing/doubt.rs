@@ -3,6 +3,9 @@
 //! A write must take effect at most once, so it is never simply sent again. Once its shard has another primary, the
 //! first attempt can no longer run, and the new primary's log shows whether it survived. One that did not is tried
 //! again. A plain `SET` that did is acknowledged. Everything else is answered with `UNCERTAIN`.
+//!
+//! Without a quorum, a later failover can bring back the log that has the first attempt. So a write is tried again only
+//! in the term that said it was lost, and any other primary is asked afresh.
 
 use std::{collections::HashSet, ops::RangeInclusive};
 
@@ -17,6 +20,7 @@ use crate::{
         trace::{self, Seen, Window},
     },
     resp::Value,
+    state::View,
 };
 
 /// The nodes' wall clocks are taken to differ by no more than this.
@@ -46,6 +50,20 @@ fn last_gain(shard: &Shard) -> Option<Epoch> {
     shard.gains.last().map(|gain| gain.epoch)
 }
 
+/// A primary's word that some writes of an attempt are not in its log.
+#[derive(Clone, Copy)]
+pub struct Clearance {
+    pub attempt: Attempt,
+    term: Epoch,
+}
+
+impl Clearance {
+    /// Whether the writes may be sent under this view.
+    pub fn holds_in(&self, view: &View) -> bool {
+        view.topology.shard(self.attempt.shard).is_some_and(|shard| shard.term == self.term)
+    }
+}
+
 /// What became of a request in doubt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -67,13 +85,14 @@ impl Verdict {
     }
 }
 
-/// Gives a verdict on each of the requests, which are in the order in which they were sent.
+/// Gives a verdict on each of the requests, which are in the order in which they were sent. Writes that are to run
+/// again come with a clearance.
 pub async fn resolve(
     router: &Router,
     attempt: Attempt,
     requests: &[Request<'_>],
     mut patience: Patience,
-) -> Vec<Verdict> {
+) -> (Vec<Verdict>, Option<Clearance>) {
     let writes: Vec<_> = requests.iter().copied().filter(|request| has_effects(*request)).collect();
     let traced = if writes.is_empty() || patience.is_exhausted(router) {
         None
@@ -82,33 +101,34 @@ pub async fn resolve(
     };
     let (now, default_ttl_ms) = (router.host.now(), router.node.view().settings().default_ttl_ms);
     let ran_during = attempt.sent_unix_ms.saturating_sub(CLOCK_TOLERANCE_MS)..=now.unix_ms + CLOCK_TOLERANCE_MS;
-    let mut seen = traced.iter().flat_map(|(_, seen)| seen.iter().copied());
+    let mut seen = traced.iter().flat_map(|(_, _, seen)| seen.iter().copied());
     let mut verdicts: Vec<_> = requests
         .iter()
         .map(|&request| match &traced {
             _ if !has_effects(request) => Verdict::Repeat,
             None => Verdict::Unknown,
-            Some((window, _)) => {
+            Some((_, window, _)) => {
                 let keys: Vec<_> = seen.by_ref().take(request.keys().count()).collect();
                 judge(request, *window, &keys, &ran_during, default_ttl_ms)
             }
         })
         .collect();
     keep_order(requests, &mut verdicts);
-    verdicts
+    (verdicts, traced.map(|(term, ..)| Clearance { attempt, term }))
 }
 
 fn has_effects(request: Request<'_>) -> bool {
     request.command.writes() && request.command.name != trace::NAME
 }
 
-/// Asks the shard's present primary what its log holds from the time of the attempt. `None` if nobody can say.
+/// Asks the shard's present primary what its log holds from the time of the attempt, and gives its term with the
+/// answer. `None` if nobody can say.
 async fn ask(
     router: &Router,
     attempt: Attempt,
     writes: &[Request<'_>],
     patience: Patience,
-) -> Option<(Window, Vec<Seen>)> {
+) -> Option<(Epoch, Window, Vec<Seen>)> {
     let slots: SlotSet = writes.iter().flat_map(|request| request.slots()).collect();
     let have_stayed = || {
         let view = router.node.snapshot();
@@ -125,10 +145,13 @@ async fn ask(
     let mut scatter = Scatter::default();
     scatter.patience = patience;
     scatter.add_for_slots(router, trace::NAME, slots.clone(), &arguments);
-    scatter.run(router, Requester::INTERNAL, &mut Written::default()).await.ok()?;
+    let mut answered = Written::default();
+    scatter.run(router, Requester::INTERNAL, &mut answered).await.ok()?;
+    let &(_, Position { term, .. }) = answered.0.iter().find(|(shard, _)| *shard == attempt.shard)?;
     let mut replies = scatter.replies(0..1);
     let only = replies.next().filter(|_| replies.next().is_none() && have_stayed())?;
-    trace::decode(Value::of(only)?).filter(|(_, seen)| seen.len() * 2 + 2 == arguments.len())
+    let (window, seen) = trace::decode(Value::of(only)?)?;
+    (seen.len() * 2 + 2 == arguments.len()).then_some((term, window, seen))
 }
 
 fn judge(

@@ -5,7 +5,7 @@ mod scripts;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringcache_store::{Deadline, Entry, Session, Txn};
+use ringcache_store::{Deadline, Entry, Session, Stalls, Txn};
 use ringcache_topology::{Epoch, Position, Role, Slot};
 
 use super::{
@@ -61,6 +61,7 @@ pub struct Executor<'n> {
     room: Option<&'n mut Room>,
     needed_bytes: usize,
     shared: Option<Bytes>,
+    stalls: Stalls,
     port: Port,
     script_time: Duration,
 }
@@ -97,6 +98,7 @@ impl<'n> Executor<'n> {
             room,
             needed_bytes,
             shared,
+            stalls: node.store.stalls(),
             port,
             script_time,
         }
@@ -164,6 +166,12 @@ impl<'n> Executor<'n> {
         Ok(())
     }
 
+    /// Keys that a slow script has locked are waited for like held ones, which leaves the thread free for other clients.
+    #[inline(always)]
+    fn avoid_stalls(&self, requests: &[Request<'_>]) -> Result<(), Obstacle> {
+        if self.stalls.any() && meets_stall(self.stalls, requests) { Err(Obstacle::Held) } else { Ok(()) }
+    }
+
     /// Runs the batch's requests at `indices` one by one, until one is refused or the replies are large. Pushes where
     /// each reply ends in `out`.
     #[inline]
@@ -193,6 +201,7 @@ impl<'n> Executor<'n> {
 
     #[inline(always)]
     fn run_one(&mut self, request: Request<'_>, out: &mut Vec<u8>) -> Result<(), Obstacle> {
+        self.avoid_stalls(&[request])?;
         if request.command.is_script() {
             return self.run_undoably(&[request], out).map(drop);
         }
@@ -263,6 +272,7 @@ impl<'n> Executor<'n> {
         out: &mut Vec<u8>,
         ends: &mut Vec<usize>,
     ) -> Result<(), Obstacle> {
+        self.avoid_stalls(requests)?;
         if requests.iter().any(|request| request.command.is_script()) {
             return self.run_undoably(requests, out).map(|all| *ends = all);
         }
@@ -348,6 +358,11 @@ impl<'n> Settings<'n> {
         let Self { node, default_deadline, clock_ms, .. } = self;
         Context { node, txn, reply, default_deadline, clock_ms }.run(request);
     }
+}
+
+#[cold]
+fn meets_stall(stalls: Stalls, requests: &[Request<'_>]) -> bool {
+    requests.iter().flat_map(|request| request.slots()).any(|slot| stalls.includes(slot.number()))
 }
 
 /// The size of the values that a command such as `GETDEL` is about to give back, as far as it can be known beforehand.

@@ -87,7 +87,7 @@ pub enum Obstacle {
     WatchBroken = 6,
     /// The reply needs more memory than was claimed for it.
     NoRoom = 7,
-    /// Work across shards is holding one of its keys.
+    /// Work across shards is holding one of its keys, or a slow script has locked one.
     Held = 8,
     /// A script has reached for a key of another shard.
     Beyond = 9,

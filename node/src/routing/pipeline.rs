@@ -8,7 +8,7 @@ use ringcache_topology::Slot;
 
 use super::{
     Commit, Executor, Obstacle, Output, Patience, Requester, Router, Written,
-    doubt::{self, Attempt},
+    doubt::{self, Attempt, Clearance},
     forward::{self, Answer, Delivery},
     retry::{error_reply, gave_up},
     spread,
@@ -43,6 +43,8 @@ pub struct Pipeline {
     exhausted: bool,
     /// Scripts that a shard has handed back, since it lacks their text or some of their keys.
     handed_back: Vec<usize>,
+    /// Requests that are to run again after a failover.
+    repeats: Vec<(Clearance, Vec<usize>)>,
     /// This round's requests for this node, and where their replies end. Kept for their memory.
     local: Vec<usize>,
     ends: Vec<usize>,
@@ -72,6 +74,8 @@ enum Round<'a> {
     },
     /// The first request has keys in several shards, or may have, and runs alone.
     Spread,
+    /// The shard has changed its primary again, so the one at this index of the repeats is in doubt once more.
+    Recheck(usize),
     /// Scripts have kept the thread for long.
     Pause,
     /// Nothing was sent, for want of a claim of this size.
@@ -82,6 +86,7 @@ impl Pipeline {
     pub fn begin(&mut self, requests: Range<usize>, patience: Patience) {
         (self.open, self.patience, self.exhausted) = (requests, patience, false);
         self.handed_back.clear();
+        self.repeats.clear();
     }
 
     pub fn is_finished(&self) -> bool {
@@ -120,6 +125,9 @@ impl Pipeline {
     ) -> Option<Round<'r>> {
         let (node, start) = (&*router.node, out.buffer.len());
         let (view, now) = (node.view(), router.host.now());
+        if let Some(stale) = self.repeats.iter().position(|(clearance, _)| !clearance.holds_in(&view)) {
+            return Some(Round::Recheck(stale));
+        }
         let Some(shares) = self.sort(node, &view, batch, who, now) else { return Some(Round::Spread) };
         let mut sent = Vec::new();
         if !shares.is_empty() {
@@ -181,6 +189,12 @@ impl Pipeline {
         let mut needed_bytes = 0;
         match round {
             Round::WaitForMemory(bytes) => return self.wait_for_memory(router, bytes, out).await,
+            Round::Recheck(stale) => {
+                let (clearance, mut indices) = self.repeats.swap_remove(stale);
+                indices.retain(|&index| index >= first && !self.is_answered(index));
+                let requests: Vec<_> = indices.iter().map(|&index| batch.get(index)).collect();
+                self.resolve(router, clearance.attempt, &indices, &requests).await;
+            }
             Round::Spread => {
                 spread(router, batch.get(first), who, written, &mut self.patience, out).await;
                 self.early.pop_front();
@@ -234,7 +248,13 @@ impl Pipeline {
         // Replies that wait for an earlier one cannot be sent, so they must not pile up.
         let crowded = self.early.iter().flatten().map(Bytes::len).sum::<usize>() > FLUSH_BYTES;
         let replica_reads = who.replica_reads && node.may_read_as_replica(view, now);
-        for index in self.open.clone().take(if crowded { 1 } else { usize::MAX }) {
+        let mut rest = self.open.clone();
+        if self.early.is_empty() {
+            // The usual case needs none of the questions below.
+            rest.start += batch.single_slots(rest.clone()).take_while(|&slot| view.route(slot) == Route::Local).count();
+            self.local.extend(self.open.start..rest.start);
+        }
+        for index in rest.take(if crowded { 1 } else { usize::MAX }) {
             if self.is_answered(index) {
                 continue;
             }
@@ -352,7 +372,8 @@ impl Pipeline {
 
     /// Settles requests of which nobody has said whether they ran.
     async fn resolve(&mut self, router: &Router, attempt: Attempt, indices: &[usize], requests: &[Request<'_>]) {
-        let verdicts = doubt::resolve(router, attempt, requests, self.patience).await;
+        let (verdicts, clearance) = doubt::resolve(router, attempt, requests, self.patience).await;
+        self.repeats.extend(clearance.map(|clearance| (clearance, indices[..requests.len()].to_vec())));
         self.exhausted = self.patience.is_exhausted(router);
         for (&index, verdict) in indices.iter().zip(verdicts) {
             if let Some(reply) = verdict.reply().or_else(|| self.exhausted.then(|| gave_up(None))) {

@@ -77,7 +77,9 @@ pub fn gave_up(obstacle: Option<Obstacle>) -> Bytes {
 
 pub fn refusal(obstacle: Option<Obstacle>) -> CommandError {
     CommandError::fixed(match obstacle {
-        Some(Obstacle::Held) => "TRYAGAIN Work across shards kept the keys busy for too long; nothing was written",
+        Some(Obstacle::Held) => {
+            "TRYAGAIN Work across shards or a script kept the keys busy for too long; nothing was written"
+        }
         Some(Obstacle::NoMajority) => "NOREPLICAS A majority of the shard is not in sync; nothing was written",
         Some(Obstacle::Congested) => "TRYAGAIN The shard's replicas cannot keep up; nothing was written",
         _ => "CLUSTERDOWN The key's shard has no primary that can be reached",

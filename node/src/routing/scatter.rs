@@ -8,7 +8,7 @@ use ringcache_topology::SlotSet;
 
 use super::{
     Obstacle, Patience, Requester, Router, Written,
-    doubt::{self, Attempt, Verdict},
+    doubt::{self, Attempt, Clearance, Verdict},
     executor::execute_within,
     forward::{self, Answer, Delivery},
     retry::{error_reply, gave_up},
@@ -64,6 +64,9 @@ pub struct Scatter<'a> {
     claim: Option<Claim>,
     /// What each shard has said that its replies need, by the shard's index.
     needed_bytes: BTreeMap<u8, usize>,
+    /// The requests, in ascending order, that are to run again after a failover.
+    repeats: Vec<(Clearance, Vec<usize>)>,
+    shares_run: usize,
 }
 
 /// The indices of the pieces that each shard is to run, by the shard's index.
@@ -82,6 +85,11 @@ impl<'a> Scatter<'a> {
 
     pub fn requests(&self) -> usize {
         self.words.len()
+    }
+
+    /// In how many transactions the requests have run.
+    pub fn shares_run(&self) -> usize {
+        self.shares_run
     }
 
     /// Puts the requests that are added from now on in this database.
@@ -142,6 +150,13 @@ impl<'a> Scatter<'a> {
     pub async fn run(&mut self, router: &Router, who: Requester, written: &mut Written) -> Result<(), Halt> {
         while self.pieces.iter().any(|piece| piece.reply.is_none()) {
             let view = router.node.snapshot();
+            if let Some(stale) = self.repeats.iter().position(|(clearance, _)| !clearance.holds_in(&view)) {
+                let (clearance, requests) = self.repeats.swap_remove(stale);
+                let is_open = |piece: &Piece| piece.reply.is_none() && requests.binary_search(&piece.request).is_ok();
+                let pieces: Vec<_> = (0..self.pieces.len()).filter(|&at| is_open(&self.pieces[at])).collect();
+                self.resolve(router, clearance.attempt, &pieces).await;
+                continue;
+            }
             let shares = self.share_out(&view)?;
             let rooms = self.claim_rooms(router, &view, &shares).await;
             let rounds = shares.iter().zip(rooms);
@@ -196,6 +211,7 @@ impl<'a> Scatter<'a> {
     }
 
     fn accept(&mut self, router: &Router, pieces: &[usize], answer: &Answer) {
+        self.shares_run += 1;
         for (&at, reply) in pieces.iter().zip(answer.replies()) {
             self.pieces[at].reply = Some(match &mut self.claim {
                 Some(claim) if reply.len() >= SHARED_BYTES => router.node.budget.share(reply, claim),
@@ -208,10 +224,14 @@ impl<'a> Scatter<'a> {
     async fn resolve(&mut self, router: &Router, attempt: Attempt, pieces: &[usize]) -> bool {
         let mut narrowed = Batch::default();
         let requests = self.requests_of(pieces, router, &mut narrowed);
-        let verdicts = doubt::resolve(router, attempt, &requests, self.patience).await;
+        let (verdicts, clearance) = doubt::resolve(router, attempt, &requests, self.patience).await;
         // It ran as a whole or not at all.
         let common = verdicts.iter().copied().reduce(|all, next| if all == next { all } else { Verdict::Unknown });
-        let Some(reply) = common.and_then(Verdict::reply) else { return false };
+        let Some(reply) = common.and_then(Verdict::reply) else {
+            let requests = pieces.iter().map(|&at| self.pieces[at].request).collect();
+            self.repeats.extend(clearance.map(|clearance| (clearance, requests)));
+            return false;
+        };
         pieces.iter().for_each(|&at| self.pieces[at].reply = Some(reply.clone()));
         true
     }

@@ -78,7 +78,7 @@ impl<'a> Together<'a> {
         let mut plan = Plan::default();
         if !self.has_one_try(router) {
             let (mut scatter, gathers) = self.plan(router, *patience);
-            let tear_check = self.is_plain().then(|| TearCheck::add(router, self.requests, &mut scatter));
+            let tear_check = self.is_plain().then(|| TearCheck::add(router, self.requests, &mut scatter)).flatten();
             let outcome = scatter.run(router, self.who, written).await;
             *patience = scatter.patience;
             match outcome {

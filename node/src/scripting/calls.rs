@@ -1,5 +1,7 @@
 //! The commands that a script calls.
 
+use std::cell::Cell;
+
 use ringcache_script::{Halt, Host};
 
 use super::{Interruption, Reach, Work};
@@ -18,6 +20,13 @@ const READ_ONLY: CommandError = CommandError::fixed("ERR Write commands are not 
 /// A script that logs in a loop must not fill the node's log.
 const MAX_LOG_LINES: usize = 100;
 
+/// A buffer that has grown beyond this is not kept for the thread's next script.
+const KEPT_BATCH_BYTES: usize = 8 << 10;
+
+thread_local! {
+    static SPARE_BATCH: Cell<Option<Batch>> = const { Cell::new(None) };
+}
+
 /// The host of one script.
 pub struct Calls<'w, 'a, 't, 'n> {
     work: &'w mut Work,
@@ -27,8 +36,7 @@ pub struct Calls<'w, 'a, 't, 'n> {
     batch: Batch,
     read_only: bool,
     log_lines: usize,
-    /// Why the script was halted.
-    pub interruption: Option<Interruption>,
+    interruption: Option<Interruption>,
 }
 
 impl<'w, 'a, 't, 'n> Calls<'w, 'a, 't, 'n> {
@@ -39,9 +47,15 @@ impl<'w, 'a, 't, 'n> Calls<'w, 'a, 't, 'n> {
         database: u8,
         read_only: bool,
     ) -> Self {
-        let mut batch = Batch::default();
+        let mut batch = SPARE_BATCH.take().unwrap_or_default();
         batch.database = database;
         Self { work, cx, reach, batch, read_only, log_lines: 0, interruption: None }
+    }
+
+    /// Gives the reason if the script was halted.
+    pub fn finish(self) -> Option<Interruption> {
+        SPARE_BATCH.set(Some(self.batch).filter(|batch| batch.allocated_bytes() <= KEPT_BATCH_BYTES));
+        self.interruption
     }
 }
 

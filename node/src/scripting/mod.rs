@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use ringcache_script::{Invocation, Limits, Stop};
 use ringcache_store::{Entry, Key};
+use smallvec::SmallVec;
 pub use source::{NO_SCRIPT, NON_LOCAL_KEY, Source, may_stray, note_confinement};
 
 use crate::{
@@ -139,7 +140,7 @@ impl Work {
             (Ok(count), Ok(script)) => (count, script.ok_or(Interruption::NoScript)?),
             (Err(error), _) | (_, Err(error)) => return Ok(Err(error)),
         };
-        let words: Vec<&[u8]> = request.args_from(3).collect();
+        let words: SmallVec<[&[u8]; 8]> = request.args_from(3).collect();
         let (keys, arguments) = words.split_at(key_count);
         let time = self.limits.time.checked_sub(self.time_used).ok_or_else(|| self.describe(Stop::Time))?;
         self.seed = self.seed.wrapping_add(1);
@@ -150,7 +151,7 @@ impl Work {
         let read_only = script.is_read_only() || !request.command.writes();
         let mut host = calls::Calls::new(self, cx, reach, request.database, read_only);
         let result = ringcache_script::run(&script, invocation, &mut host, &mut out);
-        let interruption = host.interruption;
+        let interruption = host.finish();
         *cx.reply.out = out;
         match result {
             Ok(time) => self.time_used += time,

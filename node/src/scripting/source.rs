@@ -37,7 +37,7 @@ impl<'r> Source<'r> {
     /// `None` for a script that this node does not know, though another may.
     pub(super) fn resolve(self, node: &Node) -> Result<Option<Arc<Script>>, CommandError> {
         match self {
-            Self::Text(text) => Ok(Some(node.scripts.add(text, false)?)),
+            Self::Text(text) => Ok(Some(node.scripts.known(text).map_or_else(|| node.scripts.add(text, false), Ok)?)),
             Self::Named(digest) => Ok(node.scripts.get(digest.ok_or(NO_SCRIPT)?)),
         }
     }
@@ -60,7 +60,8 @@ pub fn may_stray(node: &Node, request: Request<'_>) -> bool {
 /// Whether the request's script is sure to use only the keys that it declares. `None` if this node has not seen it.
 fn is_confined(node: &Node, request: Request<'_>) -> Option<bool> {
     let source = Source::of(request);
-    let digest = source.digest()?;
+    let known = if let Source::Text(text) = source { node.scripts.known(text) } else { None };
+    let digest = known.map(|script| script.digest()).or_else(|| source.digest())?;
     node.scripts.is_confined(digest).or_else(|| match source {
         Source::Text(text) => Some(Script::new(text).is_ok_and(|script| note_confinement(node, &script))),
         Source::Named(_) => node.scripts.get(digest).map(|script| note_confinement(node, &script)),

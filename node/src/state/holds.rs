@@ -35,6 +35,8 @@ pub struct Holds {
     /// When work across shards last wrote to each slot, and to any. Zero is never.
     rewritten_ms: Box<[AtomicU64]>,
     last_rewrite_ms: AtomicU64,
+    /// When the node last came to serve slots that another had served. Zero is never.
+    takeover_ms: AtomicU64,
 }
 
 #[derive(Default)]
@@ -60,6 +62,7 @@ impl Default for Holds {
             held_in_slot: (0..SLOT_COUNT).map(|_| AtomicU32::new(0)).collect(),
             rewritten_ms: (0..SLOT_COUNT).map(|_| AtomicU64::new(0)).collect(),
             last_rewrite_ms: AtomicU64::new(0),
+            takeover_ms: AtomicU64::new(0),
         }
     }
 }
@@ -156,11 +159,18 @@ impl Holds {
         self.last_rewrite_ms.store(clock_ms.max(1), Relaxed);
     }
 
-    /// How long ago work across shards last wrote to any of these slots, if it ever has.
+    /// The node does not know what work across shards did to slots before they came to it, and keys that were in two
+    /// shards may now be renamed within one. So a takeover counts as a write to every slot.
+    pub fn note_takeover(&self, clock_ms: u64) {
+        self.takeover_ms.store(clock_ms.max(1), Relaxed);
+    }
+
+    /// How long ago work across shards may last have written to any of these slots, if it ever has.
     #[inline]
     pub fn rewritten_ago_ms(&self, slots: impl Iterator<Item = Slot>, clock_ms: u64) -> Option<u64> {
-        (self.last_rewrite_ms.load(Relaxed) > 0).then_some(())?;
-        let latest_ms = slots.map(|slot| self.rewritten_ms[slot.index()].load(Relaxed)).max()?;
+        let rewritten = slots.take_while(|_| self.last_rewrite_ms.load(Relaxed) > 0);
+        let times = rewritten.map(|slot| self.rewritten_ms[slot.index()].load(Relaxed));
+        let latest_ms = times.fold(self.takeover_ms.load(Relaxed), u64::max);
         (latest_ms > 0).then(|| clock_ms.saturating_sub(latest_ms))
     }
 
@@ -214,6 +224,16 @@ mod tests {
         holds.release(HoldId(1));
         assert_eq!(ask(3, &[b]), Err(Denial::Busy { ahead: 1 }));
         assert_eq!(ask(2, &[a, b]), Ok(()));
+    }
+
+    #[test]
+    fn a_takeover_counts_as_work_across_shards_on_every_slot() {
+        let (holds, slots) = (Holds::default(), || [Slot::wrapping(5)].into_iter());
+        assert_eq!(holds.rewritten_ago_ms(slots(), 100), None);
+        holds.note_takeover(100);
+        assert_eq!(holds.rewritten_ago_ms(slots(), 130), Some(30));
+        holds.note_rewrite(Slot::wrapping(5), 140);
+        assert_eq!(holds.rewritten_ago_ms(slots(), 150), Some(10));
     }
 
     #[test]

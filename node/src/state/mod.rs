@@ -15,6 +15,7 @@ mod memory;
 mod readiness;
 mod restore;
 mod scripts;
+mod sealed_moves;
 mod signals;
 mod upkeep;
 
@@ -87,6 +88,7 @@ pub struct Node {
     pub totals: Totals,
     view: RwLock<Arc<View>>,
     lease: lease::Lease,
+    seal_times: Mutex<sealed_moves::SealTimes>,
     memory_ceiling_bytes: u64,
     /// The data that the settings allow, and the data that the process has memory for.
     wanted_bytes: AtomicU64,
@@ -147,6 +149,7 @@ impl Node {
             totals: Totals::default(),
             view: RwLock::new(view),
             lease: lease::Lease::default(),
+            seal_times: Mutex::default(),
             memory_ceiling_bytes: max_bytes,
             wanted_bytes: AtomicU64::new(max_bytes),
             own_ceiling_bytes: AtomicU64::new(u64::MAX),
@@ -201,21 +204,34 @@ impl Node {
 
     /// Adopts a topology, unless the node has that epoch or a later one already.
     pub fn install(&self, topology: Arc<Topology>, now: Now) -> Result<(), ForeignTopology> {
-        let new = Arc::new(View::new(topology, self.incarnation));
+        let new = self.view_of(topology, now);
         let mut view = self.view.write();
         if new.topology.cluster_uid != view.topology.cluster_uid {
             return Err(ForeignTopology);
         }
-        if new.topology.epoch <= view.topology.epoch {
-            return Ok(());
+        if new.topology.epoch > view.topology.epoch {
+            self.replace_view(&mut view, new, now);
         }
+        Ok(())
+    }
+
+    /// `view` is the write side of the lock.
+    fn replace_view(&self, view: &mut Arc<View>, new: View, now: Now) {
         let term = |view: &View| view.own_shard().map(|shard| (shard.id, shard.term));
-        self.tracker.adopt(&view, &new);
-        self.release_messages(&view);
+        self.tracker.adopt(view, &new);
+        self.release_messages(view);
         self.messages.adopt(&new);
-        let new_term = term(&new) != term(&view);
+        let new_term = term(&new) != term(view);
         self.fill_leases.void_slots(|slot| new_term || new.route(slot) != Route::Local);
         self.holds.adopt(|slot| new_term || new.route(slot) != Route::Local);
+        if new_term
+            || new
+                .led_shard()
+                .zip(view.led_shard())
+                .is_some_and(|(it, was)| !it.slots.difference(&was.slots).is_empty())
+        {
+            self.holds.note_takeover(now.clock_ms);
+        }
         if let (Some(before), Some(after)) = (view.led_shard(), new.led_shard()) {
             self.totals.migrated_slots.fetch_add(before.slots.difference(&after.slots).len() as u64, Relaxed);
         }
@@ -246,10 +262,10 @@ impl Node {
         let mut log = self.log.lock();
         log.capacity_bytes = sizing::backlog_bytes(max_bytes);
         log.imports.retain(|id, _| new.batch(*id).is_some());
+        log.finished_moves.retain(|&id| !new.recorded.has_ended(id));
         new.shed_followers(&mut log, now);
-        *view = new;
+        *view = Arc::new(new);
         self.signals.changed();
-        Ok(())
     }
 
     /// Publishes the messages whose writes have met the write concern. Returns whether any still waits.
@@ -329,6 +345,7 @@ impl Node {
             replicas: log.replica_reports(view.settings(), now.clock_ms).collect(),
             committed: self.signals.committed_in(&view).unwrap_or(log.end()),
             imports: log.import_reports().collect(),
+            finished_moves: log.finished_moves.iter().copied().collect(),
             entries,
             bytes,
             saved_bytes,

@@ -80,7 +80,7 @@ impl Node {
 
     pub fn drop_all_keys(&self, now: Now) {
         let mut session = self.store.session(now.unix_ms, Authority::Own, ());
-        Slot::all().for_each(|slot| session.lock([slot.number()]).clear_slot(slot.number()));
+        Slot::all().for_each(|slot| _ = session.clear_slot(slot.number()));
     }
 
     /// Ends the node's service as a primary for good. No write is running when it returns.

@@ -1,8 +1,11 @@
 //! The sources of the scripts that this node knows by their digests.
 
-use std::sync::{
-    Arc, OnceLock,
-    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+use std::{
+    hash::BuildHasher,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use foldhash::HashMap;
@@ -10,7 +13,7 @@ use parking_lot::RwLock;
 use ringcache_script::{Digest, InvalidScript, Script};
 
 const CAPACITY_BYTES: usize = 8 << 20;
-const OVERHEAD_BYTES: usize = 256;
+const OVERHEAD_BYTES: usize = 320;
 const MAX_VERDICTS: usize = 4096;
 
 /// A bounded cache of scripts that compile. When it is full, those that only `EVAL` brought go before those that
@@ -28,6 +31,8 @@ pub struct Scripts {
 #[derive(Default)]
 struct Table {
     entries: HashMap<Digest, Entry>,
+    /// By a hash of each source that is far quicker than SHA-1, since `EVAL` brings the source every time.
+    digests: HashMap<u64, Digest>,
     bytes: usize,
     /// Stands in for the time. It moves only when a script is added, so that using one writes nothing.
     additions: u64,
@@ -49,15 +54,14 @@ impl Scripts {
     }
 
     fn find(&self, digest: Digest, loaded: bool) -> Option<Arc<Script>> {
+        self.table.read().find(digest, loaded).cloned()
+    }
+
+    /// The script with this source, if it is here.
+    pub fn known(&self, source: &[u8]) -> Option<Arc<Script>> {
         let table = self.table.read();
-        let entry = table.entries.get(&digest)?;
-        if entry.used.load(Relaxed) != table.additions {
-            entry.used.store(table.additions, Relaxed);
-        }
-        if loaded {
-            entry.loaded.store(true, Relaxed);
-        }
-        Some(Arc::clone(&entry.script))
+        let digest = *table.digests.get(&table.digests.hasher().hash_one(source))?;
+        table.find(digest, false).filter(|script| script.source() == source).cloned()
     }
 
     /// Checks a source and keeps it. `loaded` says that a client has asked for that.
@@ -75,6 +79,8 @@ impl Scripts {
         }
         table.additions += 1;
         let entry = Entry { script: Arc::clone(&script), loaded: loaded.into(), used: table.additions.into() };
+        let hash = table.digests.hasher().hash_one(source);
+        table.digests.insert(hash, script.digest());
         if table.entries.insert(script.digest(), entry).is_none() {
             table.bytes += size(&script);
         }
@@ -108,6 +114,18 @@ impl Scripts {
 }
 
 impl Table {
+    /// Counts as a use.
+    fn find(&self, digest: Digest, loaded: bool) -> Option<&Arc<Script>> {
+        let entry = self.entries.get(&digest)?;
+        if entry.used.load(Relaxed) != self.additions {
+            entry.used.store(self.additions, Relaxed);
+        }
+        if loaded {
+            entry.loaded.store(true, Relaxed);
+        }
+        Some(&entry.script)
+    }
+
     /// Frees a quarter, so that the sorting is rare.
     fn make_room(&mut self) {
         let rank = |(&digest, entry): (&Digest, &Entry)| (entry.loaded.load(Relaxed), entry.used.load(Relaxed), digest);
@@ -119,6 +137,7 @@ impl Table {
             }
             self.bytes -= self.entries.remove(&digest).map_or(0, |entry| size(&entry.script));
         }
+        self.digests.retain(|_, digest| self.entries.contains_key(digest));
     }
 }
 

@@ -25,6 +25,7 @@ impl Upkeep {
 
     /// Does a bounded amount of what is due. Returns whether more is due already.
     pub fn step(&mut self, node: &Node, now: Now) -> bool {
+        node.presume_moves(now);
         node.store.reclaim() | self.step_as_primary(node, now)
     }
 
@@ -49,8 +50,8 @@ impl Upkeep {
         let due = now.clock_ms * SLOT_COUNT as u64 / ROUND_MS;
         self.visited += due.saturating_sub(self.visited + SLOT_COUNT as u64) / SLOT_COUNT as u64 * SLOT_COUNT as u64;
 
-        let arriving =
-            |slot| view.topology.moves.iter().any(|batch| batch.to == shard.id && batch.slots.contains(slot));
+        let own_moves = || view.topology.moves.iter().filter(|batch| [batch.from, batch.to].contains(&shard.id));
+        let is_moving = |slot| own_moves().any(|batch| batch.slots.contains(slot));
         let mut session = node.session(now);
         let mut budget = STEP_ENTRIES;
         while self.visited < due && budget > 0 {
@@ -59,10 +60,8 @@ impl Upkeep {
                 if !session.sweep(slot.number(), &mut budget) {
                     break;
                 }
-            } else if !arriving(slot) {
-                let mut txn = session.lock([slot.number()]);
-                budget = budget.saturating_sub(txn.slot_len(slot.number()));
-                txn.clear_slot(slot.number());
+            } else if node.store.may_hold_keys(slot.number()) && !is_moving(slot) {
+                budget = budget.saturating_sub(session.clear_slot(slot.number()));
             }
             self.visited += 1;
         }

@@ -16,6 +16,7 @@ const MAX_READS: usize = 1 << 18;
 /// For all subscribers together.
 const MAX_WAITING_BYTES: usize = 8 << 20;
 
+/// Which port a subscriber came by, which decides the changes that it is told of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Audience {
     Plain,
@@ -40,6 +41,7 @@ impl Source {
     }
 }
 
+/// Which changes a subscriber wants to hear of.
 #[derive(Clone, Debug, Default)]
 pub struct Interest {
     /// Every change to a key that starts with one of these is told. Without any, those to keys that were read.

@@ -42,6 +42,7 @@ impl Discovery {
     }
 }
 
+/// Keeps the Prometheus operator's objects for the caches.
 #[derive(Default)]
 pub struct Monitors {
     applied: Applied,

@@ -15,6 +15,7 @@ const RETRY: Duration = Duration::from_millis(500);
 /// Enough to fall on every shard of a small cache.
 const KEYS: usize = 32;
 
+/// The arguments of `cache-operator smoke-test`.
 #[derive(clap::Args)]
 pub struct Options {
     /// A cache's plain port, such as demo:6379

@@ -25,6 +25,7 @@ use crate::{
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
+/// The arguments of `cache-operator local`.
 #[derive(clap::Args)]
 pub struct Options {
     /// A YAML or JSON file with one CacheCluster; edits to it are followed

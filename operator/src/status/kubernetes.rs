@@ -30,6 +30,7 @@ const FORBIDDEN: Option<u16> = Some(403);
 const PODS_TRIED: usize = 3;
 const SCRAPES_AT_ONCE: usize = 32;
 
+/// The arguments that find a CacheCluster in Kubernetes.
 #[derive(Default, PartialEq, clap::Args)]
 #[group(id = "kubernetes")]
 pub struct Options {

@@ -28,6 +28,7 @@ const PAUSE_PER_NODE: Duration = Duration::from_millis(10);
 const WATCHED_SHARDS: usize = 8;
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 
+/// The arguments of `cache-operator status`.
 #[derive(clap::Args)]
 pub struct Options {
     /// A CacheCluster, or the URL of any node's HTTP port or of `cache-operator local`

@@ -62,6 +62,7 @@ fn quantile(share: f64, counts: &[f64], bounds: &[u64]) -> Option<f64> {
 #[derive(Default)]
 pub struct Pace(Option<(usize, Duration)>);
 
+/// How far a move of slots has come.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Progress {
     /// From 0 to 1.

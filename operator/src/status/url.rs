@@ -16,6 +16,7 @@ use super::{
     reading::{Condition, Reading},
 };
 
+/// The arguments that reach a cache by its URL.
 #[derive(Default, PartialEq, clap::Args)]
 #[group(id = "url")]
 pub struct Options {

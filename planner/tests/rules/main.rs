@@ -4,6 +4,7 @@ mod cluster;
 mod election;
 mod features;
 mod hibernation;
+mod moves;
 mod notices;
 mod rollout;
 mod spread;

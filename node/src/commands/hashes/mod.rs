@@ -21,9 +21,12 @@ fn insert_pairs(cx: &mut Context, request: Request) -> Result<usize, CommandErro
         return Err(CommandError::arity(request.command.name));
     }
     let pairs = request.args_from(2).step_by(2).zip(request.args_from(3).step_by(2));
-    let added = cx.txn.edit(request.key(1), cx.growth(request.args_from(2)), |hash: &mut Edit<Hash>| {
-        pairs.filter(|(name, value)| hash.insert(name, value, Deadline::NEVER)).count()
-    })?;
+    let added = match request.words() == 4 && cx.txn.replace_field(request.key(1), request.arg(2), request.arg(3)) {
+        true => 0,
+        false => cx.txn.edit(request.key(1), cx.growth(request.args_from(2)), |hash: &mut Edit<Hash>| {
+            pairs.filter(|(name, value)| hash.insert(name, value, Deadline::NEVER)).count()
+        })?,
+    };
     cx.notify(EventClass::Hash, "hset", request.key(1));
     Ok(added)
 }
@@ -68,8 +71,10 @@ fn increase<T: ToString>(
         None => (add(b"0")?, Deadline::NEVER),
     };
     let text = sum.to_string();
-    let growth = cx.growth([name, text.as_bytes()]);
-    cx.txn.edit(key, growth, |hash: &mut Edit<Hash>| hash.insert(name, text.as_bytes(), deadline))?;
+    if !cx.txn.replace_field(key, name, text.as_bytes()) {
+        let growth = cx.growth([name, text.as_bytes()]);
+        cx.txn.edit(key, growth, |hash: &mut Edit<Hash>| hash.insert(name, text.as_bytes(), deadline))?;
+    }
     cx.notify(EventClass::Hash, request.command.name, key);
     Ok(sum)
 }

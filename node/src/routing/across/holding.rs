@@ -158,7 +158,7 @@ impl Drop for Holding<'_> {
 pub async fn let_holds_finish(router: &Router, next: &Arc<Topology>) {
     let (node, view) = (&router.node, router.node.snapshot());
     let Some(shard) = view.led_shard().filter(|_| next.epoch > view.topology.epoch) else { return };
-    let after = View::new(Arc::clone(next), node.incarnation);
+    let after = node.view_of(Arc::clone(next), router.host.now());
     let is_lost = |slot| view.route(slot) == Route::Local && after.route(slot) != Route::Local;
     if next.cluster_uid != view.topology.cluster_uid || !shard.slots.iter().any(is_lost) {
         return;

@@ -1,0 +1,80 @@
+//! A sealed batch, which the nodes may finish by themselves, is given up only when it is known that they have not.
+
+use ringcache_topology::{FeatureLevel, ImportReport, ImportStage, Move, MovePhase, ShardId};
+
+use crate::cluster::Cluster;
+
+/// Shard 0 has sealed a batch for shard 1.
+fn sealed() -> (Cluster, Move) {
+    let mut cluster = Cluster::ready(1, FeatureLevel::NEWEST);
+    cluster.desired.shards = 2;
+    (0..2).for_each(|ordinal| cluster.start(1, ordinal, FeatureLevel::NEWEST));
+    cluster.settle();
+    let id = cluster.topology.moves[0].id;
+    cluster.report("1-0").imports = vec![ImportReport { id, stage: ImportStage::Streaming }];
+    cluster.settle();
+    let batch = cluster.topology.moves[0].clone();
+    assert_eq!((batch.id, batch.phase), (id, MovePhase::Sealing));
+    (cluster, batch)
+}
+
+/// The same, and the operator has lost patience. No node has heard of that.
+fn recalled() -> (Cluster, Move) {
+    let (mut cluster, batch) = sealed();
+    cluster.observed.unix_ms += 2 * cluster.topology.settings.failover_timeout_ms;
+    assert!(cluster.plan());
+    assert_eq!(cluster.topology.moves[0].recalled, Some(cluster.topology.epoch));
+    assert!(!cluster.plan(), "it was decided on reports from before the recall");
+    (cluster, batch)
+}
+
+fn hear(cluster: &mut Cluster, name: &str) {
+    cluster.report(name).epoch = cluster.topology.epoch;
+    cluster.plan();
+}
+
+/// `None` while the batch is still on its way.
+fn owner(cluster: &Cluster, batch: &Move) -> Option<ShardId> {
+    let owner = cluster.topology.owner(batch.slots.iter().next().unwrap()).unwrap();
+    cluster.topology.has_ended(batch.id).then_some(owner.id)
+}
+
+#[test]
+fn a_batch_that_the_nodes_have_finished_is_recorded() {
+    for (mut cluster, batch) in [sealed(), recalled()] {
+        cluster.report("1-0").finished_moves = vec![batch.id];
+        hear(&mut cluster, "1-0");
+        assert_eq!(owner(&cluster, &batch), Some(batch.to));
+    }
+}
+
+#[test]
+fn either_side_can_say_that_a_recalled_batch_was_not_finished() {
+    for witness in ["0-0", "1-0"] {
+        let (mut cluster, batch) = recalled();
+        hear(&mut cluster, witness);
+        assert_eq!(owner(&cluster, &batch), Some(batch.from));
+        assert_eq!(cluster.reasons.last(), Some(&"MoveAbandoned"));
+    }
+}
+
+#[test]
+fn once_the_source_has_consented_only_the_target_can_tell() {
+    let (mut cluster, batch) = recalled();
+    cluster.report("0-0").finished_moves = vec![batch.id];
+    hear(&mut cluster, "0-0");
+    assert_eq!(owner(&cluster, &batch), None);
+    hear(&mut cluster, "1-0");
+    assert_eq!(owner(&cluster, &batch), Some(batch.from));
+}
+
+#[test]
+fn a_source_that_was_promoted_after_the_recall_is_no_witness() {
+    let (mut cluster, batch) = recalled();
+    cluster.remove("0-0");
+    while cluster.primaries()[0] != "0-1" {
+        hear(&mut cluster, "0-1");
+    }
+    hear(&mut cluster, "0-1");
+    assert_eq!(owner(&cluster, &batch), None);
+}
