@@ -17,6 +17,7 @@ pub const LOAD_CORE: &str = "1";
 /// More than any benchmark stores, unless it is about a full cache.
 pub const ROOMY: u64 = 4 << 30;
 
+/// A server that the benchmarks can start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Product {
     Ringcache,
@@ -82,6 +83,7 @@ impl Product {
     }
 }
 
+/// One of those, started. It ends when this is dropped.
 pub struct Running {
     pub server: Server,
     _keep: (PortBlock, TempDir),

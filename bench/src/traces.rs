@@ -5,12 +5,14 @@
 
 use std::{collections::HashSet, fs, path::Path, process::Command};
 
+/// A recorded series of requests, with the cache sizes to replay it at.
 pub struct Trace {
     pub name: String,
     pub text: String,
     pub cases: Vec<Case>,
 }
 
+/// One cache size of a trace.
 #[derive(Debug, PartialEq)]
 pub struct Case {
     pub capacity: u64,

@@ -8,6 +8,7 @@ use ringcache_e2e::{
 };
 use tempfile::TempDir;
 
+/// Valkey servers on loopback that form a cluster.
 pub struct ValkeyCluster {
     pub servers: Vec<Server>,
     ports: PortBlock,

@@ -2,6 +2,7 @@
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair};
 
+/// A certificate authority that a test has made up.
 pub struct Authority(pub CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {

@@ -2,6 +2,7 @@
 
 pub mod certificates;
 pub mod checker;
+pub mod data;
 pub mod kind;
 pub mod local;
 pub mod manual;

@@ -16,6 +16,7 @@ use crate::{
     wait,
 };
 
+/// One process of a local cluster.
 #[derive(Clone, Debug, Deserialize)]
 pub struct Node {
     pub name: String,
@@ -51,6 +52,7 @@ impl Node {
     }
 }
 
+/// A running `cache-operator local`. It ends with its nodes when this is dropped.
 pub struct LocalCluster {
     pub operator: Child,
     ports: PortBlock,

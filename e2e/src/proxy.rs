@@ -1,17 +1,18 @@
-//! A TCP proxy on loopback that delays, cuts and stalls a link.
+//! A TCP proxy that delays, cuts and stalls a link.
 
 use std::{
     io::{Read, Write},
-    net::{Ipv4Addr, Shutdown, TcpListener, TcpStream},
+    net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream},
     sync::{Arc, mpsc},
     thread,
     time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 /// What the link does with bytes.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Link {
     #[default]
     Up,
@@ -47,13 +48,18 @@ pub struct Proxy {
 }
 
 impl Proxy {
+    /// On loopback, in front of a port there.
     pub fn start(upstream: u16, round_trip: Duration) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+        Self::between(listener, (Ipv4Addr::LOCALHOST, upstream).into(), round_trip)
+    }
+
+    pub fn between(listener: TcpListener, upstream: SocketAddr, round_trip: Duration) -> Self {
         let proxy = Self { port: listener.local_addr().unwrap().port(), shared: Arc::default() };
         let shared = proxy.shared.clone();
         thread::spawn(move || {
             for client in listener.incoming().flatten().take_while(|_| !shared.lock().ended) {
-                let Ok(server) = TcpStream::connect((Ipv4Addr::LOCALHOST, upstream)) else { continue };
+                let Ok(server) = TcpStream::connect(upstream) else { continue };
                 let mut state = shared.lock();
                 for (from, to) in
                     [(&client, &server), (&server, &client)].into_iter().filter(|_| state.link != Link::Cut)

@@ -136,6 +136,22 @@ impl Reader<'_> {
         Ok(values)
     }
 
+    /// Reads the keys that are strings of under `bytes` in one step, with no need to measure them first. It gives
+    /// nothing for any other key.
+    pub async fn short_strings(self, keys: &[&Bytes], bytes: usize) -> Result<Vec<Option<Value>>, Failure> {
+        let last = (bytes - 1).to_string();
+        let read = |key: &&Bytes| [Call::new("GETRANGE", &[key, b"0", last.as_bytes()]), self.deadline_call(key)];
+        let mut replies = self.run(keys.iter().flat_map(read).collect()).await?.into_iter();
+        let value = |_| match (replies.next()?, self.deadline_in(&replies.next()?)) {
+            // An empty reply is also that of a key that was absent.
+            (Reply::Bytes(string), Ok(Some(deadline))) if (1..bytes).contains(&string.len()) => {
+                Some(Value { kind: Kind::String, members: vec![Member::plain(string)], deadline })
+            }
+            _ => None,
+        };
+        Ok(keys.iter().map(value).collect())
+    }
+
     /// The next members of a large collection. A page may have none.
     pub async fn page(
         self,

@@ -74,6 +74,11 @@ pub struct Member {
 }
 
 impl Member {
+    /// One that is only its bytes.
+    pub fn plain(bytes: Bytes) -> Self {
+        Self { bytes, detail: Bytes::new(), deadline: None }
+    }
+
     /// From the flat list in a reply.
     pub fn all(kind: Kind, items: Vec<Bytes>) -> Vec<Self> {
         let (mut items, paired) = (items.into_iter(), matches!(kind, Kind::Hash | Kind::SortedSet));
@@ -105,7 +110,8 @@ impl Value {
 
     /// Replaces whatever the key holds, at once.
     pub fn store(&self, key: &[u8]) -> Call {
-        let deadline = self.deadline.map(|deadline| deadline.to_string());
+        let mut digits = itoa::Buffer::new();
+        let deadline = self.deadline.map(|deadline| digits.format(deadline));
         if let (Kind::String, [string]) = (self.kind, &self.members[..]) {
             return match deadline {
                 Some(deadline) => Call::new("SET", &[key, &string.bytes, b"PXAT", deadline.as_bytes()]),

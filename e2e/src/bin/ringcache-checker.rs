@@ -4,14 +4,16 @@
 
 use std::{
     io::{self, BufRead, BufReader, Read, Write},
-    net::{IpAddr, TcpListener, TcpStream},
+    net::{IpAddr, TcpListener, TcpStream, ToSocketAddrs},
     time::Duration,
 };
 
 use anyhow::{Context, Result};
 use ringcache_e2e::{
     checker::{Checker, Rivals, Route},
+    data::{self, Writer},
     kind::Order,
+    proxy::Proxy,
     soak::Soak,
     wait,
 };
@@ -28,6 +30,8 @@ struct State {
     checker: Option<Checker>,
     rivals: Option<Rivals>,
     soak: Option<Soak>,
+    relay: Option<Proxy>,
+    writer: Option<Writer>,
     authority: Option<String>,
     stalled: Vec<TcpListener>,
 }
@@ -56,7 +60,7 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-fn obey(order: Order, State { checker, rivals, soak, authority, stalled }: &mut State) -> Result<Value> {
+fn obey(order: Order, State { checker, rivals, soak, relay, writer, authority, stalled }: &mut State) -> Result<Value> {
     let route = |target| Route { target, authority: authority.clone() };
     Ok(match order {
         Order::Start { target, keys } => {
@@ -113,6 +117,33 @@ fn obey(order: Order, State { checker, rivals, soak, authority, stalled }: &mut 
             Value::Null
         }
         Order::FinishRivals => json!(rivals.take().context("no rivals are writing")?.finish()),
+        Order::Relay { port, upstream, round_trip } => {
+            let upstream = (upstream.host, upstream.port).to_socket_addrs()?.next().context("it has no address")?;
+            *relay = Some(Proxy::between(TcpListener::bind(("0.0.0.0", port))?, upstream, round_trip));
+            Value::Null
+        }
+        Order::SetLink(link) => {
+            relay.as_ref().context("nothing is relayed")?.set(link);
+            Value::Null
+        }
+        Order::StartWriter(target) => {
+            let mut connection = route(target).connect()?;
+            data::everything(&mut connection);
+            *writer = Some(Writer::start(connection, 3));
+            Value::Null
+        }
+        Order::WaitForWriter => {
+            writer.as_ref().context("no writer is running")?.wait_for_more();
+            Value::Null
+        }
+        Order::FinishWriter => {
+            writer.take().context("no writer is running")?;
+            Value::Null
+        }
+        Order::Compare(one, other) => {
+            let (one, other) = (route(one).connect()?, route(other).connect()?);
+            json!(data::compare(&mut [one], &mut [other]).map_err(anyhow::Error::msg)?)
+        }
         Order::StartSoak(plan) => {
             *soak = Some(Soak::start(&plan));
             Value::Null

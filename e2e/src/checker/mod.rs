@@ -29,6 +29,7 @@ const WORKERS: usize = 4;
 /// A checker that nobody finishes stops by itself.
 const LONGEST_RUN: Duration = Duration::from_secs(20 * 60);
 
+/// Where a cache is, and how to log in.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Target {
     pub host: String,
@@ -46,6 +47,7 @@ impl Target {
     }
 }
 
+/// What the checker did, and what it found wrong.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Tally {
     pub operations: u64,
@@ -94,6 +96,7 @@ struct Shared {
     finishing: AtomicBool,
 }
 
+/// The running workers. They stop when this is dropped.
 pub struct Checker {
     shared: Arc<Shared>,
     workers: Vec<JoinHandle<()>>,

@@ -3,6 +3,7 @@
 /// A version or a count, or `None` for no key.
 pub type State = Option<u64>;
 
+/// The states that one key may be in.
 #[derive(Clone, Debug)]
 pub struct Expectation {
     acknowledged: State,
@@ -10,6 +11,7 @@ pub struct Expectation {
     in_doubt: Vec<State>,
 }
 
+/// How a reply contradicts an acknowledged write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wrong {
     Miss,

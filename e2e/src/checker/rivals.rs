@@ -14,6 +14,7 @@ use super::{LONGEST_RUN, Route};
 
 const PACE: Duration = Duration::from_millis(2);
 
+/// What an old primary and its successor each acknowledged.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Succession {
     /// Writes that the old primary acknowledged.
@@ -24,6 +25,7 @@ pub struct Succession {
     pub last_error: Option<String>,
 }
 
+/// Writes to an old primary and to its successor at the same time.
 pub struct Rivals(JoinHandle<Succession>);
 
 fn write(connection: &mut Connection) -> RedisResult<()> {

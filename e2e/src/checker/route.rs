@@ -13,6 +13,7 @@ use super::Target;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// A target, with TLS or without.
 #[derive(Clone)]
 pub struct Route {
     pub target: Target,

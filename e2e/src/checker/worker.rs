@@ -20,6 +20,7 @@ const DEADLINE_BASE_MS: u64 = 4_102_444_800_000;
 const COUNTER_EVERY: usize = 16;
 const PIPELINE: usize = 500;
 
+/// One thread of the checker, with keys of its own.
 pub struct Worker {
     id: usize,
     route: Route,

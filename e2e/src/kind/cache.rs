@@ -14,6 +14,7 @@ use crate::{
 
 const CHECKER_IMAGE: &str = "localhost/ringcache-checker:e2e";
 
+/// A CacheCluster on kind. Its namespace is deleted when this is dropped.
 pub struct Cache {
     pub kubectl: Kubectl,
     pub name: String,

@@ -21,6 +21,7 @@ pub fn signal_container(kubectl: &Kubectl, pod: &str, name: &str) {
     wait::until_ok("a running container", || signal(&container_of(kubectl, pod), name));
 }
 
+/// A container that is stopped until this is dropped.
 pub struct Frozen((String, String));
 
 impl Frozen {
@@ -106,6 +107,7 @@ impl Drop for LostNode {
     }
 }
 
+/// The API server is out of reach until this is dropped.
 pub struct ApiOutage(());
 
 impl ApiOutage {

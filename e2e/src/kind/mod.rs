@@ -9,6 +9,7 @@ mod volume;
 use std::{
     io::Write,
     process::{Command, Stdio},
+    time::Duration,
 };
 
 pub use admission::Admission;
@@ -18,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 pub use volume::{Volume, mounted_file};
 
-use crate::{checker::Target, soak::Plan, wait};
+use crate::{checker::Target, proxy::Link, soak::Plan, wait};
 
 pub const OPERATOR_NAMESPACE: &str = "ringcache-system";
 pub const CONTROL_PLANE: &str = "ringcache-control-plane";
@@ -65,6 +66,19 @@ pub enum Order {
         new: Target,
     },
     FinishRivals,
+    /// From now on, pass connections to this port on to `upstream`, over a link with this round trip.
+    Relay {
+        port: u16,
+        upstream: Target,
+        round_trip: Duration,
+    },
+    SetLink(Link),
+    /// Stores keys of every kind, and keeps changing some.
+    StartWriter(Target),
+    WaitForWriter,
+    FinishWriter,
+    /// The number of keys, if both caches hold the same.
+    Compare(Target, Target),
     StartSoak(Plan),
     WaitForSoak,
     FinishSoak,

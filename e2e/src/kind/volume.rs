@@ -2,6 +2,7 @@
 
 use super::{Kubectl, faults::on_node};
 
+/// A pod's persistent volume, as a folder on its node.
 pub struct Volume {
     node: String,
     folder: String,

@@ -1,8 +1,11 @@
 //! One cache following another through `spec.follow`.
 
+use std::time::Duration;
+
 use ringcache_e2e::{
     checker::Target,
     kind::{Cache, Order},
+    proxy::Link,
     wait,
 };
 use serde_json::json;
@@ -62,4 +65,39 @@ fn a_cache_follows_another_until_the_field_is_removed() {
     }
     assert_eq!(kubectl.field(&cache.resource(), ".status.follow"), "");
     assert_eq!(cache.command("DBSIZE"), Some((KEYS + 1).to_string()));
+}
+
+#[test]
+fn a_second_region_ends_up_equal_after_writes_over_a_slow_link_that_is_cut() {
+    let spec = "shards: 2, replicasPerShard: 0, maxMemory: 64Mi";
+    let near = Cache::namespace("demo");
+    let far = Cache { kubectl: near.kubectl.clone(), name: "far".into() };
+    let order = |order: Order| near.try_order::<()>(&order).unwrap();
+    let wait_for = |reason: &str| wait::until_equal("the condition", reason, || near.condition("Following", "reason"));
+    far.apply(spec);
+    far.wait_ready();
+    far.command("SET doomed 1");
+    order(Order::StartWriter(far.service()));
+    order(Order::Relay { port: 7000, upstream: far.service(), round_trip: Duration::from_millis(80) });
+
+    let relay = near.kubectl.field("pod/checker", ".status.podIP");
+    near.apply(&format!("{spec}, follow: {{url: 'redis://{relay}:7000', secretName: far-auth}}"));
+    near.wait_ready();
+    wait_for("Following");
+    assert_eq!(near.command("GET doomed"), Some("1".into()));
+
+    order(Order::SetLink(Link::Cut));
+    wait_for("SourceUnavailable");
+    far.command("DEL doomed");
+    order(Order::WaitForWriter);
+    assert_eq!(near.command("GET doomed"), Some("1".into()));
+    order(Order::SetLink(Link::Up));
+    wait_for("Following");
+    assert_eq!(near.command("GET doomed"), None);
+
+    order(Order::WaitForWriter);
+    order(Order::FinishWriter);
+    let compare = Order::Compare(far.service(), near.service());
+    let keys: usize = wait::until_ok("both caches to be equal", || near.try_order(&compare));
+    assert!(keys > 300, "{keys} keys");
 }

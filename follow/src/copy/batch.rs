@@ -1,15 +1,16 @@
 //! Copies some keys of one database.
 
-use std::{
-    sync::atomic::Ordering::Relaxed,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::future::{try_join_all, try_join3};
 use parking_lot::Mutex;
+use tokio::sync::SemaphorePermit;
 
-use super::{Copier, LANE_KIB};
+use super::{
+    Copier, LANE_KIB,
+    expected::{Expected, SHORT_STRING_BYTES},
+};
 use crate::{
     failure::{Failure, Side},
     queue::{Lane, Need, Outcome},
@@ -72,11 +73,14 @@ impl<'a> Batch<'a> {
     pub async fn run(self) -> Result<Vec<(Index, Outcome)>, Failure> {
         let mut indices: Vec<_> = (0..self.names.len()).collect();
         indices.retain(|&index| self.names[index].1.databases.contains(self.source.database));
-        let expect_strings = self.lane == Lane::Sweep && self.copier.expect_strings.load(Relaxed);
-        let shapes = self.source.shapes(&self.keys(&indices), expect_strings).await?;
-        if self.lane == Lane::Sweep && !shapes.is_empty() {
-            let strings = shapes.iter().all(|shape| matches!(shape, Ok(Shape::Held(Kind::String, 1..))));
-            self.copier.expect_strings.store(strings, Relaxed);
+        let expected = if self.lane == Lane::Sweep { *self.copier.expected.lock() } else { Expected::Anything };
+        let keys = indices.len();
+        if expected == Expected::ShortStrings {
+            indices = self.copy_short_strings(indices).await?;
+        }
+        let shapes = self.source.shapes(&self.keys(&indices), expected != Expected::Anything).await?;
+        if self.lane == Lane::Sweep && keys > 0 {
+            *self.copier.expected.lock() = Expected::after(keys, &shapes);
         }
 
         let (mut groups, mut absent, mut left_out) = (Vec::<(usize, Vec<_>)>::new(), Vec::new(), Vec::new());
@@ -120,8 +124,28 @@ impl<'a> Batch<'a> {
         Ok(self.outcomes.into_inner())
     }
 
+    /// Gives the keys that turned out to be something else.
+    async fn copy_short_strings(&self, indices: Vec<Index>) -> Result<Vec<Index>, Failure> {
+        let _room = self.room_for(indices.len() * SHORT_STRING_BYTES).await;
+        let strings = self.source.short_strings(&self.keys(&indices), SHORT_STRING_BYTES).await?;
+        let (mut values, mut others) = (Vec::with_capacity(indices.len()), Vec::new());
+        for (index, string) in indices.into_iter().zip(strings) {
+            match string.filter(|_| self.key(index).len() <= MAX_KEY_BYTES) {
+                Some(value) => values.push((index, value)),
+                None => others.push(index),
+            }
+        }
+        self.store(&self.without_equal(values).await?).await?;
+        Ok(others)
+    }
+
+    /// Waits until the lane may hold this many more bytes of values.
+    async fn room_for(&self, bytes: usize) -> Option<SemaphorePermit<'_>> {
+        self.copier.room[self.lane as usize].acquire_many((bytes >> 10).min(LANE_KIB) as u32).await.ok()
+    }
+
     async fn copy_whole(&self, bytes: usize, group: Vec<(Index, Kind)>) -> Result<(), Failure> {
-        let _room = self.copier.room[self.lane as usize].acquire_many((bytes >> 10).min(LANE_KIB) as u32).await;
+        let _room = self.room_for(bytes).await;
         let keys: Vec<_> = group.iter().map(|&(index, kind)| (self.key(index), kind)).collect();
         let (mut values, mut absent) = (Vec::new(), Vec::new());
         for (&(index, kind), value) in group.iter().zip(self.source.values(&keys).await?) {

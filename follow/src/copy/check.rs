@@ -45,6 +45,9 @@ impl Batch<'_> {
 
     /// The values that must be written.
     pub async fn without_equal(&self, values: Vec<(Index, Value)>) -> Result<Vec<(Index, Value)>, Failure> {
+        if !self.copier.checking.load(Relaxed) {
+            return Ok(values);
+        }
         let (checked, mut needed): (Vec<_>, Vec<_>) = values.into_iter().partition(|it| self.is_checked(it.0));
         let keys: Vec<_> = checked.iter().map(|(index, value)| (self.key(*index), value.kind)).collect();
         let mut differing = Vec::new();

@@ -2,6 +2,7 @@
 
 mod batch;
 mod check;
+mod expected;
 mod large;
 
 use std::{
@@ -15,8 +16,10 @@ use std::{
 
 use batch::Batch;
 use bytes::Bytes;
+use expected::Expected;
 use futures::future::try_join_all;
 pub use large::PART;
+use parking_lot::Mutex;
 use tokio::{sync::Semaphore, task::JoinSet};
 
 use crate::{
@@ -39,8 +42,7 @@ pub struct Copier {
     pub checking: AtomicBool,
     /// The keys that were found to differ.
     pub differences: AtomicU64,
-    /// Whether the sweep's last batch had only strings.
-    expect_strings: AtomicBool,
+    expected: Mutex<Expected>,
 }
 
 impl Copier {
@@ -50,7 +52,7 @@ impl Copier {
             room: [LANE_KIB; 3].map(Semaphore::new),
             checking: false.into(),
             differences: 0.into(),
-            expect_strings: false.into(),
+            expected: Mutex::default(),
         })
     }
 

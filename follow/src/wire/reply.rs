@@ -108,6 +108,7 @@ impl Decoder {
                 b'_' => Some(Reply::Nil),
                 b'$' | b'*' if line == b"-1" => Some(Reply::Nil),
                 b':' => Some(Reply::Integer(number()?)),
+                b'+' if line == b"OK" => Some(Reply::Bytes(Bytes::from_static(b"OK"))),
                 b'+' | b',' | b'#' | b'(' => Some(Reply::Bytes(Bytes::copy_from_slice(line))),
                 b'-' => Some(Reply::Error(String::from_utf8_lossy(&line[..line.len().min(MAX_ERROR_BYTES)]).into())),
                 b'$' | b'=' => {

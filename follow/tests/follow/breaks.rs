@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use ringcache_e2e::proxy::{Link, Proxy};
+use ringcache_e2e::{
+    data::{self, Writer},
+    proxy::{Link, Proxy},
+};
 use ringcache_follow::{Reason, State};
 
-use crate::{
-    data::{self, Writer},
-    running::Running,
-    servers::Node,
-};
+use crate::{running::Running, servers::Node};
 
 #[test]
 fn a_distant_link_that_is_cut_or_goes_silent_loses_nothing() {

@@ -1,13 +1,15 @@
 //! Redis Cluster, at either end.
 
-use ringcache_e2e::{process, wait};
+use ringcache_e2e::{
+    data::{self, Writer, query},
+    process, wait,
+};
 use ringcache_follow::State;
 use ringcache_topology::Slot;
 
 use crate::{
-    data::{self, Writer},
     running::{Running, copy_once},
-    servers::{Cluster, Node, id, query},
+    servers::{Cluster, Node, id},
 };
 
 fn fill(cluster: &Cluster) {

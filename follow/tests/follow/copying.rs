@@ -2,13 +2,17 @@
 
 use std::time::{Duration, Instant};
 
-use ringcache_e2e::{process, proxy::Proxy, wait};
+use ringcache_e2e::{
+    data::{self, DEADLINE, Writer, query},
+    process,
+    proxy::Proxy,
+    wait,
+};
 use ringcache_follow::{Reason, State};
 
 use crate::{
-    data::{self, DEADLINE, Writer},
     running::{Running, copy_once, once},
-    servers::{Node, query},
+    servers::Node,
 };
 
 #[test]
@@ -153,4 +157,22 @@ fn the_check_passes_beside_writes_and_fails_for_a_target_that_evicts() {
 
     let small = Node::ringcache(&["--max-entries", "500"]);
     assert_eq!(once(&source.url(), &small.url(), &["--match=[0-9]*"]).1, Some(Reason::KeysDiffer));
+}
+
+#[test]
+fn odd_keys_among_many_short_strings_are_copied_whole() {
+    let (source, target) = (Node::redis(&[]), Node::redis(&[]));
+    let mut connection = source.connect();
+    data::strings(&mut connection, "", 30_000);
+    for length in [0, 2047, 2048, 2049, 100_000] {
+        for copy in 0..3 {
+            redis::cmd("SET").arg(format!("{length}:{copy}")).arg(vec![7u8; length]).exec(&mut connection).unwrap();
+        }
+    }
+    data::collections(&mut connection, "", 3);
+    source.run(&format!("PEXPIREAT 1 {DEADLINE}"));
+    let _follower = Running::following(&source.url(), &target.url(), &[]);
+    data::assert_equal(&[source.port], &[target.port]);
+    let calls: String = source.query("INFO commandstats");
+    assert!(calls.contains("cmdstat_getrange"), "no string was read without being measured");
 }

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use ringcache_e2e::{
+    data,
     proxy::{Link, Proxy},
     wait,
 };
 use ringcache_follow::{Reason, State};
 
 use crate::{
-    data,
     running::{Running, copy_once, once},
     servers::Node,
 };

@@ -4,7 +4,6 @@ mod access;
 mod breaks;
 mod clusters;
 mod copying;
-mod data;
 mod guards;
 mod ringcache;
 mod running;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ringcache_e2e::{
+    data::{self, DEADLINE, Writer, query},
     local::LocalCluster,
     process::Signal,
     proxy::{Link, Proxy},
@@ -11,9 +12,8 @@ use ringcache_e2e::{
 use ringcache_follow::{Reason, State};
 
 use crate::{
-    data::{self, DEADLINE, Writer},
     running::{Running, copy_once},
-    servers::{Node, query, url},
+    servers::{Node, url},
 };
 
 /// A cache, and the plain port of a replica, which outlives the primaries' failures.

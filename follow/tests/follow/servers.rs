@@ -10,8 +10,9 @@ use std::{
     },
 };
 
-use redis::{Connection, ConnectionLike, FromRedisValue};
+use redis::{Connection, FromRedisValue};
 use ringcache_e2e::{
+    data::query,
     process::{self, PortBlock, Server},
     wait,
 };
@@ -28,13 +29,6 @@ pub fn free_port() -> u16 {
 
 pub fn url(port: u16) -> String {
     format!("redis://127.0.0.1:{port}")
-}
-
-/// Runs a command whose words are separated by spaces.
-#[track_caller]
-pub fn query<T: FromRedisValue>(connection: &mut impl ConnectionLike, line: &str) -> T {
-    let words: Vec<_> = line.split(' ').collect();
-    redis::cmd(words[0]).arg(&words[1..]).query(connection).unwrap_or_else(|error| panic!("{line}: {error}"))
 }
 
 /// One server, with a folder of its own.

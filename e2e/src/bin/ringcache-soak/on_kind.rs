@@ -9,6 +9,7 @@ use ringcache_e2e::{
 };
 use ringcache_topology::{Ports, Topology};
 
+/// The soak's cache on kind.
 pub struct Pods(Cache);
 
 impl Pods {

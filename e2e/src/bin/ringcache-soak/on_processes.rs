@@ -10,6 +10,7 @@ use ringcache_e2e::{
 };
 use ringcache_topology::Topology;
 
+/// The soak's cache as local processes.
 pub struct Processes {
     clients: Option<Soak>,
     cluster: LocalCluster,
