@@ -259,6 +259,8 @@ async fn keep_compressed(node: Arc<Node>, clock: Clock) {
             let node = node.clone();
             let work = tokio::task::spawn_blocking(move || {
                 compressor.work(&node, || clock.clock_ms());
+                // This thread may now rest for long, and the allocator tidies up only while it is used.
+                ringcache_store::return_freed_memory_now();
                 compressor
             });
             let Ok(returned) = work.await else { return };

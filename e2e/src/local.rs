@@ -196,10 +196,15 @@ impl LocalCluster {
 
 impl Drop for LocalCluster {
     fn drop(&mut self) {
+        let is_running = matches!(self.operator.try_wait(), Ok(None));
+        if is_running {
+            // A test may have frozen it.
+            process::signal(self.operator.id(), Signal::CONT);
+        }
         if std::thread::panicking() {
             eprintln!("--- the operator's log\n{}--- its status\n{:?}", self.log(), self.get("/status"));
         }
-        if matches!(self.operator.try_wait(), Ok(None)) {
+        if is_running {
             process::signal(self.operator.id(), Signal::TERM);
             self.operator.wait().ok();
         }

@@ -87,7 +87,7 @@ pub use kind::Kind;
 pub use limits::{Limits, MAX_COLLECTION_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, PutError, WriteError, WrongKind};
 pub use memory::MappingAllocator;
 #[cfg(feature = "mimalloc")]
-pub use memory::return_freed_memory_promptly;
+pub use memory::{return_freed_memory_now, return_freed_memory_promptly};
 pub use policy::Policy;
 pub use session::{Authority, Session};
 pub use stats::Stats;

@@ -71,7 +71,7 @@ struct MoveInfo {
     #[schema(value_type = u32)]
     to: ShardId,
     slots: usize,
-    /// `Copying`, or `Sealing` while requests for the slots are held.
+    /// `Copying`, or `Sealing` from the last changes until the operator has recorded the new owner
     #[schema(value_type = String)]
     phase: MovePhase,
 }

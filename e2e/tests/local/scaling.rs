@@ -97,9 +97,9 @@ fn a_sealed_batch_is_served_while_the_operator_is_frozen() {
         })
     });
 
+    // Some sixty of these keys are in the batch, and a write that stayed held would get an error.
     let mut connection = source.connect();
     data::strings(&mut connection, "while frozen:", 2000);
-    assert_eq!(moves(), serde_json::json!([]));
     checker.wait_for_traffic();
     process::signal(operator, Signal::CONT);
     cluster.wait_ready();

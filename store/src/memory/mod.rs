@@ -21,7 +21,7 @@ pub use allocator::MappingAllocator;
 pub(crate) use mapping::Mapping;
 pub(crate) use pages::{PAGE_BYTES, Page};
 #[cfg(feature = "mimalloc")]
-pub use purging::return_freed_memory_promptly;
+pub use purging::{return_freed_memory_now, return_freed_memory_promptly};
 
 /// Above this size, a mapping's last page and its system calls cost little beside the bytes.
 pub(crate) const MAX_PACKED_BYTES: usize = 512 << 10;

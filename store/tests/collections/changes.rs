@@ -13,6 +13,8 @@ use crate::contents::{self, Contents, DATABASES, KEYS, Name, Value, ranked};
 pub enum Op {
     /// An edit of the kind that the key holds. For a missing key the number chooses the kind.
     Edit(Name, u8, Step),
+    /// The short way to give one field of a hash a new value, by the numbers of both.
+    ReplaceField(Name, usize, usize),
     Copy(Name, Name),
     Rename(Name, Name),
     Remove(Name),
@@ -43,6 +45,7 @@ pub fn ops(most: usize) -> impl Strategy<Value = Vec<Op>> {
     ];
     let op = prop_oneof![
         30 => (name(), 0..4u8, step).prop_map(|(name, kind, step)| Op::Edit(name, kind, step)),
+        10 => (name(), 0..20usize, 0..60usize).prop_map(|(name, field, value)| Op::ReplaceField(name, field, value)),
         2 => (name(), name()).prop_map(|(from, to)| Op::Copy(from, to)),
         1 => (name(), name()).prop_map(|(from, to)| Op::Rename(from, to)),
         1 => name().prop_map(Op::Remove),
@@ -167,6 +170,12 @@ impl Op {
                     Value::Set(_) => edit::<Set>(txn, key(name), |it| step.on_set(it, value)),
                     Value::SortedSet(_) => edit::<SortedSet>(txn, key(name), |it| step.on_sorted_set(it, value)),
                     Value::List(_) => edit::<List>(txn, key(name), |it| step.on_list(it, value)),
+                }
+            }
+            Self::ReplaceField(name, field, value) => {
+                if txn.replace_field(key(name), &member(field), &member(value)) {
+                    let Some((Value::Hash(fields), _)) = model.get_mut(&name) else { panic!("{name:?} is no hash") };
+                    assert!(fields.insert(member(field), (member(value), Deadline::NEVER)).is_some());
                 }
             }
             Self::Copy(from, to) => {

@@ -4,7 +4,7 @@ mod changes;
 mod contents;
 mod copies;
 
-use changes::{Op, ops};
+use changes::{Op, Step, ops};
 use contents::{Contents, DATABASES, KEYS, read};
 use proptest::prelude::*;
 use ringcache_store::{Authority, Copier, Limits, Store};
@@ -124,6 +124,20 @@ proptest! {
             undone.iter().for_each(|op| op.apply(&primary.store, &mut txn, &mut scratch));
             txn.rollback();
         }
+        primary.send(&replica);
+        primary.assert_held_by(&primary.store);
+        primary.assert_held_by(&replica);
+    }
+}
+
+#[test]
+fn a_field_is_replaced_in_place_whether_it_shrinks_or_grows_again() {
+    let (mut primary, replica) = (Primary::new(), new_store());
+    primary.run(&Op::Edit((0, 0), 0, Step::Add(18..22, 4)));
+    for value in [21, 23, 22] {
+        let before = primary.model.clone();
+        primary.run(&Op::ReplaceField((0, 0), 19, value));
+        assert_ne!(primary.model, before, "the value {value} took the long way");
         primary.send(&replica);
         primary.assert_held_by(&primary.store);
         primary.assert_held_by(&replica);
