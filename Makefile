@@ -5,7 +5,7 @@ export CARGO_TARGET_DIR ?= $(RINGCACHE_CACHE)/target
 SCRIPTS = $(shell grep -rlE '^\#!.*sh$$|^\# shellcheck shell' .ci bench cache-server/dashboard client e2e follow fuzz scripts)
 BINARIES = $(RINGCACHE_CACHE)/e2e/binaries
 
-.PHONY: demo test lint generate manual release clients apps soak dashboard e2e chaos simulate fuzz bench cluster-up cluster-down
+.PHONY: demo test lint generate manual release clients apps soak dashboard e2e chaos simulate fuzz bench cluster-compile cluster-up cluster-down
 .NOTPARALLEL:
 
 demo:
@@ -83,6 +83,9 @@ bench:
 # BENCHMARKS=fleet measures the operator with 100 caches instead. The harness yields the CPU to what it measures.
 chaos:
 	RINGCACHE_CHECKER_CPU=500m e2e/cluster run nice -n 19 $(BINARIES)/ringcache-bench $(or $(BENCHMARKS),chaos)
+
+cluster-compile:
+	e2e/cluster compile
 
 cluster-up:
 	e2e/cluster up
