@@ -192,7 +192,9 @@ impl Ledger {
             Some(state) if self.expects_no_loss && !key.stands(state) => "was undone",
             Some(_) => return,
         };
-        let violation = format!("{what} to {} was acknowledged, and {fault}", key.name);
+        let past: Vec<_> = key.states.iter().map(|state| (&state.contents, state.origin)).collect();
+        let violation =
+            format!("{what} to {} was acknowledged, and {fault}; its states and their origins: {past:?}", key.name);
         self.fail(violation);
     }
 
@@ -210,8 +212,30 @@ impl Key {
         self.states.last()?.contents.last().copied()
     }
 
-    /// Whether no change of primary has gone back behind a state.
+    /// Whether the key's present state comes from this one. A change of primary can go back behind a write that no
+    /// majority has yet, and a second change can return to the log that has it.
     fn stands(&self, state: usize) -> bool {
-        self.states[state + 1..].iter().all(|later| later.origin >= state)
+        let earlier = |&at: &usize| Some(self.states[at].origin).filter(|&origin| origin < at).or(at.checked_sub(1));
+        std::iter::successors(Some(self.states.len() - 1), earlier).any(|at| at == state)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_state_stands_only_while_the_present_one_comes_from_it() {
+        let mut key = Ledger::new(true).keys.remove(0);
+        let mut standing_after = |origin| {
+            key.states.push(State { contents: Contents::new(), origin });
+            (0..key.states.len()).filter(|&state| key.stands(state)).collect::<Vec<_>>()
+        };
+        assert_eq!(standing_after(1), [0, 1]);
+        assert_eq!(standing_after(2), [0, 1, 2]);
+        // A primary that lacks the second write takes one of its own, and then the first primary returns.
+        assert_eq!(standing_after(1), [0, 1, 3]);
+        assert_eq!(standing_after(4), [0, 1, 3, 4]);
+        assert_eq!(standing_after(2), [0, 1, 2, 5]);
     }
 }
