@@ -4,7 +4,6 @@ use crate::{
     Event, GHOST_BYTES, Journal, Session,
     key::STRIPES,
     policy::{Arrivals, Fate, History, Queue, Standing, Tails, totals::Tail},
-    prefetch::AtOnce,
     session::record_removal,
 };
 
@@ -115,8 +114,8 @@ impl<J: Journal> Session<'_, J> {
                 stripe.queues.history.record(place, departure, store.totals.tuning.0.staleness());
             }
             if let Some(next) = next {
-                stripe.prefetch_index(next, &mut AtOnce);
-                stripe.prefetch_ghost_index(next, &mut AtOnce);
+                stripe.prefetch_index(next);
+                stripe.prefetch_ghost_index(next);
             }
             return Some(bytes - ghost.map_or(0, |_| GHOST_BYTES));
         }

@@ -11,7 +11,7 @@ use crate::{
     handle::{Handle, MAX_PAGES},
     large::LargeBlocks,
     memory::Page,
-    prefetch::Prefetcher,
+    prefetch::prefetch,
     size_class::{CLASS_BYTES, class_of, per_page, rounded_bytes},
     value::Externals,
 };
@@ -94,9 +94,9 @@ impl Heap {
 
     /// Asks for the cache lines that hold the bytes at these offsets into an entry.
     #[inline]
-    pub fn prefetch<const N: usize>(&self, handle: Handle, offsets: [usize; N], to: &mut impl Prefetcher) {
+    pub fn prefetch<const N: usize>(&self, handle: Handle, offsets: [usize; N]) {
         if let Some(bytes) = self.glimpse(handle) {
-            offsets.into_iter().for_each(|offset| to.want(bytes.as_ptr().wrapping_add(offset)));
+            offsets.into_iter().for_each(|offset| prefetch(bytes.as_ptr().wrapping_add(offset)));
         }
     }
 

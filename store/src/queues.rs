@@ -6,7 +6,6 @@ use crate::{
     handle::Handle,
     heap::Heap,
     policy::{History, Queue, Reuse, Rules, Standing, totals::Totals},
-    prefetch::AtOnce,
 };
 
 /// A use of an entry, and who judges it.
@@ -209,7 +208,7 @@ impl Queues {
         for queue in Queue::each_of(std::mem::take(&mut self.aged)) {
             let oldest = self.oldest(queue).map(|oldest| heap.get(oldest));
             // Removing the oldest entry will write to its neighbour, and then read the neighbour's tick and key.
-            oldest.and_then(Entry::newer).inspect(|&next| heap.prefetch(next, [0, 47], &mut AtOnce));
+            oldest.and_then(Entry::newer).inspect(|&next| heap.prefetch(next, [0, 47]));
             totals.set_oldest(queue, stripe, oldest.map(|oldest| self.tick_of(oldest)));
         }
     }

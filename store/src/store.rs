@@ -17,13 +17,13 @@ use crate::{
     key::{Placer, SLOTS, STRIPES, stripe_of, table_of},
     occupancy::Occupancy,
     policy::totals::{Padded, Totals},
-    prefetch::{Deferred, prefetch},
+    prefetch::prefetch,
     stripe::{Stripe, Traffic},
     table::Table,
 };
 
 /// The keys whose memory is asked for together. Each has up to three addresses in one step.
-const PREFETCH_GROUP: usize = Deferred::CAPACITY / 3;
+const PREFETCH_GROUP: usize = 40;
 /// Further ahead than this, the lines would be gone again before they are used.
 const MAX_PREFETCHED: usize = 12 * PREFETCH_GROUP;
 /// With their leaves, these are some thousands of allocations.
@@ -187,24 +187,20 @@ impl Store {
             prefetch(std::ptr::without_provenance(table));
         }
         let stripe = |place: &Place| self.stripes[stripe_of(place.slot)].0.try_lock();
-        let wanted = &mut Deferred::new();
         for place in places {
             if let Some(stripe) = stripe(place) {
-                stripe.prefetch_index(*place, wanted);
-                stripe.prefetch_ghost_table(*place, wanted);
+                stripe.prefetch_index(*place);
+                stripe.prefetch_ghost_table(*place);
             }
         }
-        wanted.flush();
         let mut handles = [None; PREFETCH_GROUP];
         for (place, handle) in places.iter().zip(&mut handles) {
-            *handle = stripe(place).and_then(|stripe| stripe.prefetch_entry(*place, wanted));
+            *handle = stripe(place).and_then(|stripe| stripe.prefetch_entry(*place));
         }
-        wanted.flush();
         if self.policy().rules().moves_on_use() {
             for (place, handle) in places.iter().zip(handles).filter_map(|(place, handle)| Some((place, handle?))) {
-                stripe(place).inspect(|stripe| stripe.prefetch_neighbours(handle, wanted));
+                stripe(place).inspect(|stripe| stripe.prefetch_neighbours(handle));
             }
-            wanted.flush();
         }
     }
 

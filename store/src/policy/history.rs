@@ -3,7 +3,7 @@
 //! It answers wrongly for about one key in 65,000, which costs at most a misplaced entry.
 
 use super::Queue;
-use crate::{Place, key::STRIPES, policy::totals::Totals, prefetch::Prefetcher};
+use crate::{Place, key::STRIPES, policy::totals::Totals, prefetch::prefetch};
 
 /// The keys that are remembered for each entry.
 const RECORDS_PER_ENTRY: u64 = 3;
@@ -94,8 +94,8 @@ impl History {
     }
 
     #[inline]
-    pub fn prefetch(&self, place: Place, to: &mut impl Prefetcher) {
-        self.buckets.get(self.bucket(place)).inspect(|&bucket| to.want(std::ptr::from_ref(bucket).cast()));
+    pub fn prefetch(&self, place: Place) {
+        self.buckets.get(self.bucket(place)).inspect(|&bucket| prefetch(std::ptr::from_ref(bucket).cast()));
     }
 
     /// Removes a key's record.

@@ -15,7 +15,7 @@ use crate::{
     heap::Heap,
     key::{Placer, TABLES, table_of},
     policy::{Queue, Standing, totals::Totals},
-    prefetch::{AtOnce, Prefetcher, prefetch},
+    prefetch::prefetch,
     queues::Queues,
     table::{Cell, Table},
     value::Externals,
@@ -174,9 +174,9 @@ impl Stripe {
         let Some(handle) = self.oldest(queue) else { return false };
         let ghost = self.heap.get(handle);
         let (place, next) = (ghost_place(ghost), ghost.newer().map(|next| ghost_place(self.heap.get(next))));
-        next.inspect(|&next| self.prefetch_ghost_table(next, &mut AtOnce));
+        next.inspect(|&next| self.prefetch_ghost_table(next));
         self.drop_ghost(place, self.ghosts[table_of(place.slot)].cell_of(place, handle), handle);
-        next.inspect(|&next| self.prefetch_ghost_index(next, &mut AtOnce));
+        next.inspect(|&next| self.prefetch_ghost_index(next));
         true
     }
 
@@ -190,7 +190,7 @@ impl Stripe {
     pub fn collect_due(&mut self, slot: u16, now_ms: u64, limit: usize) -> (Vec<Handle>, bool) {
         let mut due = Vec::new();
         let finished = self.tables[table_of(slot)].collect_expired(&self.heap, now_ms, limit, &mut due);
-        due.iter().for_each(|&handle| self.prefetch_neighbours(handle, &mut AtOnce));
+        due.iter().for_each(|&handle| self.prefetch_neighbours(handle));
         (due, finished)
     }
 
@@ -221,8 +221,8 @@ impl Stripe {
     }
 
     fn release_all(&mut self, table: &Table) {
-        table.handles().for_each(|handle| self.heap.prefetch(handle, [0, 23], &mut AtOnce));
-        table.handles().for_each(|handle| self.prefetch_neighbours(handle, &mut AtOnce));
+        table.handles().for_each(|handle| self.heap.prefetch(handle, [0, 23]));
+        table.handles().for_each(|handle| self.prefetch_neighbours(handle));
         table.handles().for_each(|handle| self.release(handle));
     }
 
@@ -310,19 +310,19 @@ impl Stripe {
 
     /// Reads the table, so that is best asked for some time before.
     #[inline]
-    pub fn prefetch_index(&self, place: Place, to: &mut impl Prefetcher) {
-        self.table(place.slot).prefetch(place, to);
+    pub fn prefetch_index(&self, place: Place) {
+        self.table(place.slot).prefetch(place);
     }
 
     #[inline]
-    pub fn prefetch_ghost_table(&self, place: Place, to: &mut impl Prefetcher) {
-        self.ghosts.get(table_of(place.slot)).inspect(|&ghosts| to.want(std::ptr::from_ref(ghosts).cast()));
+    pub fn prefetch_ghost_table(&self, place: Place) {
+        self.ghosts.get(table_of(place.slot)).inspect(|&ghosts| prefetch(std::ptr::from_ref(ghosts).cast()));
     }
 
     #[inline]
-    pub fn prefetch_ghost_index(&self, place: Place, to: &mut impl Prefetcher) {
-        self.queues.history.prefetch(place, to);
-        self.ghosts.get(table_of(place.slot)).inspect(|ghosts| ghosts.prefetch(place, to));
+    pub fn prefetch_ghost_index(&self, place: Place) {
+        self.queues.history.prefetch(place);
+        self.ghosts.get(table_of(place.slot)).inspect(|ghosts| ghosts.prefetch(place));
     }
 
     /// Asks for the tables of the entry that follows this one in its queue, and returns its place.
@@ -330,7 +330,7 @@ impl Stripe {
     pub fn prefetch_next_tables(&self, placer: &Placer, entry: Entry<'_>) -> Option<Place> {
         let place = placer.place(self.heap.get(entry.newer()?).key());
         prefetch(std::ptr::from_ref(self.table(place.slot)).cast());
-        self.prefetch_ghost_table(place, &mut AtOnce);
+        self.prefetch_ghost_table(place);
         Some(place)
     }
 
@@ -341,21 +341,21 @@ impl Stripe {
 
     /// Returns the entry that is most likely the key's. Without one, a write will look for the key's ghost.
     #[inline]
-    pub fn prefetch_entry(&self, place: Place, to: &mut impl Prefetcher) -> Option<Handle> {
+    pub fn prefetch_entry(&self, place: Place) -> Option<Handle> {
         let Some((_, handle)) = self.table(place.slot).find(place, |_| true) else {
-            self.prefetch_ghost_index(place, to);
+            self.prefetch_ghost_index(place);
             return None;
         };
-        self.heap.prefetch(handle, [0, 64, 103], to);
+        self.heap.prefetch(handle, [0, 64, 103]);
         Some(handle)
     }
 
     /// The handle may be stale.
     #[inline(always)]
-    pub fn prefetch_neighbours(&self, handle: Handle, to: &mut impl Prefetcher) {
+    pub fn prefetch_neighbours(&self, handle: Handle) {
         if let Some(entry) = self.heap.glimpse(handle).map(Entry::at) {
-            entry.newer().inspect(|&newer| self.heap.prefetch(newer, [0], to));
-            entry.older().inspect(|&older| self.heap.prefetch(older, [0], to));
+            entry.newer().inspect(|&newer| self.heap.prefetch(newer, [0]));
+            entry.older().inspect(|&older| self.heap.prefetch(older, [0]));
         }
     }
 }

@@ -4,12 +4,7 @@
 //! deadline in it, so expiry needs no memory in the entries and skips most of them unread.
 
 use super::{Cell, Sweep};
-use crate::{
-    Deadline, Entry, Place,
-    handle::Handle,
-    heap::Heap,
-    prefetch::{AtOnce, Prefetcher},
-};
+use crate::{Deadline, Entry, Place, handle::Handle, heap::Heap, prefetch::prefetch};
 
 const GROUP_ENTRIES: usize = 11;
 const MAX_LOAD_PERCENT: usize = 85;
@@ -123,8 +118,8 @@ impl Flat {
     }
 
     #[inline]
-    pub fn prefetch(&self, place: Place, to: &mut impl Prefetcher) {
-        to.want(self.groups.as_ptr().wrapping_add(self.home(place.hash)).cast());
+    pub fn prefetch(&self, place: Place) {
+        prefetch(self.groups.as_ptr().wrapping_add(self.home(place.hash)).cast());
     }
 
     #[inline]
@@ -209,9 +204,7 @@ impl Flat {
     /// Asks for the headers and the keys of a group's entries, if there is such a group.
     #[inline]
     fn prefetch_entries(&self, heap: &Heap, group: usize) {
-        self.groups
-            .get(group)
-            .inspect(|group| group.handles().for_each(|handle| heap.prefetch(handle, [8, 39], &mut AtOnce)));
+        self.groups.get(group).inspect(|group| group.handles().for_each(|handle| heap.prefetch(handle, [8, 39])));
     }
 
     pub fn handles(&self) -> impl Iterator<Item = Handle> {

@@ -11,7 +11,7 @@ mod tests;
 
 use flat::Flat;
 
-use crate::{Deadline, Entry, Place, handle::Handle, heap::Heap, prefetch::Prefetcher};
+use crate::{Deadline, Entry, Place, handle::Handle, heap::Heap};
 
 /// A full table of more entries than this splits, and does not grow.
 const SPLIT_ENTRIES: usize = 1600;
@@ -133,8 +133,8 @@ impl Table {
     }
 
     #[inline]
-    pub fn prefetch(&self, place: Place, to: &mut impl Prefetcher) {
-        self.flat(place.hash).prefetch(place, to);
+    pub fn prefetch(&self, place: Place) {
+        self.flat(place.hash).prefetch(place);
     }
 
     #[inline]
