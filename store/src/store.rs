@@ -22,7 +22,7 @@ use crate::{
     table::Table,
 };
 
-/// The keys whose memory is asked for together. Each has up to three addresses in one step.
+/// The keys whose memory is asked for together.
 const PREFETCH_GROUP: usize = 40;
 /// Further ahead than this, the lines would be gone again before they are used.
 const MAX_PREFETCHED: usize = 12 * PREFETCH_GROUP;

@@ -102,6 +102,15 @@ fn values_that_do_not_compress_get_no_dictionary_and_stay_plain_under_one() {
 }
 
 #[test]
+fn among_random_values_the_others_get_a_dictionary_if_that_saves_a_tenth_of_the_whole() {
+    let (half, few) = (store(), store());
+    fill(&half, 20_000, |number| if number % 2 == 0 { order(number) } else { noise(number) });
+    fill(&few, 20_000, |number| if number % 20 == 0 { order(number) } else { noise(number) });
+    assert_eq!((train(&half), train(&few)), (true, false));
+    assert_eq!((read(&half, 6), read(&half, 7)), (Some(order(6)), Some(noise(7))));
+}
+
+#[test]
 fn compressing_again_keeps_the_order_of_eviction_and_the_watches() {
     let store = store();
     fill(&store, 20_000, order);

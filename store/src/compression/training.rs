@@ -1,7 +1,7 @@
 //! Drawing a sample of a store's strings, and making a better dictionary from it.
 
 use super::{Dictionary, is_candidate};
-use crate::{SLOTS, ScanCursor, Store, key::stripe_of};
+use crate::{SLOTS, ScanCursor, Store, dictionary::looks_random, key::stripe_of};
 
 /// zstd wants some tens of times a dictionary's size to learn from. More only takes longer.
 const MAX_SAMPLE_BYTES: usize = 2 << 20;
@@ -17,6 +17,8 @@ const VALUES_PER_LOCK: usize = 16;
 /// Some of a store's strings, each as likely to be there as another.
 pub struct Sample {
     values: Vec<Vec<u8>>,
+    /// The size of those that look random. They are not kept, since no dictionary is ever tried on them.
+    random_bytes: usize,
     /// The share of the store's entries that were looked at.
     coverage: f64,
     max_dictionary_bytes: usize,
@@ -25,7 +27,7 @@ pub struct Sample {
 impl Store {
     /// Another `seed` gives another sample. No key counts as used.
     pub fn sample(&self, seed: u16) -> Sample {
-        let (mut values, mut bytes, mut visited) = (Vec::new(), 0, 0);
+        let (mut values, mut bytes, mut random_bytes, mut visited) = (Vec::new(), 0, 0, 0);
         for slot in (0..SLOTS).map(|step| ((usize::from(seed) + step * SLOT_STRIDE) % SLOTS) as u16) {
             let mut rest = Some(ScanCursor::default());
             while let Some(cursor) = rest.filter(|_| bytes < MAX_SAMPLE_BYTES && visited < MAX_VISITED_ENTRIES) {
@@ -33,8 +35,12 @@ impl Store {
                 rest = self.lock(stripe_of(slot)).stripe.scan(&self.placer, slot, cursor, |entry| {
                     visited += 1;
                     if entry.string_len().is_ok_and(is_candidate) {
-                        bytes += entry.value_len();
-                        values.push(entry.value().into_owned());
+                        let value = entry.value();
+                        bytes += value.len();
+                        match looks_random(&value) {
+                            true => random_bytes += value.len(),
+                            false => values.push(value.into_owned()),
+                        }
                     }
                     visited < end
                 });
@@ -44,8 +50,9 @@ impl Store {
         let affordable_bytes = (self.limits().max_bytes / 256) as usize;
         Sample {
             values,
+            random_bytes,
             coverage: (visited as f64 / self.stats().entries.max(1) as f64).min(1.0),
-            max_dictionary_bytes: (bytes / 16).min(affordable_bytes).min(Dictionary::MAX_BYTES),
+            max_dictionary_bytes: ((bytes - random_bytes) / 16).min(affordable_bytes).min(Dictionary::MAX_BYTES),
         }
     }
 }
@@ -63,7 +70,7 @@ impl Sample {
         let new = Dictionary::from_bytes(&trained)?;
         let bytes_with = |dictionary: Option<&Dictionary>| -> f64 {
             let held = |value: &[u8]| dictionary.and_then(|it| it.compress(value)).map_or(value.len(), |it| it.len());
-            part(true).map(held).sum::<usize>() as f64
+            (part(true).map(held).sum::<usize>() + self.random_bytes / JUDGED_ONE_IN) as f64
         };
         let (before, after) = (bytes_with(current), bytes_with(Some(&new)));
         let saved_in_store = (before - after) * JUDGED_ONE_IN as f64 / self.coverage;

@@ -42,7 +42,7 @@ pub fn is_candidate(len: usize) -> bool {
 
 /// Whether a value is already compressed or encrypted, judged far more cheaply than by trying. Among 64 random bytes
 /// about 57 differ, and in text fewer than 45.
-fn looks_random(value: &[u8]) -> bool {
+pub(crate) fn looks_random(value: &[u8]) -> bool {
     let mut seen = [0u64; 4];
     for &byte in value[value.len().saturating_sub(64) / 2..].iter().take(64) {
         seen[usize::from(byte / 64)] |= 1 << (byte % 64);
