@@ -30,4 +30,4 @@ mod threads;
 mod throttle;
 mod tls;
 
-pub use ringcache_node::{commands, limits, replication, resp, routing, state as node, tracking};
+pub use ringcache_node::{chance, commands, limits, replication, resp, routing, state as node, tracking};

@@ -19,6 +19,7 @@ use tokio::{
 
 use crate::{
     admission::Admission,
+    chance::Chance,
     client::{self, Clients, Frontend, Port},
     clock::Clock,
     config::Config,
@@ -121,7 +122,7 @@ impl Server {
                 ..Shard::default()
             });
         }
-        let mut node = Node::new(name, incarnation, topology);
+        let mut node = Node::with_chance(name, incarnation, topology, Chance::unpredictable());
         node.scripts.on_long_run.get_or_init(|| crate::threads::wake_another_thread);
         node.store.on_long_wait(crate::threads::wait_aside);
         node.announced_domain = config.announce_domain;
@@ -138,7 +139,7 @@ impl Server {
         let reporter = Reporter { node, clock, snapshots, latencies: latencies.clone() };
         let frontend = Frontend {
             router: router.clone(),
-            clients: Clients::new(config.max_clients.get()),
+            clients: Clients::new(config.max_clients.get(), &router.node.chance),
             admission: Admission::new(tls, password, config.rate_limit.map(u64::from)),
             latencies,
             members: Members { connector: connector.clone(), own: reporter.clone() },

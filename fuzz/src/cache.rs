@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use ringcache_node::{
+    chance::Chance,
     clock::Now,
     commands::Batch,
     routing::{Mode, execute},
@@ -19,10 +20,11 @@ pub static NODE: LazyLock<Node> = LazyLock::new(|| {
     let member = Member { name: "node".into(), incarnation: Incarnation(1), joined: Epoch(0), endpoint };
     let shard =
         Shard { primary: Some("node".into()), members: vec![member], slots: SlotSet::all(), ..Shard::default() };
-    Node::new(
+    Node::with_chance(
         "node".into(),
         Incarnation(1),
         Topology { shards: vec![shard], ..Topology::empty(String::new(), settings) },
+        Chance::seeded(0),
     )
 });
 

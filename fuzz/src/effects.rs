@@ -6,7 +6,7 @@ use ringcache_store::{Authority, Copier, Hash, Kind, Limits, List, Set, SortedSe
 const NOW_MS: u64 = 1 << 40;
 
 fn new_store() -> Store {
-    Store::new(Limits { max_bytes: 1 << 30, max_entries: None }, |_| 0)
+    Store::with_seed(Limits { max_bytes: 1 << 30, max_entries: None }, |_| 0, [1, 2, 3])
 }
 
 /// Every key with its members, which must be as many as the collection says.

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use parking_lot::Mutex;
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use ringcache_store::{Key, Place};
 use ringcache_topology::control::HotKey;
 
@@ -21,10 +22,16 @@ thread_local! {
 }
 
 /// Estimates which keys are requested most, from a sample of the requests.
-#[derive(Default)]
-pub struct HotKeys(Mutex<Sketch>);
+///
+/// It has a generator of its own. When it takes a sample depends on what the thread has served before, which must not
+/// shift the other numbers that a seeded node draws.
+pub struct HotKeys(Mutex<(Sketch, SmallRng)>);
 
 impl HotKeys {
+    pub fn new(seed: u64) -> Self {
+        Self(Mutex::new((Sketch::default(), SmallRng::seed_from_u64(seed))))
+    }
+
     #[inline]
     pub fn note(&self, key: Key<'_>, clock_ms: u64) {
         match UNTIL_SAMPLE.get() {
@@ -35,13 +42,14 @@ impl HotKeys {
 
     #[cold]
     fn sample(&self, key: Key<'_>, clock_ms: u64) {
-        let gap = self.0.lock().add(key, clock_ms);
+        let (sketch, rng) = &mut *self.0.lock();
+        let gap = sketch.add(key, clock_ms);
         // A fixed gap could fall in step with a client's loop.
-        UNTIL_SAMPLE.set(rand::random_range(0..2 * gap - 1));
+        UNTIL_SAMPLE.set(rng.random_range(0..2 * gap - 1));
     }
 
     pub fn hottest(&self, clock_ms: u64) -> Vec<HotKey> {
-        self.0.lock().hottest(clock_ms)
+        self.0.lock().0.hottest(clock_ms)
     }
 }
 
@@ -132,7 +140,7 @@ mod tests {
 
     #[test]
     fn finds_hot_keys_in_a_flood_of_cold_ones_and_forgets_them() {
-        let hot_keys = HotKeys::default();
+        let hot_keys = HotKeys::new(0);
         // 100,000 requests a second for 10 seconds: a tenth for one key, a fiftieth for another.
         for request in 0..1_000_000u64 {
             let name = match request % 50 {

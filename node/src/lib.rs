@@ -17,11 +17,13 @@
 //! view, log      the topology as this node sees it; the replication log and its encoding
 //! resp           the Redis wire protocol
 //! budget         the memory of all that is in transit
+//! chance         the source of every random number, which the caller supplies
 //! ```
 //!
 //! Code that has to wait is `async`, and asks a [`routing::Host`] for the time, for timers and for other nodes.
 
 pub mod budget;
+pub mod chance;
 pub mod clients;
 pub mod clock;
 pub mod commands;

@@ -1,5 +1,7 @@
 //! A key, and where it lives in the store.
 
+use foldhash::{SharedSeed, fast::FoldHasher};
+
 pub const SLOTS: usize = 16384;
 pub const DATABASES: u8 = 16;
 pub(crate) const STRIPES: usize = 64;
@@ -95,16 +97,18 @@ pub(crate) fn table_of(slot: u16) -> usize {
     usize::from(slot) / STRIPES % TABLES
 }
 
-/// Turns keys into places. The hash is seeded afresh in each process, so a client cannot aim keys at one bucket.
+/// Turns keys into places. A client that does not know the seeds cannot aim keys at one bucket.
 #[derive(Clone)]
 pub(crate) struct Placer {
-    hasher: foldhash::fast::RandomState,
+    seed: u64,
+    /// The store's own, because the one that foldhash offers is different in every process.
+    shared_seed: SharedSeed,
     slot_of: fn(&[u8]) -> u16,
 }
 
 impl Placer {
-    pub fn new(slot_of: fn(&[u8]) -> u16) -> Self {
-        Self { hasher: Default::default(), slot_of }
+    pub fn new(slot_of: fn(&[u8]) -> u16, [seed, shared_seed]: [u64; 2]) -> Self {
+        Self { seed, shared_seed: SharedSeed::from_u64(shared_seed), slot_of }
     }
 
     #[inline]
@@ -114,8 +118,8 @@ impl Placer {
 
     #[inline]
     pub fn place_in(&self, slot: u16, key: &[u8]) -> Place {
-        use std::hash::{BuildHasher, Hasher};
-        let mut hasher = self.hasher.build_hasher();
+        use std::hash::Hasher;
+        let mut hasher = FoldHasher::with_seed(self.seed, &self.shared_seed);
         hasher.write(key);
         // The table uses the high bits, which this multiplication makes depend on all the others.
         let hash = hasher.finish().wrapping_mul(0x9E37_79B9_7F4A_7C15);

@@ -1,6 +1,7 @@
 //! The store as all threads share it: stripes, limits and totals.
 
 use std::{
+    hash::{BuildHasher, RandomState},
     sync::{
         OnceLock,
         atomic::{AtomicU8, AtomicU64, Ordering::Relaxed},
@@ -52,11 +53,22 @@ pub struct Store {
 }
 
 impl Store {
-    /// `slot_of` maps a key to one of the [`SLOTS`](crate::SLOTS).
+    /// Like [`Store::with_seed`], with a seed that nobody can predict.
     pub fn new(limits: Limits, slot_of: fn(&[u8]) -> u16) -> Self {
-        let stripes = Box::new(std::array::from_fn(|_| Padded::<Mutex<Stripe>>::default()));
+        let random = RandomState::new();
+        Self::with_seed(limits, slot_of, std::array::from_fn(|word| random.hash_one(word)))
+    }
+
+    /// `slot_of` maps a key to one of the [`SLOTS`](crate::SLOTS).
+    ///
+    /// The seed decides the keys' hashes and the watch tokens, so stores with the same seed behave alike in any
+    /// process. A store that serves clients needs a secret one, or they could choose keys that collide.
+    pub fn with_seed(limits: Limits, slot_of: fn(&[u8]) -> u16, seed: [u64; 3]) -> Self {
+        // Tokens leave the store, so they get a word of their own, which says nothing about the hash.
+        let [watch_seed, hash_seeds @ ..] = seed;
+        let stripes = Box::new(std::array::from_fn(|_| Padded(Mutex::new(Stripe::new(watch_seed)))));
         Self {
-            placer: Placer::new(slot_of),
+            placer: Placer::new(slot_of, hash_seeds),
             table_addresses: stripes.each_ref().map(|stripe| stripe.0.lock().tables_address()),
             stripes,
             totals: Totals::new(limits),
@@ -84,7 +96,7 @@ impl Store {
 
     /// An empty store in which a [`Key`] of this one may be used.
     pub fn scratch(&self) -> Self {
-        let mut scratch = Self::new(self.limits(), |_| 0);
+        let mut scratch = Self::with_seed(self.limits(), |_| 0, [0; 3]);
         scratch.placer = self.placer.clone();
         scratch
     }

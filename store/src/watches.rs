@@ -18,15 +18,12 @@ pub(crate) struct Watches {
     next: u64,
 }
 
-impl Default for Watches {
-    fn default() -> Self {
-        use std::hash::{BuildHasher, RandomState};
-        // A random start, so that another node's token is never taken for one of ours.
-        Self { tokens: HashMap::default(), next: RandomState::new().hash_one(()) >> 2 }
-    }
-}
-
 impl Watches {
+    /// Tokens count up from a random start, so that another node's token is never taken for one of ours.
+    pub fn new(seed: u64) -> Self {
+        Self { tokens: HashMap::default(), next: seed >> 2 }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.tokens.is_empty()
     }

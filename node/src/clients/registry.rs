@@ -12,7 +12,7 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{Port, slowlog::Slowlog};
-use crate::{messages::Mailbox, resp::Protocol};
+use crate::{chance::Chance, messages::Mailbox, resp::Protocol};
 
 /// One connection, as other connections may see it.
 pub struct ClientEntry {
@@ -52,7 +52,7 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn new(max: usize) -> Self {
+    pub fn new(max: usize, chance: &Chance) -> Self {
         let (accepted, refused) = Default::default();
         Self {
             slowlog: Mutex::default(),
@@ -62,7 +62,7 @@ impl Clients {
             refused,
             dismissed: AtomicU64::new(0),
             // Below 2^53, which JavaScript and Lua hold exactly.
-            id_base: rand::random_range(0..1 << 46),
+            id_base: chance.draw::<u64>() % (1 << 46),
         }
     }
 

@@ -134,7 +134,7 @@ pub fn count(cx: &mut Context, request: Request) -> Outcome {
 /// Up to about `count` keys that follow one another from a random place in a slot. None only if it has no live key.
 fn some_keys(cx: &mut Context, slot: u16, database: u8, count: usize) -> Vec<Box<[u8]>> {
     let mut keys = Vec::new();
-    for from in [rand::random::<u32>(), 0] {
+    for from in [cx.node.chance.draw::<u32>(), 0] {
         if keys.len() < count {
             cx.txn.scan_in(slot, database, from.into(), |entry| {
                 keys.push(entry.key().into());
@@ -149,10 +149,10 @@ pub fn random(cx: &mut Context, request: Request) -> Outcome {
     let database = request.database;
     let mut slots: Vec<Slot> = request.slots().filter(|slot| cx.txn.slot_len_in(slot.number(), database) > 0).collect();
     while !slots.is_empty() {
-        let slot = slots.swap_remove(rand::random_range(0..slots.len()));
+        let slot = slots.swap_remove(cx.node.chance.below(slots.len()));
         let keys = some_keys(cx, slot.number(), database, 16);
         if !keys.is_empty() {
-            cx.reply.bulks(&[&keys[rand::random_range(0..keys.len())]]);
+            cx.reply.bulks(&[&keys[cx.node.chance.below(keys.len())]]);
             return Ok(());
         }
     }

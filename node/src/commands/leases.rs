@@ -45,7 +45,8 @@ pub fn get(cx: &mut Context, request: Request) -> Outcome {
     let fresh = entry.map(Entry::deadline).is_some_and(|deadline| {
         deadline == Deadline::NEVER || options.stale_ms == 0 || deadline.0 - now_ms > options.stale_ms
     });
-    let token = if fresh { None } else { cx.node.fill_leases.claim(key.place, cx.clock_ms, options.for_ms) };
+    let token =
+        if fresh { None } else { cx.node.fill_leases.claim(key.place, cx.clock_ms, options.for_ms, &cx.node.chance) };
     // A caller that waits asks many times, and counts as one hit or miss at the end.
     let waits = options.wait_ms > 0 && !fresh && token.is_none();
     let value = if waits { cx.txn.peek(key) } else { cx.txn.get(key) }.map(Entry::value);

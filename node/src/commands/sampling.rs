@@ -1,6 +1,7 @@
 //! Which members `HRANDFIELD`, `SRANDMEMBER`, `ZRANDMEMBER` and `SPOP` pick.
 
 use super::{CommandError, Request, arguments::check_held};
+use crate::chance::Chance;
 
 /// The most members that a negative count may ask for. It alone is not bounded by the size of the collection.
 const MAX_DRAWS: usize = 1 << 20;
@@ -32,25 +33,17 @@ impl Sample {
     }
 
     /// Places among `len` members.
-    pub fn draw(&self, len: usize) -> Result<Vec<usize>, CommandError> {
+    pub fn draw(&self, len: usize, chance: &Chance) -> Result<Vec<usize>, CommandError> {
         match self.count {
-            count if len == 0 || !self.repeats => distinct(len, count),
-            count @ ..=MAX_DRAWS => Ok((0..count).map(|_| below(len)).collect()),
+            count if len == 0 || !self.repeats => distinct(len, count, chance),
+            count @ ..=MAX_DRAWS => Ok((0..count).map(|_| chance.below(len)).collect()),
             _ => Err(CommandError::new(format!("ERR value is out of range: at most {MAX_DRAWS} members can be drawn"))),
         }
     }
 }
 
 /// `count` different places among `len` members, or all of them in their order.
-pub fn distinct(len: usize, count: usize) -> Result<Vec<usize>, CommandError> {
+pub fn distinct(len: usize, count: usize, chance: &Chance) -> Result<Vec<usize>, CommandError> {
     check_held(len.min(count))?;
-    Ok(if count >= len {
-        (0..len).collect()
-    } else {
-        rand::seq::index::sample(&mut rand::rng(), len, count).into_vec()
-    })
-}
-
-pub fn below(bound: usize) -> usize {
-    rand::random_range(0..bound)
+    Ok(if count >= len { (0..len).collect() } else { chance.distinct_below(len, count) })
 }

@@ -21,6 +21,7 @@ use super::{
     outbound::Outbox,
 };
 use crate::{
+    chance::Chance,
     signal::{Listener, Signal},
     view::View,
 };
@@ -59,6 +60,7 @@ impl State {
 /// A node's subscriptions, those of the other nodes, and the messages on their way to either.
 pub struct Broker {
     pub(super) me: Incarnation,
+    pub(super) chance: Chance,
     pub(super) state: Mutex<State>,
     pub(super) meter: Meter,
     pub(super) max_subscription_bytes: usize,
@@ -75,9 +77,10 @@ pub struct Broker {
 
 impl Broker {
     /// Subscriptions may take half of `max_bytes`, and messages the other half.
-    pub fn new(me: Incarnation, max_bytes: usize) -> Self {
+    pub fn new(me: Incarnation, max_bytes: usize, chance: Chance) -> Self {
         Self {
             me,
+            chance,
             state: Mutex::default(),
             meter: Meter::default(),
             max_subscription_bytes: max_bytes / 2,

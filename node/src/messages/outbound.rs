@@ -77,8 +77,8 @@ impl Outbound {
     pub fn new(broker: Arc<Broker>, peer: Incarnation) -> Self {
         let mut state = broker.state.lock();
         let outbox =
-            state.outboxes.entry(peer).or_insert_with(|| Outbox { stream: rand::random(), ..Outbox::default() });
-        let connection = rand::random();
+            state.outboxes.entry(peer).or_insert_with(|| Outbox { stream: broker.chance.draw(), ..Outbox::default() });
+        let connection = broker.chance.draw();
         (outbox.connection, outbox.next, outbox.version, outbox.version_sent) = (connection, outbox.first, 0, 0);
         outbox.unconfirmed = outbox.topics.clone();
         outbox.news.raise();

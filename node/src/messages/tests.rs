@@ -5,7 +5,10 @@ use std::sync::Arc;
 use ringcache_topology::Incarnation;
 
 use super::*;
-use crate::resp::{Protocol, Reply};
+use crate::{
+    chance::Chance,
+    resp::{Protocol, Reply},
+};
 
 const BUDGET_BYTES: usize = 256 << 20;
 
@@ -54,7 +57,8 @@ struct Pair {
 
 impl Pair {
     fn new() -> Self {
-        let [publishing, subscribing] = [1, 2].map(|id| Arc::new(Broker::new(Incarnation(id), BUDGET_BYTES)));
+        let [publishing, subscribing] =
+            [1, 2].map(|id| Arc::new(Broker::new(Incarnation(id), BUDGET_BYTES, Chance::seeded(id))));
         let inbound = Inbound::new(subscribing.clone(), Incarnation(1));
         inbound.connected().unwrap();
         Self { outbound: Outbound::new(publishing.clone(), Incarnation(2)), publishing, subscribing, inbound }
@@ -120,7 +124,7 @@ fn more_topics_than_fit_in_a_frame_are_confirmed_only_when_all_have_arrived() {
 
 #[test]
 fn when_memory_runs_out_the_longest_backlog_goes_first() {
-    let broker = Arc::new(Broker::new(Incarnation(1), 2 << 20));
+    let broker = Arc::new(Broker::new(Incarnation(1), 2 << 20, Chance::seeded(1)));
     let (slow, quick) = (Client::new(&broker, 1, "a"), Client::new(&broker, 2, "a"));
     let payload = "x".repeat(100_000);
     for _ in 0..20 {

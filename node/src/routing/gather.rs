@@ -32,7 +32,8 @@ enum Shape {
     Answered(Vec<u8>),
     Scan,
     Keys,
-    Random,
+    /// The number picks one of the shards' keys.
+    Random(u64),
 }
 
 /// The requests of a [`Scatter`] that stand for one command.
@@ -82,7 +83,9 @@ impl Gather {
         };
         let shape = match (request.command.action, request.command.keys) {
             (Action::Whole(Whole::Size), _) => everywhere(internal::COUNT, Shape::Merged(Merge::Sum)),
-            (Action::Whole(Whole::RandomKey), _) => everywhere(internal::RANDOM, Shape::Random),
+            (Action::Whole(Whole::RandomKey), _) => {
+                everywhere(internal::RANDOM, Shape::Random(router.node.chance.draw()))
+            }
             (Action::Whole(Whole::Flush), _) => {
                 add_flush(router, scatter, request, scope(router, who, 0), false).map(|()| Shape::Merged(Merge::Ok))?
             }
@@ -140,9 +143,9 @@ impl Gather {
             Shape::Merged(Merge::List) => replies
                 .filter_map(|piece| piece.strip_prefix(b"*1\r\n"))
                 .fold(reply.array(self.requests.len()), Reply::raw),
-            Shape::Random => {
+            Shape::Random(pick) => {
                 let keys: Vec<&[u8]> = values.flat_map(Value::into_bulks).collect();
-                reply.optional(keys.get(rand::random_range(0..keys.len().max(1))).copied())
+                reply.optional(keys.get(*pick as usize % keys.len().max(1)).copied())
             }
             Shape::Keys => reply.bulks(&paging::merge(values).1),
             Shape::Scan => {

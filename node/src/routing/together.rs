@@ -75,7 +75,7 @@ impl<'a> Together<'a> {
         written: &mut Written,
         patience: &mut Patience,
     ) -> Result<Results<'a>, Failure> {
-        let mut plan = Plan::default();
+        let mut plan = Plan::new(router.node.chance.draw());
         if !self.has_one_try(router) {
             let (mut scatter, gathers) = self.plan(router, *patience);
             let tear_check = self.is_plain().then(|| TearCheck::add(router, self.requests, &mut scatter)).flatten();

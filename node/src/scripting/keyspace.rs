@@ -42,7 +42,7 @@ pub fn run(
     }
     match what {
         Whole::Size => cx.reply.integer(names.len()),
-        Whole::RandomKey => cx.reply.optional(names.get(rand::random_range(0..names.len().max(1))).map(|it| &it[..])),
+        Whole::RandomKey => cx.reply.optional(names.get(cx.node.chance.below(names.len().max(1))).map(|it| &it[..])),
         Whole::Scan => cx.reply.array(2).bulk((next % SLOT_COUNT).to_string()).bulks(&names),
         _ => cx.reply.bulks(&names),
     };

@@ -10,6 +10,8 @@ use parking_lot::Mutex;
 use ringcache_store::Place;
 use ringcache_topology::Slot;
 
+use crate::chance::Chance;
+
 const PARTS: usize = 64;
 const MAX_PER_PART: usize = 1024;
 
@@ -52,7 +54,7 @@ impl FillLeases {
     }
 
     /// A token, unless somebody holds one already.
-    pub fn claim(&self, place: Place, clock_ms: u64, for_ms: u64) -> Option<u64> {
+    pub fn claim(&self, place: Place, clock_ms: u64, for_ms: u64, chance: &Chance) -> Option<u64> {
         self.part(place.slot()).change(|leases| {
             if leases.get(&place).is_some_and(|lease| clock_ms < lease.until_ms) {
                 return None;
@@ -62,7 +64,7 @@ impl FillLeases {
                 let cutoff = clock_ms.max(*ends.select_nth_unstable(MAX_PER_PART / 4).1);
                 leases.retain(|_, lease| lease.until_ms > cutoff);
             }
-            let token = rand::random();
+            let token = chance.draw();
             leases.insert(place, Lease { token, until_ms: clock_ms.saturating_add(for_ms) });
             Some(token)
         })
@@ -101,7 +103,9 @@ mod tests {
     fn the_table_is_bounded_and_keeps_the_newest_tokens() {
         let (store, leases) = (Store::new(Limits { max_bytes: 1, max_entries: None }, |_| 0), FillLeases::default());
         let place = |index: u64| store.place(&index.to_be_bytes());
-        let tokens: Vec<_> = (0..5000).map(|index| leases.claim(place(index), index, 60_000).unwrap()).collect();
+        let chance = Chance::seeded(0);
+        let tokens: Vec<_> =
+            (0..5000).map(|index| leases.claim(place(index), index, 60_000, &chance).unwrap()).collect();
         assert!(leases.part(0).len.load(Relaxed) <= MAX_PER_PART);
         assert!(!leases.redeem(place(0), tokens[0], 5000));
         assert!(leases.redeem(place(4999), tokens[4999], 5000));

@@ -91,7 +91,9 @@ impl Holds {
         table.waiting.retain(|(other, hold)| *other == id || hold.until_ms > clock_ms);
         let turn = table.waiting.iter().position(|(other, _)| *other == id).unwrap_or(table.waiting.len());
         let ahead = table.waiting[..turn].iter().filter(|(_, hold)| !hold.places.is_disjoint(&places)).count();
-        if ahead > 0 || places.iter().any(|place| self.is_taken(&mut table, place, clock_ms)) {
+        // A look at a place ends a lapsed hold on it. Stopping at the first that is taken would leave it to the set's
+        // order, which differs between processes, which holds end.
+        if ahead > 0 || places.iter().filter(|place| self.is_taken(&mut table, place, clock_ms)).count() > 0 {
             let waiter = (id, Hold { places, lease_ms, until_ms: clock_ms + TURN_MS });
             match table.waiting.get_mut(turn) {
                 Some(known) => *known = waiter,

@@ -43,6 +43,7 @@ pub use upkeep::Upkeep;
 pub use crate::view::{Route, View};
 use crate::{
     budget::Budget,
+    chance::Chance,
     clock::Now,
     hot_keys::HotKeys,
     log::SharedLog,
@@ -68,6 +69,7 @@ pub struct Node {
     pub incarnation: Incarnation,
     /// Whether an operator gives this node its topology. Otherwise it is a whole cache by itself.
     pub clustered: bool,
+    pub chance: Chance,
     pub store: Store,
     pub log: SharedLog,
     pub signals: Signals,
@@ -117,16 +119,22 @@ fn policy(eviction: Eviction) -> Policy {
 }
 
 impl Node {
-    /// `first` says which cluster the node belongs to and how much memory it has. A clustered node's has no shards.
+    /// Like [`Node::with_chance`], for a caller that has no run to replay.
     pub fn new(name: String, incarnation: Incarnation, first: Topology) -> Self {
+        Self::with_chance(name, incarnation, first, Chance::unpredictable())
+    }
+
+    /// `first` says which cluster the node belongs to and how much memory it has. A clustered node's has no shards.
+    /// `chance` seeds the store's hash, and makes every random choice of the node.
+    pub fn with_chance(name: String, incarnation: Incarnation, first: Topology, chance: Chance) -> Self {
         let max_bytes = first.settings.max_memory_bytes;
         let limits = Limits { max_bytes, max_entries: first.settings.max_entries };
-        let store = Store::new(limits, |key| Slot::of(key).number());
+        let store = Store::with_seed(limits, |key| Slot::of(key).number(), chance.draw());
         store.set_policy(policy(first.settings.eviction));
         store.set_evict_only_expiring(first.settings.evict_only == EvictOnly::Expiring);
         store.set_compression(first.settings.compression == Compression::Auto);
         let view = Arc::new(View::new(Arc::new(first), incarnation));
-        let messages = Arc::new(Broker::new(incarnation, sizing::message_bytes(max_bytes) as usize));
+        let messages = Arc::new(Broker::new(incarnation, sizing::message_bytes(max_bytes) as usize, chance.clone()));
         messages.adopt(&view);
         Self {
             name,
@@ -138,14 +146,15 @@ impl Node {
             budget: Budget::new(max_bytes),
             other_logs: (0..MAX_SHARDS).map(|_| Mutex::default()).collect(),
             announced_domain: None,
-            tracker: Arc::default(),
+            tracker: Arc::new(Tracker::new(chance.clone())),
             messages,
             figures: FigureBoard::default(),
             fill_leases: Default::default(),
             holds: Holds::default(),
             scripts: Scripts::default(),
             scratch_stores: Mutex::default(),
-            hot_keys: HotKeys::default(),
+            hot_keys: HotKeys::new(chance.draw()),
+            chance,
             totals: Totals::default(),
             view: RwLock::new(view),
             lease: lease::Lease::default(),

@@ -27,18 +27,19 @@ use ringcache_topology::{Incarnation, Shard};
 pub use table::{Audience, Interest, Source};
 
 use crate::{
+    chance::Chance,
     signal::{Listener, Signal},
     view::View,
 };
 
 /// Which clients and nodes are to be told of which changes.
-#[derive(Default)]
 pub struct Tracker {
     table: Mutex<table::Table>,
     /// Lets writes skip the lock while nobody listens.
     active: AtomicBool,
     /// Changes when plain-port clients come or go, or the streams that they depend on do.
     demand: Signal,
+    chance: Chance,
 }
 
 /// Says that a subscriber has notices waiting.
@@ -57,8 +58,12 @@ impl Bell {
 }
 
 impl Tracker {
+    pub fn new(chance: Chance) -> Self {
+        Self { table: Mutex::default(), active: AtomicBool::new(false), demand: Signal::default(), chance }
+    }
+
     pub fn subscribe(self: &Arc<Self>, audience: Audience, interest: Interest) -> Subscription {
-        let (id, bell) = (rand::random_range(1..=u64::MAX), Arc::new(Bell::default()));
+        let (id, bell) = (self.chance.draw::<u64>().max(1), Arc::new(Bell::default()));
         let mut table = self.table.lock();
         table.add(id, audience, interest, bell.clone());
         self.active.store(true, Relaxed);

@@ -54,19 +54,18 @@ pub(crate) struct Stripe {
     cleared: Vec<Table>,
 }
 
-impl Default for Stripe {
-    fn default() -> Self {
-        let (traffic, queues, stats, reported, watches, ghosts, heap, counts, cleared) = Default::default();
-        let tables = Box::new(std::array::from_fn(|_| Table::default()));
-        Self { traffic, queues, stats, lasting_bytes: 0, reported, watches, tables, ghosts, heap, counts, cleared }
-    }
-}
-
 fn ghost_place(ghost: Entry<'_>) -> Place {
     Place::from_bits(ghost.deadline().0)
 }
 
 impl Stripe {
+    pub fn new(watch_seed: u64) -> Self {
+        let (traffic, queues, stats, reported, ghosts, heap, counts, cleared) = Default::default();
+        let watches = Watches::new(watch_seed);
+        let tables = Box::new(std::array::from_fn(|_| Table::default()));
+        Self { traffic, queues, stats, lasting_bytes: 0, reported, watches, tables, ghosts, heap, counts, cleared }
+    }
+
     pub fn all_stats(&self) -> Stats {
         let Traffic { hits, misses, sets } = self.traffic;
         Stats { hits, misses, sets, ..self.stats }

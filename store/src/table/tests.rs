@@ -21,7 +21,7 @@ struct Slot {
 impl Slot {
     fn filled(deadline: impl Fn(u32) -> u64) -> Self {
         let (table, heap, rehashed) = Default::default();
-        let mut slot = Self { table, heap, placer: Placer::new(|_| 0), rehashed, most_rehashed: 0, probes: 0 };
+        let mut slot = Self { table, heap, placer: Placer::new(|_| 0, [1, 2]), rehashed, most_rehashed: 0, probes: 0 };
         (0..ENTRIES).for_each(|n| slot.insert(n, Deadline(deadline(n))));
         slot
     }

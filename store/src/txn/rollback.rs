@@ -1,8 +1,6 @@
 //! Rolling a transaction back.
 
-use std::ops::Range;
-
-use foldhash::HashSet;
+use std::{collections::BTreeMap, ops::Range};
 
 use super::keys::Arrival;
 use crate::{Change, Entry, Journal, Key, Txn, undo::Earlier};
@@ -30,7 +28,8 @@ impl<J: Journal> Txn<'_, '_, J> {
     pub fn rollback(&mut self) {
         let Some(undo) = self.session.undo.take() else { return };
         let (store, is_forgotten) = (self.session.store, self.session.journal.rollback());
-        let mut changed = HashSet::default();
+        // Sorted, so that the order of the journal's records is the same in every process.
+        let mut changed = BTreeMap::new();
         for (name, place, earlier) in undo.steps.into_iter().rev() {
             let key = Key { bytes: &name, place };
             match earlier {
@@ -41,9 +40,9 @@ impl<J: Journal> Txn<'_, '_, J> {
                     string[offset..offset + bytes.len()].copy_from_slice(&bytes);
                 }),
             }
-            changed.extend((!is_forgotten).then_some((name, place)));
+            changed.extend((!is_forgotten).then_some(((place.db, name), place)));
         }
-        for (name, place) in changed {
+        for ((_, name), place) in changed {
             let key = Key { bytes: &name, place };
             match self.stored(key).map(|found| (found.entry().to_value(0).into_owned(), found.entry().deadline())) {
                 Some((value, deadline)) => value.changes(deadline, &mut |change| self.record(key, change)),

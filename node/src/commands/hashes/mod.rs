@@ -4,11 +4,7 @@ pub mod deadlines;
 
 use ringcache_store::{Deadline, Edit, Hash};
 
-use super::{
-    CommandError, Context, EventClass, Locked, Outcome, Request, ScanOptions,
-    float::Float,
-    sampling::{self, Sample},
-};
+use super::{CommandError, Context, EventClass, Locked, Outcome, Request, ScanOptions, float::Float, sampling::Sample};
 use crate::resp::parse_integer;
 
 fn read<'t>(txn: &'t mut Locked, request: Request) -> Result<Hash<'t>, CommandError> {
@@ -146,10 +142,10 @@ pub fn hvals(cx: &mut Context, request: Request) -> Outcome {
 pub fn hrandfield(cx: &mut Context, request: Request) -> Outcome {
     let (sample, hash) = (Sample::parse(request, Some(b"WITHVALUES"))?, read(cx.txn, request)?);
     let Some(sample) = sample else {
-        cx.reply.optional(hash.random(sampling::below).map(|field| field.name));
+        cx.reply.optional(hash.random(|bound| cx.node.chance.below(bound)).map(|field| field.name));
         return Ok(());
     };
-    let (places, nested) = (sample.draw(hash.len())?, cx.reply.is_resp3());
+    let (places, nested) = (sample.draw(hash.len(), &cx.node.chance)?, cx.reply.is_resp3());
     let mut fields = hash.select(&places);
     if !sample.paired {
         return cx.reply.array(places.len()).members(fields.map(|field| field.name));

@@ -6,11 +6,7 @@ pub mod ranges;
 
 use ringcache_store::{Edit, Growth, SortedSet};
 
-use super::{
-    CommandError, Context, EventClass, Locked, Outcome, Request, ScanOptions,
-    sampling::{self, Sample},
-    score,
-};
+use super::{CommandError, Context, EventClass, Locked, Outcome, Request, ScanOptions, sampling::Sample, score};
 
 fn read<'t>(txn: &'t mut Locked, request: Request) -> Result<SortedSet<'t>, CommandError> {
     Ok(txn.read::<SortedSet>(request.key(1))?.unwrap_or_default())
@@ -159,10 +155,10 @@ pub fn zrevrank(cx: &mut Context, request: Request) -> Outcome {
 pub fn zrandmember(cx: &mut Context, request: Request) -> Outcome {
     let (sample, set) = (Sample::parse(request, Some(b"WITHSCORES"))?, read(cx.txn, request)?);
     let Some(sample) = sample else {
-        cx.reply.optional(set.random(sampling::below).map(|(member, _)| member));
+        cx.reply.optional(set.random(|bound| cx.node.chance.below(bound)).map(|(member, _)| member));
         return Ok(());
     };
-    let ranks = sample.draw(set.len())?;
+    let ranks = sample.draw(set.len(), &cx.node.chance)?;
     cx.reply.ranked(ranks.len(), ranks.iter().filter_map(|&rank| set.nth(rank)), sample.paired)
 }
 

@@ -41,7 +41,7 @@ pub struct Holding<'r> {
 impl<'r> Holding<'r> {
     pub fn new(router: &'r Router) -> Self {
         let (view, since_ms) = (router.node.snapshot(), router.host.clock_ms());
-        Self { router, view, id: HoldId(rand::random()).0.to_be_bytes(), parts: Vec::new(), since_ms }
+        Self { router, view, id: HoldId(router.node.chance.draw()).0.to_be_bytes(), parts: Vec::new(), since_ms }
     }
 
     pub fn lease_ms(&self) -> u64 {

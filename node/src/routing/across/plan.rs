@@ -31,14 +31,13 @@ pub struct Plan {
     pub reads_are_counted: bool,
 }
 
-impl Default for Plan {
-    fn default() -> Self {
-        let (keys, listed, unlisted, unix_micros, reads_are_counted) = Default::default();
-        Self { keys, listed, unlisted, seed: rand::random(), unix_micros, reads_are_counted }
-    }
-}
-
 impl Plan {
+    /// `seed` is for the random numbers of scripts, which must be the same in every attempt.
+    pub fn new(seed: u32) -> Self {
+        let (keys, listed, unlisted, unix_micros, reads_are_counted) = Default::default();
+        Self { keys, listed, unlisted, seed, unix_micros, reads_are_counted }
+    }
+
     /// Makes the work depend on a key being as it was when the token was given.
     pub fn watch(&mut self, database: u8, key: &[u8], token: u64) {
         self.keys.entry((database, key.into())).or_default().watch = Some(token);

@@ -120,7 +120,7 @@ impl Executor<'_> {
             return Err(Failure::Interrupted(Interruption::Held));
         }
         txn.begin_undo();
-        let (mut work, start) = (Work::new(node, self.view, rand::random()), out.len());
+        let (mut work, start) = (Work::new(node, self.view, node.chance.draw()), out.len());
         let cx = &mut Context { node, txn: &mut txn, reply: Reply::new(out, protocol), default_deadline, clock_ms };
         let mut outcome = requests.iter().try_for_each(|&request| {
             work.run(cx, &mut OwnShard { view: self.view, port: self.port }, request).map_err(Failure::Interrupted)?;
