@@ -166,6 +166,7 @@ impl Clients {
                 return true;
             }
             let Some(replies) = ledger.watch(node, || (&mut call.replies).now_or_never()) else { return true };
+            ledger.trace(&replies);
             let mut replies = &replies[..];
             for intent in &call.intents {
                 match Value::read(&mut replies).expect("a reply to each request") {

@@ -120,6 +120,7 @@ impl Forwarded {
     /// Runs the next frame, if one has come.
     pub fn run_next(&mut self, router: &Router, network: &Network, ledger: &mut Ledger) -> Result<bool, Closed> {
         let Some(frame) = self.end.receive(network)? else { return Ok(false) };
+        ledger.trace(&frame);
         let served = ledger.watch(&router.node, || serve_frame(router, frame)).expect("a well-formed request");
         let router = router.clone();
         self.settling.push((served.is_pending(), async move { served.settle(&router).await }.boxed_local()));

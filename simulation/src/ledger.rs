@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    hash::{DefaultHasher, Hash, Hasher},
     sync::{Arc, Weak},
 };
 
@@ -19,6 +20,8 @@ use crate::{
 
 const KEYS: usize = 63;
 const DATABASES: [u8; 4] = [0, 0, 1, 15];
+/// Further on, a long message is mostly padding, which would take long to hash.
+const TRACED_BYTES: usize = 512;
 
 struct State {
     contents: Contents,
@@ -64,6 +67,7 @@ pub struct Ledger {
     refused: Vec<Token>,
     /// The view under which each primary's keys were last looked at.
     checked: BTreeMap<Incarnation, Weak<View>>,
+    trace: DefaultHasher,
 }
 
 impl Ledger {
@@ -85,11 +89,22 @@ impl Ledger {
             runs: BTreeMap::new(),
             refused: Vec::new(),
             checked: BTreeMap::new(),
+            trace: DefaultHasher::new(),
         }
     }
 
     pub fn fail(&mut self, violation: String) {
         self.violation.get_or_insert(violation);
+    }
+
+    /// Adds a message to the [`Ledger::digest`].
+    pub(crate) fn trace(&mut self, bytes: &[u8]) {
+        (bytes.len(), &bytes[..bytes.len().min(TRACED_BYTES)]).hash(&mut self.trace);
+    }
+
+    /// Stands for the logs, forwarded requests and replies so far. It tells apart two runs that had the same faults.
+    pub(crate) fn digest(&self) -> u64 {
+        self.trace.finish()
     }
 
     pub fn mark(&self, key: usize) -> Mark {
@@ -108,13 +123,19 @@ impl Ledger {
             if view.route(self.keys[index].slot) != Route::Local {
                 continue;
             }
-            let contents = self.keys[index].name.stored(node);
-            if let Some(origin) = self.check_read(self.mark(index), &contents)
-                && origin + 1 < self.keys[index].states.len()
-            {
-                self.keys[index].states.push(State { contents, origin });
-                self.undone += 1;
-            }
+            // The store's hash decides the order of scans and copies, so it has to replay too.
+            node.store.place(self.keys[index].name.text.as_bytes()).hash(&mut self.trace);
+            self.note_served(index, self.keys[index].name.stored(node));
+        }
+    }
+
+    /// A node that has come to serve a key has these contents for it, which may be those of an earlier state.
+    pub fn note_served(&mut self, key: usize, contents: Contents) {
+        if let Some(origin) = self.check_read(self.mark(key), &contents)
+            && origin + 1 < self.keys[key].states.len()
+        {
+            self.keys[key].states.push(State { contents, origin });
+            self.undone += 1;
         }
     }
 
@@ -129,17 +150,25 @@ impl Ledger {
             from = from.plus(bytes.len());
             logged.extend_from_slice(&bytes);
         }
+        self.trace(&logged);
         for effect in Entries::decode(&logged).expect("a well-formed log").effects {
             if let Some(&key) = effects::key_of(effect).and_then(|name| self.by_name.get(name)) {
-                self.note_write(key, node, position);
+                self.note_write(key, self.keys[key].name.stored(node), position, |earlier| node.log.includes(earlier));
             }
         }
         outcome
     }
 
-    fn note_write(&mut self, key: usize, node: &Node, position: Position) {
-        let Key { name, states, .. } = &mut self.keys[key];
-        let (contents, state) = (name.stored(node), states.len());
+    /// A write at this position has left these contents. `is_in_log` says which positions the writer's log includes.
+    pub fn note_write(
+        &mut self,
+        key: usize,
+        contents: Contents,
+        position: Position,
+        is_in_log: impl Fn(Position) -> bool,
+    ) {
+        let states = &mut self.keys[key].states;
+        let state = states.len();
         let mut added = contents.clone();
         for kept in &states[state - 1].contents {
             added.iter().position(|token| token == kept).map(|at| added.remove(at));
@@ -150,7 +179,7 @@ impl Ledger {
         for token in added {
             // A first run that a change of primary undid is in no log that this node's continues.
             let earlier = self.runs.insert(token, Run { state, position });
-            if earlier.is_some_and(|earlier| node.log.includes(earlier.position)) {
+            if earlier.is_some_and(|earlier| is_in_log(earlier.position)) {
                 self.fail(format!("write {token} to {} took effect twice", self.keys[key].name));
             }
             if self.refused.contains(&token) {
@@ -159,15 +188,22 @@ impl Ledger {
         }
     }
 
-    /// Returns the latest state that has these contents.
+    /// Returns the latest state that has these contents and, if no write may be lost, comes from the acknowledged one.
+    ///
+    /// It is not enough that the state is later than that one. A failover can undo a write and a second can restore it
+    /// before it is acknowledged, and the states in between lack the write.
     pub fn check_read(&mut self, began: Mark, contents: &Contents) -> Option<usize> {
-        let Key { name, states, .. } = &self.keys[began.key];
-        let found = states.iter().rposition(|state| state.contents == *contents);
-        if found.is_none() {
+        let key = &self.keys[began.key];
+        let Key { name, states, .. } = key;
+        let mut alike = (0..states.len()).rev().filter(|&at| states[at].contents == *contents).peekable();
+        if alike.peek().is_none() {
             self.fail(format!("{name} is {contents:?}, which it has never been"));
-        } else if self.expects_no_loss && found < Some(began.acknowledged) {
+            return None;
+        }
+        let found = alike.find(|&at| !self.expects_no_loss || key.comes_from(at, began.acknowledged));
+        if found.is_none() {
             let acknowledged = &states[began.acknowledged].contents;
-            self.fail(format!("{name} is {contents:?}, and {acknowledged:?} was acknowledged after that"));
+            self.fail(format!("{name} is {contents:?}, although {acknowledged:?} was acknowledged"));
         }
         found
     }
@@ -214,28 +250,13 @@ impl Key {
 
     /// Whether the key's present state comes from this one. A change of primary can go back behind a write that no
     /// majority has yet, and a second change can return to the log that has it.
-    fn stands(&self, state: usize) -> bool {
-        let earlier = |&at: &usize| Some(self.states[at].origin).filter(|&origin| origin < at).or(at.checked_sub(1));
-        std::iter::successors(Some(self.states.len() - 1), earlier).any(|at| at == state)
+    pub fn stands(&self, state: usize) -> bool {
+        self.comes_from(self.states.len() - 1, state)
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_state_stands_only_while_the_present_one_comes_from_it() {
-        let mut key = Ledger::new(true).keys.remove(0);
-        let mut standing_after = |origin| {
-            key.states.push(State { contents: Contents::new(), origin });
-            (0..key.states.len()).filter(|&state| key.stands(state)).collect::<Vec<_>>()
-        };
-        assert_eq!(standing_after(1), [0, 1]);
-        assert_eq!(standing_after(2), [0, 1, 2]);
-        // A primary that lacks the second write takes one of its own, and then the first primary returns.
-        assert_eq!(standing_after(1), [0, 1, 3]);
-        assert_eq!(standing_after(4), [0, 1, 3, 4]);
-        assert_eq!(standing_after(2), [0, 1, 2, 5]);
+    /// Whether `later` is `state`, or was made from it by writes.
+    fn comes_from(&self, later: usize, state: usize) -> bool {
+        let earlier = |&at: &usize| Some(self.states[at].origin).filter(|&origin| origin < at).or(at.checked_sub(1));
+        std::iter::successors(Some(later), earlier).any(|at| at == state)
     }
 }

@@ -29,6 +29,7 @@ mod values;
 mod weather;
 mod world;
 
+pub use ledger::Ledger;
 pub use outcomes::{Outcome, Outcomes};
 pub use weather::{Defect, TIMEOUT_MS, Weather};
 pub use world::World;

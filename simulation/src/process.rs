@@ -4,6 +4,7 @@ use std::{net::IpAddr, sync::Arc};
 
 use rand::RngExt;
 use ringcache_node::{
+    chance::Chance,
     clock::Now,
     routing::Router,
     signal::Listener,
@@ -39,7 +40,8 @@ pub struct Process {
 impl Process {
     pub fn start(name: String, address: IpAddr, max_memory_bytes: u64, network: &mut Network) -> Self {
         let first = Topology::empty("uid".into(), Settings { max_memory_bytes, ..Settings::default() });
-        let node = Arc::new(Node::new(name, Incarnation(network.rng.random()), first));
+        let seed = network.rng.random();
+        let node = Arc::new(Node::with_chance(name, Incarnation(seed), first, Chance::seeded(seed)));
         let host = Arc::new(SimulatedHost::new(network.now_ms, network.rng.random_range(960..=1040)));
         network.listeners.insert(address, Vec::new());
         Self {

@@ -131,6 +131,7 @@ impl World {
             self.ledger.pairs.check_atomicity()?;
         }
         self.note(format!("{} writes were acknowledged", self.ledger.acknowledged));
+        self.note(format!("the digest of the traffic is {:016x}", self.ledger.digest()));
         (0..self.ledger.undone).for_each(|_| self.outcomes.reach(Outcome::UndoneWrite));
         self.compare_replicas()
     }

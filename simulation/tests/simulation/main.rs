@@ -1,0 +1,150 @@
+//! Each seed draws a cluster and a run of faults. The named seeds always run, and the environment chooses the others:
+//!
+//! - `SIMULATION_FIRST_SEED=5000` starts them there, and not at 0.
+//! - `SIMULATION_SEEDS=10000` runs that many, and not 240.
+//! - `SIMULATION_SEED=17` replays that one alone, and prints what happens.
+
+mod ledger;
+
+use std::{
+    collections::BTreeSet,
+    panic::{AssertUnwindSafe, catch_unwind},
+    process::Command,
+};
+
+use ringcache_simulation::{
+    Defect,
+    Outcome::{self, *},
+    Outcomes, TIMEOUT_MS, Weather, World,
+};
+
+const DEFAULT_SEEDS: u64 = 240;
+const COMMAND: &str = "cargo test --workspace --test simulation -- --nocapture";
+
+/// Seeds that once found a fault in the product:
+///
+/// - 2448: a read of two shards overlapped a rename between them, and found the value under neither name.
+/// - 7126: a read of two shards saw a rename half done, with the value under both names.
+/// - 8771: a write that one primary had declared lost ran again, after a later failover had brought it back.
+const NAMED_SEEDS: [u64; 3] = [2448, 7126, 8771];
+
+/// Seeds that reach an outcome which so few reach in their weather that 240 others could miss it.
+const RARE_SEEDS: [(u64, Outcome); 3] = [(30, LapsedCommit), (38, LapsedCommit), (201, FinishedMove)];
+
+fn number(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().expect(name))
+}
+
+fn seeds() -> BTreeSet<u64> {
+    if let Some(seed) = number("SIMULATION_SEED") {
+        return [seed].into();
+    }
+    let first = number("SIMULATION_FIRST_SEED").unwrap_or(0);
+    let varied = first..first + number("SIMULATION_SEEDS").unwrap_or(DEFAULT_SEEDS);
+    varied.chain(NAMED_SEEDS).chain(RARE_SEEDS.map(|(seed, _)| seed)).collect()
+}
+
+/// Runs the seeds that fall to one kind of weather. A full run must also reach each of the outcomes.
+fn run(weather: Weather, expected: &[Outcome]) {
+    let (seeds, mut reached, mut failures) = (seeds(), Outcomes::default(), Vec::new());
+    let mut each = Vec::new();
+    for &seed in seeds.iter().filter(|&&seed| Weather::of(seed) == weather) {
+        let mut world = World::new(seed, None);
+        // A panic in a node is a failure like any other, and needs its seed as much.
+        let result = catch_unwind(AssertUnwindSafe(|| world.run())).unwrap_or_else(|_| Err("it panicked".into()));
+        if let Err(violation) = result {
+            let replay = format!("SIMULATION_SEED={seed} {COMMAND}");
+            failures.push(format!("seed {seed}: {violation}\nReplay it with: {replay}"));
+            println!("{}\n{}", world.history.join("\n"), failures[failures.len() - 1]);
+        } else if seeds.len() == 1 {
+            println!("{}", world.history.join("\n"));
+        }
+        each.push((seed, world.outcomes.clone()));
+        reached.add(&world.outcomes);
+    }
+    println!("{weather:?}: {reached:?}");
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    // A change to the nodes can change what a seed does. Unnoticed, that would leave the last check to luck.
+    for (seed, outcome) in RARE_SEEDS.into_iter().filter(|(seed, _)| each.iter().any(|(ran, _)| ran == seed)) {
+        let reaching: Vec<_> = each.iter().filter(|(_, it)| it.count(outcome) > 0).map(|(seed, _)| *seed).collect();
+        assert!(
+            reaching.contains(&seed),
+            "seed {seed} no longer reaches {outcome:?}; in RARE_SEEDS, replace it with one of {reaching:?}"
+        );
+    }
+    let missed: Vec<_> = expected.iter().filter(|&&outcome| reached.count(outcome) == 0).collect();
+    assert!(
+        missed.is_empty() || seeds.len() < DEFAULT_SEEDS as usize,
+        "no seed reached {missed:?}\nReplay them with: SIMULATION_FIRST_SEED={} SIMULATION_SEEDS={} {COMMAND}",
+        number("SIMULATION_FIRST_SEED").unwrap_or(0),
+        number("SIMULATION_SEEDS").unwrap_or(DEFAULT_SEEDS),
+    );
+}
+
+/// These seeds do not vary: the question is whether the checks can notice the defect, not whether every seed meets it.
+fn assert_caught(defect: Defect, violation: &str) {
+    let caught = (0..60).find_map(|seed| Some((seed, World::new(seed, Some(defect)).run().err()?)));
+    assert!(caught.as_ref().is_some_and(|(_, caught)| caught.contains(violation)), "{caught:?}");
+}
+
+#[test]
+fn quorum_keeps_every_acknowledged_write_while_a_majority_keeps_its_data() {
+    let notices = ["Promoted", "HandedOver", "Rebalanced", "MoveAbandoned"].map(Notice);
+    let writes = [LapsedCommit, UnconfirmedCommit, BrokenForward, Uncertain, NoMajority, SpreadWrite, UndoneWrite];
+    run(
+        Weather::WithinQuorum,
+        &[&notices[..], &writes, &[PartialResync, FullResync, RenameAcrossShards, UncertainRename, FinishedMove]]
+            .concat(),
+    );
+}
+
+#[test]
+fn planned_changes_keep_every_acknowledged_write_without_quorum() {
+    run(
+        Weather::Planned,
+        &[Notice("HandedOver"), Notice("Rebalanced"), PartialResync, SpreadWrite, RenameAcrossShards, FinishedMove],
+    );
+}
+
+#[test]
+fn any_faults_leave_one_writer_and_the_cluster_comes_back() {
+    run(Weather::Wild, &[Notice("Promoted"), Notice("DataLost"), LapsedCommit, Uncertain, UndoneWrite, FullResync]);
+}
+
+#[test]
+fn a_batch_that_the_operator_seals_and_never_switches_is_served_again_within_a_failover() {
+    for seed in 0..12 {
+        let held_ms = World::new(seed, None).run_with_an_abandoned_seal();
+        assert!(held_ms.as_ref().is_ok_and(|&ms| ms <= TIMEOUT_MS), "seed {seed}: {held_ms:?}");
+    }
+}
+
+#[test]
+fn without_fencing_there_are_two_writers() {
+    assert_caught(Defect::NoFencing, "two writers");
+}
+
+#[test]
+fn a_set_that_runs_again_after_an_unknown_outcome_takes_effect_twice() {
+    assert_caught(Defect::RepeatedSets, "took effect twice");
+}
+
+/// Hash tables and generators that seed themselves are alike within a process, so it takes another to find them out.
+#[test]
+fn a_seed_replays_in_another_process() {
+    for (seed, test) in [
+        (3, "quorum_keeps_every_acknowledged_write_while_a_majority_keeps_its_data"),
+        (4, "planned_changes_keep_every_acknowledged_write_without_quorum"),
+        (5, "any_faults_leave_one_writer_and_the_cluster_comes_back"),
+    ] {
+        let mut world = World::new(seed, None);
+        world.run().unwrap();
+        let here = world.history.join("\n");
+        let mut other = Command::new(std::env::current_exe().unwrap());
+        let output =
+            other.args(["--exact", test, "--nocapture"]).env("SIMULATION_SEED", seed.to_string()).output().unwrap();
+        let there = String::from_utf8_lossy(&output.stdout);
+        // The history's last line is a digest of the run's traffic.
+        assert!(output.status.success() && there.contains(&here), "seed {seed} here:\n{here}\n\nand there:\n{there}");
+    }
+}
