@@ -8,7 +8,7 @@
 services:
   cache:
     build: .
-    image: ringcache:0.2.0
+    image: ringcache:0.3.0
     command: [cache-operator, local, /manifests/demo.yaml]
     network_mode: host
     init: true

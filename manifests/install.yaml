@@ -4890,7 +4890,7 @@ metadata:
     app.kubernetes.io/name: ringcache
     app.kubernetes.io/instance: "ringcache"
     app.kubernetes.io/component: operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
   namespace: ringcache-system
 spec:
   maxUnavailable: 1
@@ -4910,7 +4910,7 @@ metadata:
     app.kubernetes.io/name: ringcache
     app.kubernetes.io/instance: "ringcache"
     app.kubernetes.io/component: operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
   namespace: ringcache-system
 ---
 # Source: ringcache/templates/rbac.yaml
@@ -4922,7 +4922,7 @@ metadata:
     app.kubernetes.io/name: ringcache
     app.kubernetes.io/instance: "ringcache"
     app.kubernetes.io/component: operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   # patch removes the switchover annotation once it is fulfilled.
   - apiGroups: [ringcache.dev]
@@ -5009,7 +5009,7 @@ metadata:
     app.kubernetes.io/name: ringcache
     app.kubernetes.io/instance: "ringcache"
     app.kubernetes.io/component: operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -5058,7 +5058,7 @@ metadata:
     app.kubernetes.io/name: ringcache
     app.kubernetes.io/instance: "ringcache"
     app.kubernetes.io/component: operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
   namespace: ringcache-system
 spec:
   selector:
@@ -5079,7 +5079,7 @@ metadata:
     app.kubernetes.io/name: ringcache
     app.kubernetes.io/instance: "ringcache"
     app.kubernetes.io/component: operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
   namespace: ringcache-system
 spec:
   replicas: 2
@@ -5115,11 +5115,11 @@ spec:
                     app.kubernetes.io/component: operator
       containers:
         - name: operator
-          image: "ringcache:0.2.0"
+          image: "ringcache:0.3.0"
           imagePullPolicy: IfNotPresent
           command: [cache-operator, run]
           args:
-            - --image=ringcache:0.2.0
+            - --image=ringcache:0.3.0
             - --lease-name=ringcache-operator
             - --log-level=info
             - --log-format=text
@@ -5156,7 +5156,7 @@ metadata:
     app.kubernetes.io/name: ringcache
     app.kubernetes.io/instance: "ringcache"
     app.kubernetes.io/component: operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   # The rule cannot be evaluated unless both amounts are set, and then there is nothing to refuse.
   failurePolicy: Ignore
@@ -5181,7 +5181,7 @@ metadata:
     app.kubernetes.io/name: ringcache
     app.kubernetes.io/instance: "ringcache"
     app.kubernetes.io/component: operator
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   policyName: ringcache-operator
   validationActions: [Deny]
