@@ -1,6 +1,6 @@
 # One small image with cache-server and cache-operator, linked statically.
 #
-#   docker build -t ringcache:0.2.0 .
+#   docker build -t ringcache:0.3.0 .
 #
 # With `--build-arg BINARIES=prebuilt`, the build context is a folder that holds the two binaries instead.
 ARG BINARIES=compiled
@@ -12,7 +12,7 @@ COPY . .
 ARG TARGETPLATFORM
 RUN --mount=type=cache,id=ringcache-registry-${TARGETPLATFORM},target=/usr/local/cargo/registry \
     --mount=type=cache,id=ringcache-target-${TARGETPLATFORM},target=/cache \
-    CARGO_TARGET_DIR=/cache scripts/build-static /out -p cache-server -p cache-operator
+    CARGO_TARGET_DIR=/cache scripts/build-shipping /out
 
 FROM scratch AS prebuilt
 COPY cache-server cache-operator /out/

@@ -1,30 +1,39 @@
 # Build products stay outside the checkout, so that another clone reuses them.
 export RINGCACHE_CACHE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/ringcache
 export CARGO_TARGET_DIR ?= $(RINGCACHE_CACHE)/target
+# Each commit is tried with simulation seeds of its own.
+export SIMULATION_FIRST_SEED ?= $(shell printf %d 0x$$( (git rev-parse HEAD 2>/dev/null || echo 0) | cut -c1-8))
 
 SCRIPTS = $(shell grep -rlE '^\#!.*sh$$|^\# shellcheck shell' .ci bench cache-server/dashboard client e2e follow fuzz scripts)
 BINARIES = $(RINGCACHE_CACHE)/e2e/binaries
 
-.PHONY: demo test lint generate manual release clients apps soak dashboard e2e chaos simulate fuzz bench cluster-compile cluster-up cluster-down
+.PHONY: demo build test lint generate manual release clients apps soak dashboard e2e chaos simulate fuzz bench
+.PHONY: bench-programs cluster-up cluster-down
 .NOTPARALLEL:
 
 demo:
-	cargo build --locked --release --workspace --bins
-	cargo run --locked --release --quiet --bin ringcache-demo -- manifests/examples/demo.yaml
+	@echo "Compiling the cache, the operator and the demo. The first time, this takes a few minutes."
+	cargo build --locked --profile trial --no-default-features \
+		-p cache-server -p cache-operator -p ringcache-e2e --bin cache-server --bin cache-operator --bin ringcache-demo
+	@echo "Running manifests/examples/demo.yaml on local processes. The build is not optimised, so it shows no speed."
+	$(CARGO_TARGET_DIR)/trial/ringcache-demo manifests/examples/demo.yaml
 
-test:
-	scripts/need redis-server redis-cli prometheus
-	scripts/install-redis $(RINGCACHE_CACHE)/redis
-	client/install-postgres
-	follow/install-servers
-	cargo build --locked --workspace --bins
-	cargo test --locked --workspace
-	cargo test --locked --workspace --test monitoring
+# The programs that the tests start.
+build:
+	cargo build --locked --profile test --workspace --bins
 
+# TESTS narrows the run to the tests with one of these words in their name, as in `make test TESTS=failover`.
+test: build
+	scripts/need redis-server redis-cli prometheus initdb
+	scripts/run-tests $(TESTS)
+	$(if $(TESTS),,cargo test --locked --workspace --doc)
+
+# Clippy has a build folder of its own, so that it does not lock other builds out.
 lint:
 	scripts/need rustfmt clippy shellcheck luacheck g++
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --features ringcache-fuzz/libfuzzer --all-targets --test kind --test clients --test apps --test monitoring -- -D warnings
+	cargo clippy --locked --workspace --target-dir $(CARGO_TARGET_DIR)/lint --features ringcache-fuzz/libfuzzer \
+		--all-targets --test kind --test clients --test apps -- -D warnings
 	shellcheck --external-sources $(SCRIPTS)
 	cd script && luacheck --quiet src
 	scripts/tool actionlint
@@ -33,22 +42,21 @@ lint:
 
 generate:
 	scripts/generate
-	RINGCACHE_GENERATE=1 cargo test --locked --workspace --test reference --test manual
+	RINGCACHE_GENERATE=1 scripts/run-tests --test node --test manual reference::
 
-clients:
+clients: build
 	e2e/clients/build $(RINGCACHE_CACHE)/clients
-	cargo build --locked --workspace --bins
-	RINGCACHE_CLIENTS=$(RINGCACHE_CACHE)/clients cargo test --locked --workspace --test clients -- --nocapture
+	RINGCACHE_CLIENTS=$(RINGCACHE_CACHE)/clients scripts/run-tests --test clients
 
-# LAYERS narrows the run, as in `make apps LAYERS=python`.
-apps:
+# LAYERS narrows the run to some layers or languages, as in `make apps LAYERS=python,redisson`.
+apps: build
 	e2e/apps/install $(RINGCACHE_CACHE)/apps
-	cargo build --locked --workspace --bins
-	RINGCACHE_APPS=$(RINGCACHE_CACHE)/apps cargo test --locked --workspace --test apps -- --nocapture --test-threads 1 $(LAYERS)
+	RINGCACHE_APPS=$(RINGCACHE_CACHE)/apps scripts/run-tests --test apps --success-output final
 
 # SOAK holds the options, as in `make soak SOAK="--seed 7 --rounds 50"`. With --kind it runs on kind.
-soak:
-	scripts/build-static $(BINARIES) --workspace --bins
+soak: build
+	scripts/build-shipping $(BINARIES)
+	install $(CARGO_TARGET_DIR)/debug/ringcache-soak $(BINARIES)/
 	$(if $(findstring --kind,$(SOAK)),e2e/cluster run) $(BINARIES)/ringcache-soak $(SOAK)
 
 manual:
@@ -60,9 +68,10 @@ release:
 dashboard:
 	cache-server/dashboard/check
 
-# TESTS narrows the run, as in `make e2e TESTS=failover`.
+# TESTS narrows the run here too. The tests are built first, because the cluster's sandbox has no network.
 e2e:
-	program=$$(scripts/test-program kind) && [ -x "$$program" ] && e2e/cluster run "$$program" --test-threads 1 $(TESTS)
+	scripts/run-tests --test kind --no-run
+	e2e/cluster run scripts/run-tests --offline --test kind $(TESTS)
 
 simulate:
 	SIMULATION_SEEDS=$(or $(SEEDS),10000) cargo test --locked --release --workspace --test simulation
@@ -70,22 +79,22 @@ simulate:
 fuzz:
 	fuzz/run $(or $(FUZZ_SECONDS),300)
 
+bench-programs:
+	scripts/build-shipping $(BINARIES)
+	scripts/build-static $(BINARIES) -p ringcache-bench
+
 # BENCHMARKS narrows the run to names in docs/performance.md, TRACES=FOLDER adds the hit ratios, and VALUES=FOLDER
 # compression. The tables go into the manual, unless SCALE_DOWN=N asks for a trial at an Nth of the size.
-bench:
-	command -v xz >/dev/null || scripts/need xz-utils
-	bench/install-peers $(RINGCACHE_CACHE)/peers
-	scripts/build-static $(BINARIES) --workspace --bins
-	PATH=$(RINGCACHE_CACHE)/peers/bin:$$PATH $(BINARIES)/ringcache-bench $(BENCHMARKS) \
+bench: bench-programs
+	scripts/need xz memcached
+	redis=$$(scripts/conda-package newest-redis) && valkey=$$(scripts/conda-package valkey) && \
+		PATH=$$redis:$$valkey:$$PATH $(BINARIES)/ringcache-bench $(BENCHMARKS) \
 		$(if $(TRACES),--traces $(TRACES)) $(if $(VALUES),--values $(VALUES)) \
 		$(if $(SCALE_DOWN),--scale-down $(SCALE_DOWN),--docs docs)
 
 # BENCHMARKS=fleet measures the operator with 100 caches instead. The harness yields the CPU to what it measures.
-chaos:
+chaos: bench-programs
 	RINGCACHE_CHECKER_CPU=500m e2e/cluster run nice -n 19 $(BINARIES)/ringcache-bench $(or $(BENCHMARKS),chaos)
-
-cluster-compile:
-	e2e/cluster compile
 
 cluster-up:
 	e2e/cluster up

@@ -9,21 +9,20 @@ permissions:
   contents: read
 
 jobs:
-  test:
-    # The runner comes with Rust, Docker, kind, kubectl and helm.
+  # Together these are the steps of .ci/run, and the demo.
+  make:
+    strategy:
+      fail-fast: false
+      matrix:
+        targets: [lint manual, test, dashboard clients apps, soak e2e, demo]
     runs-on: ubuntu-24.04
-    timeout-minutes: 60
+    timeout-minutes: 45
     steps:
       - uses: actions/checkout@v4
-      - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
-      - uses: actions/cache@v4
+      - uses: ./.github/actions/setup
         with:
-          path: |
-            ~/.cargo/registry
-            ~/.cache/ringcache/target
-          key: build-${{ hashFiles('Cargo.lock') }}
-          restore-keys: build-
-      - run: .ci/run
+          cache: ${{ matrix.targets }}
+      - run: make --keep-going ${{ matrix.targets }}
 
   image:
     runs-on: ubuntu-24.04

@@ -148,6 +148,9 @@ pub fn run(runs: usize, only: &str) {
         ("Primary's node lost", &[LoseNode], runs),
         ("The leading operator lost with it", &[KillWithOperator], runs.min(3)),
     ];
+    let outage_event = "Operator or API server down for 2 minutes";
+    let mut names = events.iter().map(|(event, ..)| *event).chain([outage_event]);
+    assert!(names.any(|event| event.contains(only)), "no event has {only:?} in its name");
     for (event, faults, runs) in events.into_iter().filter(|(event, ..)| event.contains(only)) {
         // In turns, or starting one cache's pod would take the CPU from the other's failover.
         for ((mode, _), cache) in MODES.iter().zip(&caches) {
@@ -156,13 +159,12 @@ pub fn run(runs: usize, only: &str) {
             cache.wait_ready();
         }
     }
-    let event = "Operator or API server down for 2 minutes";
-    if !event.contains(only) {
+    if !outage_event.contains(only) {
         return;
     }
     caches.iter().for_each(Cache::wait_ready);
     let (asynchronous, quorum): (Vec<_>, Vec<_>) = (0..runs.min(3)).map(|run| outage(&caches, run).into()).unzip();
     for ((mode, _), tallies) in MODES.iter().zip([asynchronous, quorum]) {
-        row(event, mode, &tallies);
+        row(outage_event, mode, &tallies);
     }
 }

@@ -20,6 +20,14 @@ pub fn binary(name: &str) -> PathBuf {
     found.unwrap_or_else(|| panic!("{name} is not built; run `cargo build --workspace` first"))
 }
 
+/// A program from one of the packages that `scripts/conda-package` pins. The first call on a machine installs it.
+pub fn conda_program(package: &str, name: &str) -> PathBuf {
+    let mut installer = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/conda-package"));
+    let output = installer.arg(package).stderr(Stdio::inherit()).output().expect("the installer runs");
+    assert!(output.status.success(), "cannot install {package}");
+    PathBuf::from(String::from_utf8_lossy(&output.stdout).trim()).join(name)
+}
+
 pub fn signal(pid: u32, signal: Signal) {
     kill_process(Pid::from_raw(pid as i32).expect("a process id"), signal).expect("the process exists");
     if signal == Signal::STOP {

@@ -14,10 +14,15 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 pub fn until_ok<T, E: Debug>(what: &str, mut attempt: impl FnMut() -> Result<T, E>) -> T {
     let started = Instant::now();
     loop {
+        let attempted = Instant::now();
         match attempt() {
             Ok(value) => return value,
             Err(error) if started.elapsed() > DEADLINE => panic!("gave up waiting for {what}: {error:?}"),
-            Err(_) => thread::sleep((started.elapsed() / 20).clamp(Duration::from_millis(2), LONGEST_PAUSE)),
+            Err(_) => {
+                // A costly attempt, such as a run of kubectl, must leave the processor to what it is waiting for.
+                let pause = (started.elapsed() / 20).max(attempted.elapsed() * 3);
+                thread::sleep(pause.clamp(Duration::from_millis(2), LONGEST_PAUSE));
+            }
         }
     }
 }

@@ -62,8 +62,11 @@ impl Layers {
             layers.extend(program.answer(LANGUAGES[index]).split(' ').map(|layer| (layer.to_string(), index)));
         }
         if let Some(chosen) = std::env::var("LAYERS").ok().filter(|chosen| !chosen.is_empty()) {
-            let known = |name| layers.iter().find(|(layer, _)| layer == name).cloned();
-            layers = chosen.split(',').map(|name| known(name).unwrap_or_else(|| panic!("no layer {name}"))).collect();
+            let is_named = |(layer, program): &(String, usize), name| layer == name || LANGUAGES[*program] == name;
+            for name in chosen.split(',') {
+                assert!(layers.iter().any(|layer| is_named(layer, name)), "there is no layer or language {name:?}");
+            }
+            layers.retain(|layer| chosen.split(',').any(|name| is_named(layer, name)));
         }
         Self { programs, layers, checks: 0, failures: Vec::new() }
     }

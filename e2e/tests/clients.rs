@@ -11,7 +11,12 @@ use std::{
     time::Duration,
 };
 
-use ringcache_e2e::{checker::Checker, local::LocalCluster, process::Signal, wait};
+use ringcache_e2e::{
+    checker::{Checker, UNCERTAIN_PER_FAILURE},
+    local::LocalCluster,
+    process::Signal,
+    wait,
+};
 
 const ON_BOTH_PORTS: [&str; 8] =
     ["redis-py", "redis-py-cache", "ioredis", "node-redis", "go-redis", "rueidis", "jedis", "lettuce"];
@@ -130,7 +135,7 @@ fn every_client_reads_what_it_wrote_through_a_scale_out_and_failovers() {
     }
     drop(stop);
     clients.into_iter().for_each(|client| client.thread.join().unwrap());
-    redis_rs.finish().assert_nothing_lost();
+    redis_rs.finish().assert_nothing_lost(UNCERTAIN_PER_FAILURE);
 }
 
 #[test]

@@ -4,9 +4,11 @@
 mod api;
 pub mod crd;
 pub mod drive;
+#[cfg(feature = "kubernetes")]
 pub mod kubernetes;
 pub mod local;
 pub mod metrics;
+#[cfg(feature = "kubernetes")]
 pub mod status;
 
 pub use ringcache_planner as plan;

@@ -3,7 +3,9 @@ use std::{
     path::Path,
 };
 
-use cache_operator::{crd, kubernetes, local, status};
+use cache_operator::{crd, local};
+#[cfg(feature = "kubernetes")]
+use cache_operator::{kubernetes, status};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -25,6 +27,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the Kubernetes controller
+    #[cfg(feature = "kubernetes")]
     Run(kubernetes::Options),
     /// Print the CacheCluster CustomResourceDefinition
     Crd,
@@ -33,8 +36,10 @@ enum Command {
     /// Copy a Redis, a Valkey or another ringcache into a cache, and keep up with its changes
     Follow(Box<ringcache_follow::Options>),
     /// Store and read a few keys in a cache, as `helm test` does
+    #[cfg(feature = "kubernetes")]
     SmokeTest(kubernetes::smoke::Options),
     /// Show a cache's shards, health, load and hottest keys
+    #[cfg(feature = "kubernetes")]
     Status(status::Options),
 }
 
@@ -59,6 +64,7 @@ async fn main() -> anyhow::Result<()> {
     let logs = tracing_subscriber::fmt().with_max_level(cli.log_level).with_target(false).with_writer(std::io::stderr);
     match cli.log_format {
         // It explains its own failures, and the libraries' logs would land in the middle of its screen.
+        #[cfg(feature = "kubernetes")]
         _ if matches!(cli.command, Command::Status(_)) && cli.log_level <= tracing::Level::INFO => {}
         LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
         LogFormat::Json => logs.json().flatten_event(true).init(),
@@ -71,11 +77,14 @@ async fn main() -> anyhow::Result<()> {
         }
     };
     match cli.command {
+        #[cfg(feature = "kubernetes")]
         Command::Run(options) => kubernetes::run(options, stop).await?,
         Command::Crd => std::io::stdout().write_all(serde_saphyr::to_string(&crd::definition())?.as_bytes())?,
         Command::Local(options) => local::run(options, stop).await?,
         Command::Follow(options) => ringcache_follow::run(*options, stop).await?,
+        #[cfg(feature = "kubernetes")]
         Command::SmokeTest(options) => kubernetes::smoke::run(options, stop).await?,
+        #[cfg(feature = "kubernetes")]
         Command::Status(options) => status::run(options, stop).await?,
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! Four demonstrations, over a PostgreSQL server and local clusters that this program starts and stops.
 //!
 //! ```sh
-//! client/install-postgres && cargo build --workspace --bins
+//! scripts/need initdb && cargo build --workspace --bins
 //! cargo run -p ringcache --example postgres [stampede] [races] [absent] [outage]
 //! ```
 //!
@@ -40,6 +40,12 @@ async fn main() -> Result<()> {
         && role == stampede::READER
     {
         return stampede::read(seed, database).await;
+    }
+    let has_option = |option| arguments.iter().any(|it| it == option);
+    if has_option("--list") {
+        // This is how cargo-nextest learns of the tests. None of them is ignored.
+        NAMES.iter().filter(|_| !has_option("--ignored")).for_each(|name| println!("{name}: test"));
+        return Ok(());
     }
     // `cargo test` passes on its options, and filters that are meant for other tests.
     let wanted: Vec<_> =

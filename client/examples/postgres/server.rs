@@ -53,7 +53,7 @@ impl Postgres {
         };
 
         let made = command("initdb").args(["--no-sync", "--auth=trust", "--username=demo", "data"]).output();
-        let made = made.context("cannot run PostgreSQL's initdb; client/install-postgres installs it")?;
+        let made = made.context("cannot run PostgreSQL's initdb; scripts/need initdb installs it")?;
         ensure!(made.status.success(), "initdb failed: {}", String::from_utf8_lossy(&made.stderr));
         let arguments = ["-D", "data", "-F", "-h", "127.0.0.1", "-k", "", "-p", &port];
         let child = command("postgres").args(arguments).stderr(File::create(&log)?).spawn()?;

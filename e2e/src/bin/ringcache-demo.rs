@@ -9,7 +9,7 @@ use ringcache_e2e::{
     process::Signal,
 };
 
-const KEYS: usize = 200_000;
+const KEYS: usize = 50_000;
 
 fn main() -> Result<()> {
     let path = std::env::args().nth(1).context("usage: ringcache-demo MANIFEST")?;

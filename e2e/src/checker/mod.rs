@@ -26,6 +26,8 @@ use worker::Worker;
 use crate::wait;
 
 const WORKERS: usize = 4;
+/// Each worker has one request under way, which a primary that fails can leave in doubt.
+pub const UNCERTAIN_PER_FAILURE: u64 = WORKERS as u64;
 /// A checker that nobody finishes stops by itself.
 const LONGEST_RUN: Duration = Duration::from_secs(20 * 60);
 
@@ -74,16 +76,18 @@ impl Tally {
         self.misses + self.stale + self.resurrected + self.wrong_counters
     }
 
+    /// No more than `most_uncertain` replies may have been UNCERTAIN. After planned changes that is none.
     #[track_caller]
-    pub fn assert_nothing_lost(&self) {
+    pub fn assert_nothing_lost(&self, most_uncertain: u64) {
         assert!(self.operations > 0 && self.lost() == 0 && self.errors == 0, "{self:#?}");
+        assert!(self.uncertain <= most_uncertain, "more than {most_uncertain} replies were UNCERTAIN: {self:#?}");
     }
 
     /// The clients noticed nothing at all.
     #[track_caller]
     pub fn assert_flawless(&self) {
-        self.assert_nothing_lost();
-        assert!(self.uncertain == 0 && self.disconnects == 0, "{self:#?}");
+        self.assert_nothing_lost(0);
+        assert!(self.disconnects == 0, "{self:#?}");
     }
 }
 

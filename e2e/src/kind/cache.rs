@@ -37,7 +37,7 @@ impl Cache {
             "label namespace {} pod-security.kubernetes.io/enforce=restricted ringcache.dev/test=true",
             kubectl.0
         ));
-        // Small by default: the checkers of earlier tests may not have gone yet, and all share one node.
+        // Small by default, because the checkers of all tests share one node.
         let cpu = std::env::var("RINGCACHE_CHECKER_CPU").unwrap_or("100m".into());
         let pod = json!({
             "apiVersion": "v1",
@@ -51,6 +51,7 @@ impl Cache {
                 "containers": [{
                     "name": "checker",
                     "image": CHECKER_IMAGE,
+                    "command": ["ringcache-checker"],
                     // Without a request it would be the first to starve, and would blame the cache for the wait.
                     "resources": { "requests": { "cpu": cpu } },
                     "securityContext": { "allowPrivilegeEscalation": false, "capabilities": { "drop": ["ALL"] } },

@@ -1,6 +1,7 @@
 //! Drives the kind cluster that `e2e/cluster up` made, through kubectl and docker.
 
 mod admission;
+mod audit;
 mod cache;
 mod faults;
 mod inspection;
@@ -13,6 +14,7 @@ use std::{
 };
 
 pub use admission::Admission;
+pub use audit::OperatorWrite;
 pub use cache::Cache;
 pub use faults::{ApiOutage, DeadApiConnections, Frozen, LostNode, Partition, StoppedOperator, signal_container};
 use serde::{Deserialize, Serialize};
@@ -24,6 +26,8 @@ use crate::{checker::Target, proxy::Link, soak::Plan, wait};
 pub const OPERATOR_NAMESPACE: &str = "ringcache-system";
 pub const CONTROL_PLANE: &str = "ringcache-control-plane";
 pub const PREVIOUS_IMAGE: &str = "localhost/ringcache:previous";
+pub const FIRST_IMAGE: &str = "localhost/ringcache:first";
+pub const OTHER_IMAGE: &str = "localhost/ringcache:other";
 const CONTEXT: &str = "kind-ringcache";
 
 /// What the checker's pod can be told to do.

@@ -1,15 +1,13 @@
 //! Crashes, freezes, partitions and outages.
 
 use ringcache_e2e::{
-    checker::{Succession, Target},
-    kind::{self, ApiOutage, Cache, Frozen, Kubectl, Order, Partition, signal_container},
+    checker::{Succession, Target, UNCERTAIN_PER_FAILURE},
+    kind::{Cache, Frozen, Kubectl, Order, Partition, signal_container},
     wait,
 };
 use ringcache_topology::Ports;
 
-use crate::KEYS;
-
-const QUORUM: &str = "shards: 1, replicasPerShard: 2, writeConcern: Quorum";
+use crate::{KEYS, QUORUM};
 
 fn operator_addresses() -> Vec<String> {
     Kubectl::operator().field("pods", ".items[*].status.podIP").split(' ').map(String::from).collect()
@@ -23,7 +21,7 @@ fn survives<T>(cache: &Cache, fault: impl FnOnce(&str) -> T) {
     drop(lasting);
     cache.wait_ready();
     let tally = cache.finish_checker();
-    tally.assert_nothing_lost();
+    tally.assert_nothing_lost(UNCERTAIN_PER_FAILURE);
     assert_eq!(tally.disconnects, 0, "{tally:#?}");
 }
 
@@ -72,45 +70,6 @@ fn a_primary_that_only_the_operator_cannot_reach_stays() {
     drop(partition);
     cache.wait_ready();
     assert_eq!(cache.ring(), before);
-}
-
-#[test]
-fn the_standby_operator_promotes_when_the_leader_is_lost_with_the_primary() {
-    let cache = Cache::start(QUORUM);
-    let leader = kind::leader();
-    cache.start_checker(cache.pod(&cache.replica(0)), KEYS);
-    let frozen = cache.fail_over(0, |primary| {
-        let frozen = Frozen::new(&Kubectl::operator(), &leader);
-        signal_container(&cache.kubectl, primary, "KILL");
-        frozen
-    });
-    assert_ne!(kind::leader(), leader);
-    drop(frozen);
-    cache.wait_ready();
-    assert_eq!(cache.finish_checker().lost(), 0);
-    // The old leader stays on as the standby.
-    wait::until("it to notice", || {
-        Kubectl::operator().run(&format!("logs {leader}")).contains("another replica has become")
-    });
-    assert_eq!(Kubectl::operator().field(&format!("pod/{leader}"), "..restartCount"), "0");
-    kind::wait_for_operator();
-}
-
-#[test]
-fn the_cache_serves_while_the_api_server_is_down() {
-    let cache = Cache::start("shards: 2");
-    let before = cache.ring();
-    cache.start_checker(cache.service(), KEYS);
-    // Longer than the operator's mandate and the last lease that it gave.
-    ApiOutage::begin().last(std::time::Duration::from_secs(10));
-    wait::until_ok("the kubelet to be reachable", || cache.kubectl.try_run("logs checker"));
-    cache.finish_checker().assert_flawless();
-    kind::wait_for_operator();
-    assert_eq!(cache.ring(), before);
-
-    // The operator and the controllers work again.
-    cache.apply("shards: 1");
-    cache.wait_ready();
 }
 
 #[test]

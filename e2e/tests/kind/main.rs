@@ -1,10 +1,12 @@
-//! The operator as a pod under its own RBAC, installed by helm on kind. `make e2e` runs these one at a time.
+//! The operator as a pod under its own RBAC, installed by helm on kind.
+//!
+//! Tests run side by side, each in a namespace of its own. One that affects other namespaces belongs in `exclusive`.
 
 mod admin;
 mod admission;
 mod adoption;
-mod chart;
-mod compatibility;
+mod earlier_nodes;
+mod exclusive;
 mod failover;
 mod follow;
 mod manual;
@@ -16,9 +18,9 @@ mod platform;
 mod scenario;
 mod security;
 mod status;
-mod succession;
 mod updates;
 mod volumes;
 
 /// Enough for every slot to have some.
 const KEYS: usize = 40_000;
+const QUORUM: &str = "shards: 1, replicasPerShard: 2, writeConcern: Quorum";

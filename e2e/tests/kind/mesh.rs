@@ -1,7 +1,7 @@
 //! A sidecar that behaves as a service mesh's does, in a namespace that denies traffic by default.
 
 use ringcache_e2e::{
-    kind::{Cache, PREVIOUS_IMAGE, Partition, signal_container},
+    kind::{Cache, FIRST_IMAGE, Partition, signal_container},
     wait,
 };
 use serde_json::json;
@@ -70,9 +70,9 @@ fn a_cache_works_behind_a_proxy_that_waits_for_the_client_where_traffic_is_denie
     });
     kubectl.try_apply(&deny.to_string()).unwrap();
 
-    // A node of the previous release cannot dial through this proxy, but can be dialed: by the operator, and then by
+    // A node of the first release cannot dial through this proxy, but can be dialed: by the operator, and then by
     // the node that replaces it.
-    cache.apply(&format!("shards: 1, replicasPerShard: 0, image: '{PREVIOUS_IMAGE}', {}", pod_template()));
+    cache.apply(&format!("shards: 1, replicasPerShard: 0, image: '{FIRST_IMAGE}', {}", pod_template()));
     cache.wait_ready();
     cache.store_keys(KEYS);
     cache.apply(&format!("shards: 1, {}", pod_template()));

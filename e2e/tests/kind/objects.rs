@@ -1,7 +1,7 @@
 //! The operator's care of its own objects, and its respect for others'.
 
 use ringcache_e2e::{
-    kind::{Cache, Frozen, StoppedOperator, signal_container},
+    kind::{Cache, Frozen, signal_container},
     manifest, wait,
 };
 
@@ -32,11 +32,6 @@ fn deleted_and_edited_objects_are_restored_with_the_data_kept() {
     assert_eq!(kubectl.field("service/demo-nodes", r".spec.selector.ringcache\.dev/cluster"), "demo");
     assert_eq!(cache.service().password, password);
 
-    // An operator that has never seen the ring gets it back from the nodes.
-    restored("a ring that was deleted with no operator running", &|| {
-        let _stopped = StoppedOperator::begin();
-        kubectl.run("delete configmap/demo-ring");
-    });
     cache.wait_ready();
     cache.finish_checker().assert_flawless();
 }
@@ -73,12 +68,9 @@ fn others_objects_and_labels_are_left_alone_and_nothing_is_written_twice() {
     assert_eq!(kubectl.run(&format!("get {kinds} -l argocd.argoproj.io/instance -o name")), "");
     assert_eq!(kubectl.run("get pods -l team=a -o name").lines().count(), 2);
 
-    // The API server counts the operator's applies, and an annotation on the CacheCluster makes it reconcile.
-    // Refused ones are left out: they come from an earlier test's cache, while its namespace is being deleted.
-    let kinds = ["statefulsets", "\"services", "networkpolicies"];
-    let is_accepted_apply = |line: &str| line.contains("APPLY") && line.contains("{code=\"20");
-    let applies =
-        || kubectl.api_requests(|line| is_accepted_apply(line) && kinds.iter().any(|kind| line.contains(kind)));
+    // An annotation on the CacheCluster makes the operator reconcile. A write that is refused counts as any other.
+    let kinds = ["statefulsets", "services", "networkpolicies"];
+    let applies = || cache.operator_writes().iter().filter(|write| kinds.contains(&&*write.resource)).count();
     let before = (applies(), cache.ring());
     assert!(before.0 > 0);
     for round in 1..=2 {

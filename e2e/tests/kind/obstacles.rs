@@ -2,7 +2,7 @@
 
 use ringcache_e2e::{
     checker::Target,
-    kind::{self, Admission, Cache, DeadApiConnections, signal_container},
+    kind::{Admission, Cache, signal_container},
     wait,
 };
 
@@ -72,15 +72,12 @@ fn whatever_keeps_a_pod_from_starting_is_named_and_undone_by_putting_the_spec_ba
     // A secrets controller puts its own Secret in the place of the generated one.
     let theirs = "{apiVersion: v1, kind: Secret, metadata: {name: demo-auth}, stringData: {password: theirs}}";
     kubectl.try_with(&["replace", "-f", "-"], &format!("---\n{theirs}")).unwrap();
-    // The operator's watches go silent too, and it must still hear of the next change.
-    let _dead = DeadApiConnections::of_the_operator();
     cache.apply(&format!("{good}, logging: {{level: warn}}, disruptionBudget: {{enabled: false}}"));
     wait::until_equal("the budget to go", "", || kubectl.run("get pdb -o name"));
     cache.wait_ready();
     let target = Target { password: Some("theirs".into()), ..cache.pod(&cache.primary(0)) };
     assert_eq!(cache.try_command(&target, "PING").unwrap().unwrap(), "PONG");
     assert_eq!(kubectl.field("secret/demo-auth", ".metadata.labels"), "");
-    kind::wait_for_operator();
 }
 
 #[test]
@@ -98,5 +95,5 @@ fn primaries_are_spread_from_the_start_and_again_after_a_failover() {
     cache.wait_ready();
     cache.start_checker(cache.service(), KEYS);
     wait::until("a hand-over", are_apart);
-    cache.finish_checker().assert_nothing_lost();
+    cache.finish_checker().assert_nothing_lost(0);
 }

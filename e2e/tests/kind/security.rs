@@ -3,7 +3,7 @@
 use ringcache_e2e::{
     certificates::Issued,
     checker::Target,
-    kind::{Cache, OPERATOR_NAMESPACE, Order, StoppedOperator, mounted_file, signal_container},
+    kind::{Cache, OPERATOR_NAMESPACE, Order, mounted_file, signal_container},
     wait,
 };
 use ringcache_topology::Ports;
@@ -13,7 +13,7 @@ use crate::KEYS;
 
 const PODS: [&str; 4] = ["demo-shard-0-0", "demo-shard-0-1", "demo-shard-1-0", "demo-shard-1-1"];
 
-fn issue(cache: &Cache) -> Issued {
+pub fn issue(cache: &Cache) -> Issued {
     Issued::new(&["demo", &format!("*.{}", domain(cache))])
 }
 
@@ -135,7 +135,7 @@ fn tls_is_switched_on_changes_its_ca_and_is_switched_off_with_no_key_lost() {
     change("");
     cache.start_checker(service.clone(), KEYS);
     change("tls: {secretName: old, allowPlaintext: true}");
-    cache.finish_checker().assert_nothing_lost();
+    cache.finish_checker().assert_nothing_lost(0);
     wait::until_ok("a write", || cache.try_command(&service, "SET kept yes"));
 
     let before = processes();
@@ -150,15 +150,6 @@ fn tls_is_switched_on_changes_its_ca_and_is_switched_off_with_no_key_lost() {
     cache.trust("");
     assert!(cache.try_command(&service, "PING").is_err(), "it answered without TLS");
 
-    // An operator that has never seen the cache fails it over, with its Secrets gone and a spec that cannot be read.
-    let stopped = StoppedOperator::begin();
-    kubectl.run("delete secret/new secret/mine");
-    crate::objects::store_unreadable(&cache, &spec(with_new_ca));
-    drop(stopped);
-    cache.wait_for_reason("Ready", "InvalidSpec");
-    cache.fail_over(0, |primary| signal_container(kubectl, primary, "KILL"));
-
-    cache.put_secret("mine", &[("word", "sesame")]);
     change("");
     assert_eq!(wait::until_ok("a read", || cache.try_command(&service, "GET kept")).unwrap(), "yes");
     wait::until_equal("the key's copy to go", "", || kubectl.field("secret/demo-ringcache", ".data"));

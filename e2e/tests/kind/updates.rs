@@ -1,30 +1,23 @@
 //! Planned changes, which lose nothing.
 
 use ringcache_e2e::{
-    kind::{self, Cache, Kubectl, Order, signal_container},
+    kind::{Cache, OTHER_IMAGE, Order, signal_container},
     wait,
 };
 use serde_json::json;
 
 use crate::KEYS;
 
-const OTHER_IMAGE: &str = "localhost/ringcache:other";
-
-/// How many evictions the API server has granted.
-fn evictions(cache: &Cache) -> u64 {
-    cache.kubectl.api_requests(|line| line.contains("{code=\"201\"") && line.contains("subresource=\"eviction\""))
-}
-
 #[test]
 fn a_new_image_and_more_memory_roll_out_and_a_bad_image_stops_at_one_pod() {
     let cache = Cache::start("shards: 2, maxMemory: 64Mi");
     cache.start_checker(cache.service(), KEYS);
     let good = format!("shards: 2, maxMemory: 128Mi, image: '{OTHER_IMAGE}'");
-    let evicted = evictions(&cache);
     cache.apply(&good);
     cache.wait_ready();
     assert_eq!(cache.pod_fields(".spec.containers[0].image"), [OTHER_IMAGE; 4]);
-    assert!(evictions(&cache) >= evicted + 4, "the pods went past their disruption budgets");
+    let evictions = cache.operator_writes().into_iter().filter(|it| it.resource == "pods/eviction" && it.accepted);
+    assert!(evictions.count() >= 4, "the pods went past their disruption budgets");
     assert_eq!(cache.ring().settings.max_memory_bytes, 128 << 20);
 
     // Kubernetes evicts no pod that is under two budgets, which must not stop an update.
@@ -38,11 +31,11 @@ fn a_new_image_and_more_memory_roll_out_and_a_bad_image_stops_at_one_pod() {
     cache.wait_ready();
     let replaced = cache.pod_fields(".metadata.uid").iter().filter(|uid| !before.contains(uid)).count();
     assert_eq!(replaced, 1);
-    cache.finish_checker().assert_nothing_lost();
+    cache.finish_checker().assert_nothing_lost(0);
 }
 
 #[test]
-fn a_switchover_a_pause_and_a_restart_of_the_operator_replace_no_pod() {
+fn a_switchover_and_a_pause_replace_no_pod() {
     let cache = Cache::start("shards: 1");
     let (pods, replica) = (cache.pod_fields(".metadata.uid"), cache.replica(0));
     cache.start_checker(cache.service(), KEYS);
@@ -63,8 +56,6 @@ fn a_switchover_a_pause_and_a_restart_of_the_operator_replace_no_pod() {
     cache.command("SET plain value");
     assert!(cache.command("TTL plain").unwrap().parse::<i64>().unwrap() > 0);
 
-    Kubectl::operator().run("rollout restart deployment/ringcache-operator");
-    kind::wait_for_operator();
     cache.apply("shards: 1");
     cache.wait_ready();
     assert_eq!(cache.pod_fields(".metadata.uid"), pods);
@@ -79,21 +70,24 @@ fn evict(cache: &Cache, pod: &str) -> Result<String, String> {
 
 #[test]
 fn a_drain_cannot_take_the_only_copy_unless_the_shard_is_meant_to_have_one() {
-    // Both pods must share a node here, which the default spread allows.
-    let node = "ringcache-worker";
+    // Both pods must share a node here, which the default spread allows. Taking the label away closes the node to them,
+    // as a drain's cordon does, and leaves it open to other tests.
+    let cache = Cache::namespace("demo");
+    let label = &cache.kubectl.0;
+    let set_open = |open: bool| cache.kubectl.run(&format!("label node/ringcache-worker --overwrite {label}={open}"));
     let spec = |replicas| {
-        format!(
-            "shards: 1, replicasPerShard: {replicas}, podTemplate: {{nodeSelector: {{kubernetes.io/hostname: {node}}}}}"
-        )
+        format!("shards: 1, replicasPerShard: {replicas}, podTemplate: {{nodeSelector: {{{label}: 'true'}}}}")
     };
-    let cache = Cache::start(&spec(1));
+    set_open(true);
+    cache.apply(&spec(1));
+    cache.wait_ready();
     cache.command("SET kept yes");
 
-    cache.kubectl.run(&format!("cordon {node}"));
+    set_open(false);
     cache.fail_over(0, |primary| wait::until_ok("an eviction", || evict(&cache, primary)));
     wait::until_equal("a replica that cannot be placed", "ReplicasMissing", || cache.condition("Degraded", "reason"));
     let refusal = evict(&cache, &cache.primary(0));
-    cache.kubectl.run(&format!("uncordon {node}"));
+    set_open(true);
     assert!(refusal.unwrap_err().contains("disruption budget"));
     cache.wait_ready();
 

@@ -1,5 +1,6 @@
 //! The real binaries on loopback: one node alone, and clusters under `cache-operator local`.
 
+mod addresses;
 mod compression;
 mod differential;
 mod evict_only;
@@ -11,6 +12,7 @@ mod leases;
 mod limits;
 mod memory;
 mod messages;
+mod monitoring;
 mod notifications;
 mod operator;
 mod promises;
@@ -25,9 +27,9 @@ mod tools;
 mod tracking;
 mod wire;
 
-use std::{env, path::PathBuf, process::Command, time::Duration};
+use std::{process::Command, time::Duration};
 
-use ringcache_e2e::process::{PortBlock, Server, binary};
+use ringcache_e2e::process::{PortBlock, Server, binary, conda_program};
 
 const KEYS: usize = 20_000;
 const PACE: Duration = Duration::from_millis(1);
@@ -42,11 +44,7 @@ fn standalone(flags: &[&str]) -> (Server, PortBlock) {
 
 /// A real Redis of the release that ringcache follows. The first call on a machine installs it.
 fn real_redis() -> (Server, PortBlock) {
-    let home = || PathBuf::from(env::var_os("HOME").unwrap()).join(".cache/ringcache");
-    let folder = env::var_os("RINGCACHE_CACHE").map_or_else(home, PathBuf::from).join("redis");
-    let installer = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/install-redis");
-    assert!(Command::new(installer).arg(&folder).status().unwrap().success());
-    let (ports, mut command) = (PortBlock::reserve(), Command::new(folder.join("bin/redis-server")));
+    let (ports, mut command) = (PortBlock::reserve(), Command::new(conda_program("redis", "redis-server")));
     // SORT follows the locale in Redis.
     command.args(["--bind", "127.0.0.1", "--save", ""]).env("LC_ALL", "C");
     (Server::start(&mut command, ports.base), ports)

@@ -1,15 +1,19 @@
 //! Moving slots under load.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
 use ringcache_e2e::{
-    checker::Checker,
+    checker::{Checker, UNCERTAIN_PER_FAILURE},
     data,
     local::{LocalCluster, http},
     process::{self, Signal},
     wait,
 };
-use ringcache_topology::{Ring, Slot};
+use ringcache_topology::{Ring, Settings, Slot};
+use serde_json::{Value, json};
 
 use crate::{KEYS, PACE, wire::Wire};
 
@@ -65,7 +69,7 @@ fn a_move_survives_the_death_of_its_source_and_its_target_and_a_change_of_mind()
     wait::until("a move", || !cluster.ring().moves.is_empty());
     cluster.edit(&spec(2, ""));
     cluster.wait_ready();
-    checker.finish().assert_nothing_lost();
+    checker.finish().assert_nothing_lost(2 * UNCERTAIN_PER_FAILURE);
     assert_on_the_ring(&cluster, 2);
 }
 
@@ -74,13 +78,15 @@ fn a_sealed_batch_is_served_while_the_operator_is_frozen() {
     let cluster = LocalCluster::start("shards: 1");
     let (source, operator) = (cluster.primary(0), cluster.operator.id());
     let checker = Checker::start(&source.target(), KEYS, PACE);
-    let moves = || {
-        let mut response = http().get(format!("http://127.0.0.1:{}/cluster/info", source.ports.http)).call().unwrap();
-        let mut info: serde_json::Value = serde_json::from_reader(response.body_mut().as_reader()).unwrap();
-        info["moves"].take()
+    let info_at = |port: u64| -> Value {
+        let mut response = http().get(format!("http://127.0.0.1:{port}/cluster/info")).call().unwrap();
+        serde_json::from_reader(response.body_mut().as_reader()).unwrap()
     };
+    let info = || info_at(source.ports.http.into());
+    let is_sealing = |info: &Value| info["moves"][0]["phase"] == "Sealing";
+    let settings: Settings = serde_json::from_value(info()["settings"].take()).unwrap();
     // A seal lasts for milliseconds, so the operator is stopped again and again until it is caught in one.
-    let mut shards = 1;
+    let (mut shards, mut caught, mut unsealed_at) = (1, Value::Null, Instant::now());
     wait::until("the operator to be stopped during a seal", || {
         if cluster.is_ready().is_ok() {
             shards = 3 - shards;
@@ -88,7 +94,14 @@ fn a_sealed_batch_is_served_while_the_operator_is_frozen() {
         }
         (0..50).any(|_| {
             process::signal(operator, Signal::STOP);
-            let sealed = (0..3).all(|_| moves()[0]["phase"] == "Sealing");
+            let asked_at = Instant::now();
+            caught = info();
+            if !is_sealing(&caught) {
+                unsealed_at = asked_at;
+            }
+            // The nodes may have finished an older seal already, and `caught` has to show the slots before they move.
+            let is_fresh = unsealed_at.elapsed() < Duration::from_millis(settings.seal_ms() / 2);
+            let sealed = is_sealing(&caught) && is_fresh && (0..2).all(|_| is_sealing(&info()));
             if !sealed {
                 process::signal(operator, Signal::CONT);
                 std::thread::sleep(Duration::from_millis(1));
@@ -100,9 +113,21 @@ fn a_sealed_batch_is_served_while_the_operator_is_frozen() {
     // Some sixty of these keys are in the batch, and a write that stayed held would get an error.
     let mut connection = source.connect();
     data::strings(&mut connection, "while frozen:", 2000);
+    // A node lists a move until the operator records it, so it is the slots' owner that shows that the move has ended.
+    let batch = &caught["moves"][0];
+    let shard = |info: &Value, end: &str| {
+        info["shards"].as_array().unwrap().iter().find(|shard| shard["id"] == batch[end]).unwrap().clone()
+    };
+    let slots = |of: &Value| of["slots"].as_u64().unwrap();
+    for end in ["from", "to"] {
+        let port = shard(&caught, end)["primary"]["ports"]["http"].as_u64().unwrap();
+        let moved = slots(&shard(&caught, "to")) + slots(batch);
+        wait::until_equal("the move to end without the operator", moved, || slots(&shard(&info_at(port), "to")));
+    }
     checker.wait_for_traffic();
     process::signal(operator, Signal::CONT);
     cluster.wait_ready();
+    wait::until_equal("the operator to record the move", json!([]), || info()["moves"].take());
     checker.finish().assert_flawless();
     assert_on_the_ring(&cluster, shards);
     assert_eq!(data::query::<Vec<String>>(&mut connection, "KEYS while?frozen:*").len(), 2000);

@@ -1,4 +1,4 @@
-//! The follower between real servers. `follow/install-servers` installs them.
+//! The follower between real servers.
 
 mod access;
 mod breaks;

@@ -1,8 +1,6 @@
 //! Redis, Valkey and ringcache as child processes.
 
 use std::{
-    env,
-    path::PathBuf,
     process::Command,
     sync::{
         LazyLock,
@@ -13,7 +11,7 @@ use std::{
 use redis::{Connection, FromRedisValue};
 use ringcache_e2e::{
     data::query,
-    process::{self, PortBlock, Server},
+    process::{self, PortBlock, Server, conda_program},
     wait,
 };
 use tempfile::TempDir;
@@ -45,11 +43,7 @@ impl Node {
     }
 
     pub fn valkey(flags: &[&str]) -> Self {
-        let path = |name| env::var_os(name).map(PathBuf::from);
-        let user_cache = path("XDG_CACHE_HOME").or_else(|| Some(path("HOME")?.join(".cache")));
-        let cache = path("RINGCACHE_CACHE").or_else(|| Some(user_cache?.join("ringcache"))).unwrap();
-        let program = cache.join("valkey/bin/valkey-server");
-        assert!(program.exists(), "Valkey is missing; run follow/install-servers");
+        let program = conda_program("valkey", "valkey-server");
         Self::start(&[&[program.to_str().unwrap(), "--bind", "127.0.0.1", "--save", ""], flags].concat())
     }
 

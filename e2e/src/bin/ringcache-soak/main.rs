@@ -3,7 +3,10 @@
 mod on_kind;
 mod on_processes;
 
-use std::time::{Duration, Instant};
+use std::{
+    num::NonZeroUsize,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, ensure};
 use clap::Parser;
@@ -19,8 +22,8 @@ struct Options {
     #[arg(long, default_value_t = 1)]
     seed: u64,
     /// How many times each kind of fault is made.
-    #[arg(long, default_value_t = 1)]
-    rounds: usize,
+    #[arg(long, default_value = "1")]
+    rounds: NonZeroUsize,
     /// The cache's `maxMemory`, in mebibytes.
     #[arg(long, default_value_t = 64)]
     max_memory_mib: u64,
@@ -55,7 +58,7 @@ fn main() -> Result<()> {
     let spared = cache.ring().shards[0].replicas().next().expect("the shard has a replica").name.clone();
     cache.start_clients(seed, &spared);
     let (started, mut peak_bytes) = (Instant::now(), 0);
-    for fault in faults::schedule(seed, rounds) {
+    for fault in faults::schedule(seed, rounds.get()) {
         cache.settle();
         peak_bytes = peak_bytes.max(cache.peak_bytes()?);
         println!("{:>4} s  peak {} MiB  {fault:?}", started.elapsed().as_secs(), peak_bytes >> 20);

@@ -5,31 +5,17 @@
 mod replies;
 mod templates;
 
-use std::{collections::BTreeSet, env, path::PathBuf, process::Command};
+use std::{collections::BTreeSet, env, num::NonZeroU64};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use replies::Tree;
-use ringcache_e2e::{
-    local::LocalCluster,
-    process::{PortBlock, Server},
-};
+use ringcache_e2e::local::LocalCluster;
 use templates::{FAMILIES, expand};
 
 use crate::{
-    standalone,
+    real_redis, standalone,
     wire::{Wire, encode},
 };
-
-fn start_redis() -> (Server, PortBlock) {
-    let home = || PathBuf::from(env::var_os("HOME").unwrap()).join(".cache/ringcache");
-    let folder = env::var_os("RINGCACHE_CACHE").map_or_else(home, PathBuf::from).join("redis");
-    let installer = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/install-redis");
-    assert!(Command::new(installer).arg(&folder).status().unwrap().success());
-    let (ports, mut command) = (PortBlock::reserve(), Command::new(folder.join("bin/redis-server")));
-    // SORT follows the locale in Redis.
-    command.args(["--bind", "127.0.0.1", "--save", ""]).env("LC_ALL", "C");
-    (Server::start(&mut command, ports.base), ports)
-}
 
 /// A single command, or a transaction, some of them watched.
 fn draw(rng: &mut StdRng, favourite: &[&'static str]) -> Vec<Vec<String>> {
@@ -117,8 +103,8 @@ impl Pair {
 }
 
 fn compare_with_redis(ports: &[u16]) {
-    let (redis, _ports) = start_redis();
-    for seed in 0..env::var("DIFFERENTIAL_SEEDS").map_or(56, |seeds| seeds.parse().unwrap()) {
+    let (redis, _ports) = real_redis();
+    for seed in 0..env::var("DIFFERENTIAL_SEEDS").map_or(56, |seeds| seeds.parse::<NonZeroU64>().unwrap().get()) {
         let (mut rng, favourite) = (StdRng::seed_from_u64(seed), FAMILIES[seed as usize % FAMILIES.len()]);
         let mut pair = Pair::new(redis.port, *ports.choose(&mut rng).unwrap(), 2 + seed % 2);
         for _ in 0..40 {
@@ -142,7 +128,7 @@ fn three_shards_answer_as_redis_does() {
 
 #[test]
 fn scores_keep_every_digit_and_print_as_in_redis() {
-    let ((redis, _ports), (ours, _our_ports)) = (start_redis(), standalone(&[]));
+    let ((redis, _ports), (ours, _our_ports)) = (real_redis(), standalone(&[]));
     let (Pair { mut redis, mut ours, .. }, mut rng) = (Pair::new(redis.port, ours.port, 3), StdRng::seed_from_u64(0));
     let mut spelled_otherwise = 0;
     for _ in 0..100 {

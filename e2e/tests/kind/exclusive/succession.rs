@@ -6,7 +6,7 @@ use ringcache_e2e::{
 };
 use ringcache_topology::Ring;
 
-use crate::KEYS;
+use crate::{KEYS, QUORUM};
 
 /// Returns when another pod leads. `half_done` looks at what the dead one left.
 fn kill_the_leader(half_done: impl FnOnce()) {
@@ -16,6 +16,28 @@ fn kill_the_leader(half_done: impl FnOnce()) {
     // Or its restarted container could lead again.
     operators.run(&format!("delete pod {leader}"));
     wait::until("another leader", || kind::leader() != leader);
+}
+
+#[test]
+fn the_standby_operator_promotes_when_the_leader_is_lost_with_the_primary() {
+    let cache = Cache::start(QUORUM);
+    let leader = kind::leader();
+    cache.start_checker(cache.pod(&cache.replica(0)), KEYS);
+    let frozen = cache.fail_over(0, |primary| {
+        let frozen = Frozen::new(&Kubectl::operator(), &leader);
+        signal_container(&cache.kubectl, primary, "KILL");
+        frozen
+    });
+    assert_ne!(kind::leader(), leader);
+    drop(frozen);
+    cache.wait_ready();
+    assert_eq!(cache.finish_checker().lost(), 0);
+    // The old leader stays on as the standby.
+    wait::until("it to notice", || {
+        Kubectl::operator().run(&format!("logs {leader}")).contains("another replica has become")
+    });
+    assert_eq!(Kubectl::operator().field(&format!("pod/{leader}"), "..restartCount"), "0");
+    kind::wait_for_operator();
 }
 
 #[test]
@@ -54,7 +76,7 @@ fn a_move_is_finished_by_the_next_operator() {
     kill_the_leader(|| assert_ne!(owned(), goal));
     cache.apply("shards: 2");
     cache.wait_ready();
-    cache.finish_checker().assert_nothing_lost();
+    cache.finish_checker().assert_nothing_lost(0);
     assert_eq!(owned(), goal);
     kind::wait_for_operator();
 }

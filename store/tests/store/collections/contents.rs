@@ -7,7 +7,7 @@ use std::{
 
 use ringcache_store::{Authority, Deadline, Hash, Kind, List, Set, SortedSet, Store};
 
-use crate::SLOTS;
+use super::SLOTS;
 
 pub const KEYS: u8 = 4;
 pub const DATABASES: [u8; 2] = [0, 15];

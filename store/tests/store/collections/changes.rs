@@ -7,7 +7,7 @@ use ringcache_store::{
     Collection, Deadline, Edit, Growth, Hash, Journal, Key, List, Set, SortedSet, Store, Txn, WriteError,
 };
 
-use crate::contents::{self, Contents, DATABASES, KEYS, Name, Value, ranked};
+use super::contents::{self, Contents, DATABASES, KEYS, Name, Value, ranked};
 
 #[derive(Clone, Debug)]
 pub enum Op {

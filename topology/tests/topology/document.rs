@@ -2,7 +2,7 @@ use ringcache_topology::{DocumentError, Epoch, MovePhase, Slot, Topology, Transi
 use serde_json::{Value, json};
 
 /// A ring as users have it in their ConfigMaps. It must open, whole, in every release.
-const VERSION_1: &str = include_str!("samples/ring-v1.json");
+const VERSION_1: &str = include_str!("../samples/ring-v1.json");
 
 #[test]
 fn version_1_is_read_and_written_back_whole() {

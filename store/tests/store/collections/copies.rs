@@ -2,7 +2,7 @@
 
 use ringcache_store::{Authority, Change, Copier, Deadline, Edit, Effect, Growth, Journal, Members, Set, Store};
 
-use crate::{SLOTS, contents::read, new_store};
+use super::{SLOTS, contents::read, new_store};
 
 /// An effect with its own copy of the bytes that it borrows.
 pub struct Owned {

@@ -9,7 +9,7 @@ use contents::{Contents, DATABASES, KEYS, read};
 use proptest::prelude::*;
 use ringcache_store::{Authority, Copier, Limits, Store};
 
-use crate::copies::{Log, Owned};
+use self::copies::{Log, Owned};
 
 /// Two of them share a stripe.
 const SLOTS: [u16; 3] = [0, 1, 64];

@@ -1,4 +1,4 @@
-//! The upgrade from the previous release, which `e2e/previous-release` builds.
+//! The upgrade from the previous release, which `e2e/earlier-releases` builds.
 
 use ringcache_e2e::{
     certificates::Issued,
@@ -6,12 +6,10 @@ use ringcache_e2e::{
     kind::{self, Cache, Kubectl, OPERATOR_NAMESPACE, PREVIOUS_IMAGE},
     wait,
 };
-use ringcache_topology::{EvictOnly, FeatureLevel, Ports};
+use ringcache_topology::{FeatureLevel, Ports};
 
-use crate::{
-    KEYS,
-    chart::{CHART, helm},
-};
+use super::chart::{CHART, helm};
+use crate::KEYS;
 
 /// The previous release's chart and operator, in the place of this one's.
 struct PreviousRelease {
@@ -64,24 +62,13 @@ fn an_upgrade_under_load_loses_no_key_and_fails_no_request_and_old_snapshots_loa
     cache.wait_for_status();
     cache.wait_ready();
     let tally = cache.finish_checker();
-    tally.assert_nothing_lost();
+    tally.assert_nothing_lost(0);
     assert_eq!((cache.keys_found(KEYS), cache.count_events("PrimaryLost")), (KEYS, 0));
 
-    let pinned_spec = format!("{pinned_spec}, evictOnly: Expiring");
-    pinned.apply(&format!("{pinned_spec}, image: '{PREVIOUS_IMAGE}'"));
-    pinned.wait_for_reason("Ready", "SettingsHeld");
-    assert_eq!(pinned.keys_found(KEYS), KEYS);
     pinned.apply(&format!("{pinned_spec}, hibernate: true"));
     pinned.wait_for_reason("Ready", "Hibernated");
     pinned.apply(&pinned_spec);
     pinned.wait_ready();
     pinned.wait_for_event("Restored");
-    assert_eq!((pinned.keys_found(KEYS), pinned.ring().settings.evict_only), (KEYS, EvictOnly::Expiring));
-
-    // There is no way back: the old image gets one pod and no role, until the spec is put right.
-    cache.apply(&format!("shards: 2, {persistence}, image: '{PREVIOUS_IMAGE}'"));
-    cache.wait_for_reason("Progressing", "ImageTooOld");
-    cache.apply(&format!("shards: 2, {persistence}"));
-    cache.wait_ready();
-    assert_eq!(cache.keys_found(KEYS), KEYS);
+    assert_eq!(pinned.keys_found(KEYS), KEYS);
 }

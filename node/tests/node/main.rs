@@ -1,0 +1,4 @@
+//! The node through its public interface.
+
+mod races;
+mod reference;

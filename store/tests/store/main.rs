@@ -1,0 +1,9 @@
+//! The store through its public interface.
+
+mod adaptive;
+mod collections;
+mod compression;
+mod evict_only;
+mod keys;
+mod model;
+mod policies;

@@ -1,0 +1,4 @@
+//! The ring and its document, which must be the same in every release.
+
+mod document;
+mod ring;
