@@ -36,8 +36,13 @@ const PACE: Duration = Duration::from_millis(1);
 
 /// A `cache-server` with no cluster. Its HTTP port is the one after its RESP port.
 fn standalone(flags: &[&str]) -> (Server, PortBlock) {
+    standalone_in(&[], flags)
+}
+
+fn standalone_in(environment: &[(&str, &str)], flags: &[&str]) -> (Server, PortBlock) {
     let ports = PortBlock::reserve();
     let mut command = Command::new(binary("cache-server"));
+    command.envs(environment.iter().copied());
     command.args(["--log-level=warn", "--http-port", &(ports.base + 1).to_string()]).args(flags);
     (Server::start(&mut command, ports.base), ports)
 }
