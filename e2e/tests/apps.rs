@@ -2,6 +2,7 @@
 
 use std::{
     io::{BufRead, BufReader, Write},
+    path::Path,
     process::{Child, Command, Stdio},
     sync::mpsc::{self, Receiver},
     thread,
@@ -11,6 +12,7 @@ use std::{
 use ringcache_e2e::{
     local::LocalCluster,
     process::{PortBlock, Server, Signal},
+    wait,
 };
 
 const LANGUAGES: [&str; 5] = ["python", "node", "php", "ruby", "java"];
@@ -117,7 +119,13 @@ fn the_layers_work_on_three_shards_through_a_scale_out_and_failovers() {
 
     for (shard, signal, stage) in [(1, Signal::TERM, "in a hand-over"), (2, Signal::KILL, "after a crash")] {
         let term = cluster.ring().shards[shard].term;
-        cluster.primary(shard).signal(signal);
+        let primary = cluster.primary(shard);
+        primary.signal(signal);
+        if signal == Signal::KILL {
+            // A script that is on its way to a primary as that dies can get UNCERTAIN, which no layer handles. The first
+            // check still meets a shard that has no primary.
+            wait::until("the process to end", || !Path::new(&format!("/proc/{}", primary.pid.unwrap())).exists());
+        }
         layers.check_all(stage, || cluster.ring().shards[shard].term > term && ready());
     }
 }
