@@ -7,7 +7,7 @@ use ringcache_topology::{FeatureLevel, ShardId, Slot};
 use crate::{
     budget::{Account, Claim},
     clients::Port,
-    commands::{Action, Batch, Caller, CommandError, Flow, Origin, Outcome, Request, internal},
+    commands::{Action, Batch, Caller, CommandError, Origin, Outcome, Request, Subject, internal},
     limits::{DATABASES, MAX_ARGUMENTS, MAX_REQUEST_BYTES},
     resp::{Reply, Value},
     routing::{Failure, Patience, Prepared, Requester, Router, Scatter, Together, Watched, Written, redirect},
@@ -102,11 +102,8 @@ impl Transaction {
         who: Requester,
         reply: &mut Reply<'_>,
     ) -> Outcome {
-        if matches!(request.command.action, Action::Flow(Flow::Wait) | Action::AllNodes(_))
-            || request.command.name == "hello"
-            || request.is_subcommand("client", b"TRACKING")
-        {
-            return Err(self.spoil(CommandError::fixed("ERR Command not allowed inside a transaction")));
+        if request.is_subcommand(Subject::Client, b"TRACKING") {
+            return Err(self.spoil(CommandError::NOT_IN_TRANSACTION));
         }
         check_port(router, request, who).map_err(|error| self.spoil(error))?;
         let reserved = self.reserve(router, request.args_from(0).map(<[u8]>::len).sum(), request.words()).await;
@@ -187,7 +184,7 @@ impl Transaction {
         let mut scripts_claim = account.claim();
         let prepared = Prepared::of(router, queued, who, &mut scripts_claim, &mut patience).await?;
         let is_routed = |at, request: Request| {
-            matches!(request.command.action, Action::Data(_) | Action::Script | Action::Whole(_))
+            matches!(request.command.action, Action::Data(_) | Action::Script(_) | Action::Whole(_))
                 && prepared.answer(at).is_none()
         };
         let routed = queued.iter().enumerate().filter(|&(at, request)| is_routed(at, request));
@@ -218,7 +215,7 @@ impl Transaction {
                     next_result += 1;
                 }
                 _ if start > MAX_REQUEST_BYTES => outcome = Err(CommandError::REPLY_TOO_BIG),
-                Action::Connection(handler) => outcome = handler(caller, request),
+                Action::Connection(handler, _) => outcome = handler(caller, request),
                 // UNWATCH, which the end of the transaction sees to.
                 _ => _ = caller.reply.ok(),
             }
@@ -233,7 +230,7 @@ impl Transaction {
 
 /// The database that the commands after this one are in, if it is a `SELECT` that will succeed.
 fn selected_by(request: Request<'_>) -> Option<u8> {
-    let index = (request.command.name == "select").then(|| request.integer(1).ok()).flatten()?;
+    let index = (request.command.subject == Subject::Database).then(|| request.integer(1).ok()).flatten()?;
     u8::try_from(index).ok().filter(|&database| database < DATABASES)
 }
 

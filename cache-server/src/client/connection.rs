@@ -21,7 +21,9 @@ use super::{
 };
 use crate::{
     clock::Clock,
-    commands::{Access, Action, Batch, Caller, Command, CommandError, Flow, Outcome, Password, Request, Waiting},
+    commands::{
+        Access, Action, Batch, Caller, Command, CommandError, Flow, Outcome, Password, Request, Subject, Waiting,
+    },
     limits::{AUTHENTICATION_DEADLINE_MS, FLUSH_BYTES},
     resp::{Bounds, Protocol, Reply},
     routing::{Patience, Pipeline, Requester, spread},
@@ -236,10 +238,10 @@ impl Connection<'_> {
         let (action, queued, authenticated) =
             (request.command.action, self.transaction.is_open(), self.client.authenticated);
         let (login, caching) =
-            (is_login(request) && admission.password.is_some(), request.is_subcommand("client", b"CACHING"));
+            (is_login(request) && admission.password.is_some(), request.is_subcommand(Subject::Client, b"CACHING"));
         let admitted = match action {
             _ if login => admission.await_login(address).await,
-            Action::Data(_) | Action::Script | Action::Whole(_) | Action::AllNodes(_) if authenticated => {
+            Action::Data(_) | Action::Script(_) | Action::Whole(_) | Action::AllNodes(_) if authenticated => {
                 admission.admit_all(address, 1)
             }
             _ => Ok(()),
@@ -307,7 +309,7 @@ impl Connection<'_> {
                 caller.reply.status("RESET");
                 Ok(())
             }
-            _ if !caller.client.authenticated && !matches!(request.command.name, "auth" | "hello") => {
+            _ if !caller.client.authenticated && !request.command.allowed.before_login => {
                 Err(CommandError::fixed("NOAUTH Authentication required."))
             }
             _ if request.command.needs > router.node.view().settings().features => {
@@ -327,12 +329,12 @@ impl Connection<'_> {
                 Ok((replicas, timeout_ms)) => return self.wait_for_replicas(replicas, timeout_ms).await,
                 Err(error) => Err(error),
             },
-            Action::Connection(handler) => handler(&mut caller, request),
+            Action::Connection(handler, _) => handler(&mut caller, request),
             Action::AllNodes(what) => cluster_wide::run(what, &frontend.members, &mut caller, request).await,
             Action::Data(_) if let Some(waiting) = Waiting::of(request, caller.now.clock_ms) => {
                 return self.wait_for_fill(index, waiting).await;
             }
-            Action::Data(_) | Action::Script | Action::Whole(_) => {
+            Action::Data(_) | Action::Script(_) | Action::Whole(_) => {
                 spread(router, request, who, &mut client.written, &mut patience, &mut self.socket.out).await;
                 Outcome::Ok(())
             }
@@ -350,13 +352,16 @@ impl Connection<'_> {
 fn length_of_run(batch: &Batch, first: usize, features: FeatureLevel) -> usize {
     let joins = |&(command, index): &(&Command, usize)| {
         let waits = || command.access == Access::Claim && Waiting::of(batch.get(index), 0).is_some();
-        matches!(command.action, Action::Data(_) | Action::Script) && command.needs <= features && !waits()
+        matches!(command.action, Action::Data(_) | Action::Script(_)) && command.needs <= features && !waits()
     };
     batch.commands(first..batch.len()).zip(first..).take_while(joins).count()
 }
 
 /// Whether the request tries a password.
 fn is_login(request: Request<'_>) -> bool {
-    let name = request.command.name;
-    name == "auth" || name == "hello" && request.args_from(2).any(|word| word.eq_ignore_ascii_case(b"AUTH"))
+    match request.command.subject {
+        Subject::Password => true,
+        Subject::Protocol => request.args_from(2).any(|word| word.eq_ignore_ascii_case(b"AUTH")),
+        _ => false,
+    }
 }

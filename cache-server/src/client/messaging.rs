@@ -4,7 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use ringcache_node::{
     clients::Unconfirmed,
-    commands::{Outcome, monitor, needs_cache_figures, pubsub},
+    commands::{Outcome, Subject, monitor, needs_cache_figures, pubsub},
     messages::{Awaited, Dismissal, Progress},
 };
 use tokio::time::{sleep, timeout};
@@ -83,14 +83,14 @@ impl Connection<'_> {
         let (request, frontend) = (self.socket.input.batch.get(index), self.frontend);
         let (peering, node) = (&frontend.peering, &frontend.router.node);
         pubsub::check_mode(&self.client, in_transaction, request)?;
-        match request.command.name {
-            "publish" | "spublish" => {
+        match request.command.subject {
+            Subject::Message(_) => {
                 frontend.admission.admit_all(self.client.entry.remote.ip(), 1)?;
                 self.greet_members().await;
                 peer::confirm(node, Awaited::Room).await;
             }
-            "pubsub" => self.greet_members().await,
-            "info" => {
+            Subject::Topics => self.greet_members().await,
+            Subject::Statistics => {
                 frontend.members.own.note_resident_bytes();
                 if self.client.entry.port == Port::Plain && needs_cache_figures(request) {
                     peer::refresh_figures(peering).await;
@@ -119,8 +119,8 @@ impl Connection<'_> {
     /// Waits for the other nodes to confirm what the request at `index` did. A pipeline of publishes waits once.
     pub(super) async fn confirm(&mut self, index: usize) {
         let (batch, peering) = (&self.socket.input.batch, &self.frontend.peering);
-        let name = |index| (index < batch.len()).then(|| batch.get(index).command.name);
-        if matches!(name(index), Some("publish" | "spublish")) && name(index + 1) == name(index) {
+        let subject = |index| (index < batch.len()).then(|| batch.get(index).command.subject);
+        if matches!(subject(index), Some(Subject::Message(_))) && subject(index + 1) == subject(index) {
             return;
         }
         self.client.update_labels();

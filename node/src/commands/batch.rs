@@ -5,7 +5,7 @@ use std::ops::Range;
 use ringcache_store::{Key, Place, Store};
 use ringcache_topology::Slot;
 
-use super::{Command, CommandError, Keys, internal, keys::CopyOptions, table};
+use super::{Command, CommandError, KeyUse, Keys, Subject, internal, keys::CopyOptions, table};
 use crate::{
     limits::MAX_KEY_BYTES,
     resp::{Span, parse_integer},
@@ -167,7 +167,7 @@ impl Batch {
             && key.span.len as usize <= MAX_KEY_BYTES
         {
             key.place = store.place(slice(&self.bytes, key.span)).in_db(self.database);
-            let slot = if command.crosses_databases { NO_SLOT } else { key.place.slot() };
+            let slot = if command.crosses_databases() { NO_SLOT } else { key.place.slot() };
             return Row { command, end, slot, database: self.database };
         }
         for index in command.keys.positions(args.len(), |at| slice(&self.bytes, args[at].span)) {
@@ -178,7 +178,7 @@ impl Batch {
             }
             arg.place = store.place(slice(&self.bytes, arg.span)).in_db(self.database);
         }
-        if command.keys == Keys::Two {
+        if matches!(command.key_use, KeyUse::CopyToKey | KeyUse::CopyToDatabase) {
             command = place_copy(command, args, &self.bytes);
         }
         Row { command, end, slot: NO_SLOT, database: self.database }
@@ -208,9 +208,8 @@ fn is_named(command: &Command, name: &[u8]) -> bool {
 /// `COPY` may name a database for its second key.
 #[inline(never)]
 fn place_copy(command: &'static Command, args: &mut [Arg], bytes: &[u8]) -> &'static Command {
-    let options =
-        (command.name == "copy").then(|| CopyOptions::parse(args[3..].iter().map(|it| slice(bytes, it.span))));
-    let Some(Ok(CopyOptions { database: Some(database), .. })) = options else { return command };
+    let options = CopyOptions::parse(args[3..].iter().map(|it| slice(bytes, it.span)));
+    let Ok(CopyOptions { database: Some(database), .. }) = options else { return command };
     args[2].place = args[2].place.in_db(database);
     if database == 0 { command } else { &table::COPY_TO_DATABASE }
 }
@@ -261,8 +260,13 @@ impl<'a> Request<'a> {
         Keyword::from(self.arg(index))
     }
 
-    pub fn is_subcommand(self, command: &str, subcommand: &[u8]) -> bool {
-        self.command.name == command && self.words() > 1 && self.arg(1).eq_ignore_ascii_case(subcommand)
+    pub fn has_subcommand(self, subcommand: &[u8]) -> bool {
+        self.words() > 1 && self.arg(1).eq_ignore_ascii_case(subcommand)
+    }
+
+    /// Whether it is this subcommand of the command that is about `subject`.
+    pub fn is_subcommand(self, subject: Subject, subcommand: &[u8]) -> bool {
+        self.command.subject == subject && self.has_subcommand(subcommand)
     }
 
     #[inline]

@@ -3,7 +3,7 @@
 use ringcache_store::DATABASES;
 use ringcache_topology::FeatureLevel;
 
-use super::{Caller, CommandError, Outcome, Request};
+use super::{Caller, CommandError, KeyUse, Outcome, Request};
 use crate::{clients::Port, resp::parse_integer};
 
 pub fn parse(word: &[u8]) -> Result<u8, CommandError> {
@@ -31,8 +31,8 @@ pub fn select(caller: &mut Caller, request: Request) -> Outcome {
 /// What the cluster port says to a command that [crosses databases](super::Command::crosses_databases).
 #[cold]
 pub fn refusal_in_cluster(request: Request) -> CommandError {
-    CommandError::fixed(match request.command.name {
-        "move" => "ERR MOVE is not allowed in cluster mode",
+    CommandError::fixed(match request.command.key_use {
+        KeyUse::MoveToDatabase => "ERR MOVE is not allowed in cluster mode",
         _ => "ERR Copying to another database is not allowed in cluster mode",
     })
 }

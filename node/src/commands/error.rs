@@ -10,6 +10,7 @@ use ringcache_store::{MAX_COLLECTION_BYTES, PutError, WriteError, WrongKind};
 pub struct CommandError(pub Cow<'static, str>);
 
 impl CommandError {
+    pub const NOT_IN_TRANSACTION: Self = Self::fixed("ERR Command not allowed inside a transaction");
     pub const SYNTAX: Self = Self::fixed("ERR syntax error");
     pub const NOT_INTEGER: Self = Self::fixed("ERR value is not an integer or out of range");
     pub const NOT_FLOAT: Self = Self::fixed("ERR value is not a valid float");

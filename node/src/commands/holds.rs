@@ -3,7 +3,7 @@
 use ringcache_store::{DATABASES, Entry, Key, WatchToken};
 use ringcache_topology::{Offset, Slot};
 
-use super::{CommandError, Context, Keys, Outcome, Request, databases, internal};
+use super::{CommandError, Context, KeyUse, Keys, Outcome, Request, databases};
 use crate::{
     log::effects::{self, Entries},
     resp::Value,
@@ -45,15 +45,14 @@ pub enum Depth {
 impl Depth {
     /// The keys that a request names, each with what the request has to know of it.
     pub fn of_keys(request: Request<'_>) -> impl Iterator<Item = (Key<'_>, Self)> {
-        let name = request.command.name;
-        let depth = move |at| match (name, at) {
-            ("del" | "unlink" | "exists" | "mset" | "msetnx", _) | ("rename" | "renamenx" | "copy" | "bitop", 2) => {
-                Self::Presence
-            }
-            (_, 1) if name.ends_with("store") => Self::Presence,
+        let key_use = request.command.key_use;
+        let depth = move |at| match key_use {
+            KeyUse::Presence => Self::Presence,
+            KeyUse::Destination(position) if usize::from(position) == at => Self::Presence,
+            KeyUse::CopyToKey | KeyUse::CopyToDatabase if at == 2 => Self::Presence,
             _ => Self::Value,
         };
-        let moved_to = (name == "move").then(|| databases::parse(request.arg(2)).ok()).flatten();
+        let moved_to = (key_use == KeyUse::MoveToDatabase).then(|| databases::parse(request.arg(2)).ok()).flatten();
         let moved_to = moved_to.map(|database| (request.key(1).in_db(database), Self::Presence));
         request.key_positions().map(move |at| (request.key(at), depth(at))).chain(moved_to)
     }
@@ -126,10 +125,7 @@ pub fn must_wait(holds: &Holds, request: Request<'_>, clock_ms: u64) -> bool {
 
 fn meets_hold(holds: &Holds, request: Request, clock_ms: u64) -> bool {
     match request.command.keys {
-        Keys::Slots => {
-            matches!(request.command.name, internal::CLEAR | internal::FLUSH)
-                && holds.blocks_slots(request.slots(), clock_ms)
-        }
+        Keys::Slots => request.command.key_use == KeyUse::Presence && holds.blocks_slots(request.slots(), clock_ms),
         _ => request.keys().any(|key| holds.blocks(key.place, clock_ms)),
     }
 }

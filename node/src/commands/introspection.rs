@@ -1,9 +1,10 @@
 //! `COMMAND`, `SLOWLOG`, `LATENCY` and `ACL`.
 
 use super::{
-    Access, Action, Batch, Caller, Command, CommandError, Keys, Merge, Origin, Outcome, Request, Whole, table,
+    Access, Action, Batch, Caller, Command, CommandError, Group, Keys, Merge, Origin, Outcome, Request, Subject, Whole,
+    table,
 };
-use crate::resp::Reply;
+use crate::{messages::Kind, resp::Reply};
 
 pub fn command(caller: &mut Caller, request: Request) -> Outcome {
     let reply = &mut caller.reply;
@@ -20,7 +21,13 @@ pub fn command(caller: &mut Caller, request: Request) -> Outcome {
             None => reply.null(),
         }),
         (b"DOCS", _) => named.iter().flatten().fold(reply.map(named.iter().flatten().count()), |reply, command| {
-            reply.bulk(command.name).map(2).bulk("summary").bulk(command.summary).bulk("group").bulk(command.group)
+            reply
+                .bulk(command.name)
+                .map(2)
+                .bulk("summary")
+                .bulk(command.summary)
+                .bulk("group")
+                .bulk(command.group.name())
         }),
         (b"GETKEYS", 3..) => {
             let mut batch = Batch::default();
@@ -43,23 +50,23 @@ pub fn command(caller: &mut Caller, request: Request) -> Outcome {
 /// Redis 7's ten fields, with no subcommands.
 fn describe<'r, 'a>(command: &Command, reply: &'r mut Reply<'a>) -> &'r mut Reply<'a> {
     let (flag, category) = match command.access {
-        Access::None if command.group == "pubsub" => ("pubsub", "@pubsub"),
+        Access::None if command.group == Group::PubSub => ("pubsub", "@pubsub"),
         Access::None => ("fast", "@connection"),
         Access::Read => ("readonly", "@read"),
         Access::Claim | Access::Overwrite | Access::Write => ("write", "@write"),
     };
-    let flags = [Some(flag), command.grows.then_some("denyoom"), command.keys.are_movable().then_some("movablekeys")];
+    let flags = [Some(flag), command.grows().then_some("denyoom"), command.keys.are_movable().then_some("movablekeys")];
     // Cluster clients choose a node for a shard channel as they do for a key, although any node would serve it.
-    let keys = match command.name {
-        "spublish" => Keys::One,
-        "ssubscribe" | "sunsubscribe" => Keys::Many { step: 1, merge: None },
+    let keys = match command.subject {
+        Subject::Message(Kind::ShardChannel) => Keys::One,
+        Subject::Subscription(Kind::ShardChannel) => Keys::Many { step: 1, merge: None },
         _ => command.keys,
     };
     let (first, last, step) = keys.fixed_positions();
     // These tell a cluster client how to spread the command over shards.
     let tips: &[&str] = match (command.action, command.keys) {
         (Action::Whole(Whole::Size), _) => &["request_policy:all_shards", "response_policy:agg_sum"],
-        (Action::Whole(Whole::Flush | Whole::Scripts), _) => {
+        (Action::Whole(Whole::FlushDatabase | Whole::FlushAll | Whole::Scripts), _) => {
             &["request_policy:all_shards", "response_policy:all_succeeded"]
         }
         (Action::Whole(Whole::Keys), _) => &["request_policy:all_shards"],
@@ -96,7 +103,7 @@ fn specify_keys<'r, 'a>(command: &Command, keys: Keys, reply: &'r mut Reply<'a>)
     };
     let specifications: Vec<_> = (first > 0).then_some(Range(first, last, step)).into_iter().chain(movable).collect();
     let flags: &[&str] = match command.access {
-        Access::None if command.group == "pubsub" => &["not_key"],
+        Access::None if command.group == Group::PubSub => &["not_key"],
         Access::None | Access::Read => &["RO", "access"],
         _ => &["RW", "access", "update"],
     };

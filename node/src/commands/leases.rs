@@ -3,7 +3,7 @@
 use ringcache_store::{Deadline, Entry};
 
 use super::{
-    CommandError, Context, EventClass, Outcome, Request,
+    CommandError, Context, EventClass, KeyUse, Outcome, Request,
     expiry::{Unit, change_deadline},
 };
 
@@ -108,7 +108,7 @@ pub fn stale(cx: &mut Context, request: Request) -> Outcome {
 #[inline(always)]
 pub fn void_after_write(cx: &Context, request: Request) {
     // A late holder must not void the token of the one who came after.
-    if request.command.name != "lease.set" {
+    if request.command.key_use != KeyUse::FillLease {
         request.for_each_key(|key| cx.node.fill_leases.void(key.place));
     }
 }
@@ -123,7 +123,7 @@ pub struct Waiting {
 impl Waiting {
     /// `None` unless the request is one that waits.
     pub fn of(request: Request, clock_ms: u64) -> Option<Self> {
-        let options = (request.command.name == "lease.get").then(|| Options::of(request).ok()).flatten()?;
+        let options = (request.command.key_use == KeyUse::LeaseOrWait).then(|| Options::of(request).ok()).flatten()?;
         (options.wait_ms > 0).then_some(Self { started_ms: clock_ms, limit_ms: options.wait_ms })
     }
 

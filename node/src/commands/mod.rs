@@ -7,6 +7,7 @@ mod bits;
 mod client;
 mod client_list;
 mod cluster;
+mod columns;
 mod config;
 mod connection;
 pub mod databases;
@@ -17,6 +18,7 @@ mod expiry;
 mod float;
 mod hashes;
 pub mod holds;
+pub(crate) mod in_script;
 mod info;
 pub mod internal;
 mod introspection;
@@ -47,6 +49,10 @@ pub(crate) mod trace;
 mod tracking;
 
 pub use batch::{Arg, Batch, Keyword, Origin, Request};
+pub use columns::{
+    Access, Action, AllNodes, Allowed, Command, Flow, Group, KeyUse, ReplySize, ScriptBy, Secrets, Stores, Subject,
+    Whole,
+};
 pub use error::CommandError;
 pub use events::EventClass;
 pub use info::needs_cache_figures;
@@ -54,8 +60,7 @@ pub use key_positions::{Keys, Merge};
 pub use keyspace::{FLUSH_STEP_KEYS, KeyCursor};
 pub use leases::{Waiting, void_after_write};
 use ringcache_store::{Deadline, Txn};
-use ringcache_topology::FeatureLevel;
-pub use scan_options::ScanOptions;
+pub use scan_options::{ScanOptions, Scanned};
 
 use crate::{
     clients::{ClientState, Clients},
@@ -96,111 +101,4 @@ pub struct Caller<'a> {
 /// The clients' password, which may be replaced while the node runs.
 pub trait Password: Sync {
     fn matches(&self, attempt: &[u8]) -> bool;
-}
-
-/// One row of the command table.
-#[derive(Clone, Copy)]
-pub struct Command {
-    pub name: &'static str,
-    /// The number of words with the name. A negative number is a minimum.
-    pub arity: i8,
-    pub access: Access,
-    pub keys: Keys,
-    pub action: Action,
-    pub summary: &'static str,
-    /// It is refused until every node has this level.
-    pub needs: FeatureLevel,
-    /// It can add to the data, so a full cache that may not evict refuses it. Redis calls this `denyoom`.
-    pub grows: bool,
-    /// It names a database besides the connection's, which the cluster port refuses.
-    pub crosses_databases: bool,
-    /// Its family, by the name that `COMMAND DOCS` has for it in Redis.
-    pub group: &'static str,
-}
-
-/// What a command does to the data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// It does not touch the data.
-    None,
-    Read,
-    /// It changes no data, but needs what only the primary knows.
-    Claim,
-    /// A write that leaves the same data when it runs twice.
-    Overwrite,
-    Write,
-}
-
-/// Where and how a command runs.
-#[derive(Clone, Copy)]
-pub enum Action {
-    /// Runs where the keys are.
-    Data(fn(&mut Context<'_, '_, '_>, Request<'_>) -> Outcome),
-    /// Runs where its keys are, and may turn out to need others.
-    Script,
-    /// Runs where the client is.
-    Connection(fn(&mut Caller<'_>, Request<'_>) -> Outcome),
-    /// Asks every shard.
-    Whole(Whole),
-    /// Asks every node.
-    AllNodes(AllNodes),
-    /// Changes how the connection goes on.
-    Flow(Flow),
-    /// Stands in for a request that is wrong whatever the data.
-    Refuse(fn(Request<'_>) -> CommandError),
-}
-
-/// The commands about all the keys of the cache.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Whole {
-    Size,
-    Flush,
-    Keys,
-    Scan,
-    RandomKey,
-    /// `SCRIPT`, which is about the scripts of all shards.
-    Scripts,
-}
-
-/// The commands that every node of the cache has a part in answering.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AllNodes {
-    HotKeys,
-    Usage,
-    LastSave,
-}
-
-/// The commands that the connection's own loop serves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flow {
-    Multi,
-    Exec,
-    Discard,
-    Watch,
-    Unwatch,
-    Wait,
-    Quit,
-    Reset,
-}
-
-impl Command {
-    /// For a command that the nodes of the first release cannot take part in.
-    pub const fn since_collections(self) -> Self {
-        Self { needs: FeatureLevel::COLLECTIONS, ..self }
-    }
-
-    /// For a command that can add to the data.
-    pub const fn growing(self) -> Self {
-        Self { grows: true, ..self }
-    }
-
-    #[inline]
-    pub fn is_script(&self) -> bool {
-        matches!(self.action, Action::Script)
-    }
-
-    #[inline]
-    pub fn writes(&self) -> bool {
-        matches!(self.access, Access::Overwrite | Access::Write)
-    }
 }

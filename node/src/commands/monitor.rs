@@ -2,7 +2,7 @@
 
 use std::{fmt::Display, io::Write};
 
-use super::{Action, Caller, Outcome, Request};
+use super::{Caller, Outcome, Request, Secrets};
 use crate::{
     messages::{Kind, Message},
     state::Node,
@@ -22,19 +22,13 @@ pub fn monitor(caller: &mut Caller, _: Request) -> Outcome {
 /// Shows a request to the cache's monitors. `source` is the client's address, or `lua`.
 #[cold]
 pub fn report(node: &Node, unix_micros: u64, source: impl Display, request: Request<'_>) {
-    // A mistyped AUTH is an unknown command, and CONFIG may be given a password too.
-    if matches!(request.command.action, Action::Refuse(_))
-        || matches!(request.command.name, "config" | "acl" | "monitor")
-    {
-        return;
-    }
+    let public_words = match request.command.secrets {
+        Secrets::Absent => usize::MAX,
+        Secrets::FromWord(first) => first.into(),
+        Secrets::WholeRequest => return,
+    };
     let (seconds, micros) = (unix_micros / 1_000_000, unix_micros % 1_000_000);
     let mut line = format!("{seconds}.{micros:06} [{} {source}]", request.database).into_bytes();
-    let public_words = match request.command.name {
-        "auth" => 1,
-        "hello" => 2,
-        _ => usize::MAX,
-    };
     for (index, word) in request.args_from(0).enumerate() {
         if line.len() > SHOWN_BYTES {
             write!(line, " \"... ({} more arguments)\"", request.words() - index).ok();

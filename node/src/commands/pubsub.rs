@@ -1,18 +1,17 @@
 //! `SUBSCRIBE`, `PUBLISH`, their variants for patterns and shard channels, and `PUBSUB`.
 
-use super::{Caller, CommandError, Context, Outcome, Request, glob};
+use super::{Caller, Command, CommandError, Context, Outcome, Request, Subject, glob};
 use crate::{
     clients::{ClientState, Port},
     limits::MAX_PATTERN_BYTES,
     messages::{Broker, Kind, MAX_CHANNEL_BYTES, Message, Name, Scope, push},
 };
 
-/// What a command of this family works on, which its name tells.
+/// What a command of this family works on.
 fn kind_of(request: Request<'_>) -> Kind {
-    match request.command.name {
-        "psubscribe" | "punsubscribe" => Kind::Pattern,
-        "ssubscribe" | "sunsubscribe" | "spublish" => Kind::ShardChannel,
-        _ => Kind::Channel,
+    match request.command.subject {
+        Subject::Subscription(kind) | Subject::Message(kind) => kind,
+        _ => unreachable!("the table gives each subscribing and publishing command its kind"),
     }
 }
 
@@ -28,12 +27,11 @@ fn check_name(kind: Kind, name: &[u8]) -> Outcome {
 
 /// Refuses what the connection's state does not allow, before the request is run or queued.
 pub fn check_mode(client: &ClientState, in_transaction: bool, request: Request<'_>) -> Outcome {
-    let name = request.command.name;
-    let subscribes = name.ends_with("subscribe");
-    if in_transaction && (subscribes || name == "monitor") {
-        return Err(CommandError::fixed("ERR Command not allowed inside a transaction"));
+    let Command { name, allowed, .. } = request.command;
+    if in_transaction && !allowed.in_transaction {
+        return Err(CommandError::NOT_IN_TRANSACTION);
     }
-    if client.only_listens() && !subscribes && !matches!(name, "ping" | "quit" | "reset" | "unknown") {
+    if client.only_listens() && !allowed.while_subscribed {
         return Err(CommandError::new(format!(
             "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in \
              this context"

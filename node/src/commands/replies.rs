@@ -1,9 +1,8 @@
 //! Replies that are made of the members of collections, and so must be kept within [`MAX_REPLY_BYTES`].
 
 use ringcache_store::Kind;
-use ringcache_topology::FeatureLevel;
 
-use super::{Access, Command, CommandError, Locked, Outcome, Request, score};
+use super::{CommandError, Group, Locked, Outcome, Request, score};
 use crate::{
     limits::MAX_REPLY_BYTES,
     resp::{Protocol, Reply},
@@ -87,21 +86,12 @@ fn framed_bytes(len: usize) -> usize {
     len + digits_of(len) + "$\r\n\r\n".len()
 }
 
-impl Command {
-    /// Whether it is a write that replies with members. It writes its reply first, and changes nothing if that
-    /// [was cut short](Reply::is_cut_short).
-    #[inline]
-    pub fn pops(&self) -> bool {
-        self.needs > FeatureLevel::STRINGS && (self.name.contains("pop") || matches!(self.name, "lmove" | "sort"))
-    }
-}
-
 /// The replies of a transaction that reads or pops from a large collection cannot be sized beforehand. This makes it
 /// revocable, so that it can run again if they find no room, and returns whether it did.
 pub(crate) fn begin_undo_if_large(txn: &mut Locked, requests: &[Request<'_>]) -> bool {
     // A rollback restores neither a watch, which is an internal command, nor a lease.
-    let is_revocable = |request: &Request| !["ring.", "lease."].iter().any(|it| request.command.name.starts_with(it));
-    let gives_members = |request: &&Request| request.command.access == Access::Read || request.command.pops();
+    let is_revocable = |request: &Request| !matches!(request.command.group, Group::Internal | Group::Lease);
+    let gives_members = |request: &&Request| request.command.may_run_again_for_room();
     let mut keys = requests.iter().filter(gives_members).flat_map(|request| request.keys());
     let begins = requests.iter().all(is_revocable)
         && keys.any(|key| txn.peek(key).is_some_and(|entry| entry.kind() != Kind::String && !entry.is_packed()));

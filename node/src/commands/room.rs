@@ -5,7 +5,7 @@
 
 use ringcache_store::{Demand, Journal, MAX_VALUE_BYTES, NoRoom, Txn};
 
-use super::{CommandError, Request};
+use super::{CommandError, Request, Stores};
 
 /// What a collection needs for an argument beyond its bytes, about.
 const ARGUMENT_OVERHEAD_BYTES: usize = 8;
@@ -18,33 +18,30 @@ impl From<NoRoom> for CommandError {
 
 /// Refuses a growing command for which the keys that may not be evicted leave no room.
 pub fn check_room<J: Journal>(txn: &mut Txn<'_, '_, J>, request: Request<'_>) -> Result<(), CommandError> {
-    let (name, last) = (request.command.name, request.words() - 1);
     let mut keys = request.keys();
     let Some(first) = keys.next() else { return Ok(()) };
     let string = |at| Demand::String(request.arg(at).len());
     // An offset that is no number, or is out of range, is for the command to refuse.
     let offset = |per_byte| request.integer(2).ok().and_then(|it| usize::try_from(it / per_byte).ok());
     let mut footprint = |key| txn.peek(key).map_or(0, |entry| entry.footprint_bytes());
-    let demand = match name {
-        "mset" | "msetnx" => {
-            let pairs = request.key_positions().filter(|&at| at < last);
+    let demand = match request.command.stores {
+        Stores::Nothing => return Ok(()),
+        Stores::Pairs => {
+            let pairs = request.key_positions().filter(|&at| at + 1 < request.words());
             return Ok(txn.check_room(pairs.map(|at| (request.key(at), string(at + 1))))?);
         }
-        "set" | "setnx" | "getset" => (first, string(2)),
-        "setex" | "psetex" => (first, string(3)),
-        "setrange" | "setbit" => {
-            let (per_byte, written) = if name == "setbit" { (8, 1) } else { (1, request.arg(3).len()) };
+        Stores::Value => (first, string(2)),
+        Stores::ValueWithTtl(_) => (first, string(3)),
+        stores @ (Stores::Bytes | Stores::Bit) => {
+            let (per_byte, written) = if stores == Stores::Bit { (8, 1) } else { (1, request.arg(3).len()) };
             let end = offset(per_byte).filter(|&it| it < MAX_VALUE_BYTES).map_or(0, |it| it + written);
             (first, Demand::String(txn.peek(first).map_or(0, |entry| entry.value_len()).max(end)))
         }
-        "copy" => (keys.next().unwrap_or(first), Demand::Footprint(footprint(first))),
-        "sunionstore" | "zunionstore" => (first, Demand::Footprint(keys.map(footprint).max().unwrap_or(0))),
-        "sinterstore" | "sdiffstore" | "zinterstore" | "zdiffstore" | "zrangestore" | "bitop" => {
-            (first, Demand::String(0))
-        }
-        // Without STORE it only reads.
-        "sort" => return Ok(txn.check_room(keys.map(|destination| (destination, Demand::String(0))))?),
-        _ => {
+        Stores::Duplicate => (keys.next().unwrap_or(first), Demand::Footprint(footprint(first))),
+        Stores::Union => (first, Demand::Footprint(keys.map(footprint).max().unwrap_or(0))),
+        Stores::Computed => (first, Demand::String(0)),
+        Stores::Sorted => return Ok(txn.check_room(keys.map(|destination| (destination, Demand::String(0))))?),
+        Stores::Arguments => {
             let added = request.args_from(2).map(|word| word.len() + ARGUMENT_OVERHEAD_BYTES).sum::<usize>();
             (first, Demand::Added(added.max(1) as u64))
         }

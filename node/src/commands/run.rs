@@ -9,7 +9,7 @@ impl Context<'_, '_, '_> {
         let (node, start) = (self.node, self.reply.out.len());
         request.for_each_key(|key| node.hot_keys.note(key, self.clock_ms));
         let outcome = match request.command.action {
-            Action::Data(handler) if request.command.grows && node.store.evicts_only_expiring() => {
+            Action::Data(handler) if request.command.grows() && node.store.evicts_only_expiring() => {
                 check_room(self.txn, request).and_then(|()| handler(self, request))
             }
             Action::Data(handler) => handler(self, request),

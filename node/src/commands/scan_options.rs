@@ -6,6 +6,14 @@ use crate::{limits::MAX_PATTERN_BYTES, resp::Reply};
 /// A larger `COUNT` is taken for this one.
 const MAX_COUNT: i64 = 100_000;
 
+/// What a scan goes through, which decides the options that it takes.
+#[derive(Clone, Copy)]
+pub enum Scanned {
+    Keys,
+    Fields,
+    Members,
+}
+
 /// What follows the cursor.
 pub struct ScanOptions<'a> {
     pub pattern: &'a [u8],
@@ -27,11 +35,11 @@ impl<'a> ScanOptions<'a> {
     }
 
     /// Reads the words from `at` on.
-    pub fn parse(request: Request<'a>, mut at: usize) -> Result<Self, CommandError> {
+    pub fn parse(request: Request<'a>, scanned: Scanned, mut at: usize) -> Result<Self, CommandError> {
         let mut options = Self::matching(b"*", 10);
         while at < request.words() {
-            match (request.keyword(at).as_bytes(), request.command.name) {
-                (b"NOVALUES", "hscan") => {
+            match (request.keyword(at).as_bytes(), scanned) {
+                (b"NOVALUES", Scanned::Fields) => {
                     (options.values, at) = (false, at + 1);
                     continue;
                 }
@@ -41,7 +49,7 @@ impl<'a> ScanOptions<'a> {
                 (b"COUNT", _) if request.integer(at + 1)? > 0 => {
                     options.count = request.integer(at + 1)?.min(MAX_COUNT) as usize;
                 }
-                (b"TYPE", "scan") => options.kind = Some(request.arg(at + 1)),
+                (b"TYPE", Scanned::Keys) => options.kind = Some(request.arg(at + 1)),
                 _ => return Err(CommandError::SYNTAX),
             }
             at += 2;
@@ -50,8 +58,8 @@ impl<'a> ScanOptions<'a> {
     }
 
     /// For a scan of a collection with `len` members. Redis does not read the options if the key is missing.
-    pub(super) fn of_collection(request: Request<'a>, len: usize) -> Result<Self, CommandError> {
-        Self::parse(request, if len == 0 { request.words() } else { 3 })
+    pub(super) fn of_collection(request: Request<'a>, scanned: Scanned, len: usize) -> Result<Self, CommandError> {
+        Self::parse(request, scanned, if len == 0 { request.words() } else { 3 })
     }
 
     pub fn check_pattern(pattern: &[u8]) -> Outcome {

@@ -3,7 +3,7 @@
 use ringcache_store::{Edit, Set};
 
 use super::{
-    CommandError, Context, EventClass, Locked, Outcome, Request, ScanOptions,
+    CommandError, Context, EventClass, Locked, Outcome, Request, ScanOptions, Scanned,
     sampling::{self, Sample},
 };
 
@@ -106,7 +106,7 @@ pub fn srandmember(cx: &mut Context, request: Request) -> Outcome {
 
 pub fn sscan(cx: &mut Context, request: Request) -> Outcome {
     let (cursor, set) = (ScanOptions::cursor(request.arg(2))?, read(cx.txn, request)?);
-    let (options, mut found) = (ScanOptions::of_collection(request, set.len())?, Vec::new());
+    let (options, mut found) = (ScanOptions::of_collection(request, Scanned::Members, set.len())?, Vec::new());
     let next = set.scan(cursor, options.count, |member| found.extend(options.matches(member).then_some(member)));
     cx.reply.page(next, found.len()).members(found)
 }

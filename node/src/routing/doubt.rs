@@ -16,7 +16,7 @@ use super::{Patience, Requester, Router, Scatter, Written, retry::error_reply};
 use crate::{
     clock::Now,
     commands::{
-        CommandError, Keys, Request,
+        Access, CommandError, KeyUse, Keys, Request, Stores,
         trace::{self, Seen, Window},
     },
     resp::Value,
@@ -118,7 +118,7 @@ pub async fn resolve(
 }
 
 fn has_effects(request: Request<'_>) -> bool {
-    request.command.writes() && request.command.name != trace::NAME
+    request.command.writes() && request.command.key_use != KeyUse::ReadLog
 }
 
 /// Asks the shard's present primary what its log holds from the time of the attempt, and gives its term with the
@@ -161,8 +161,7 @@ fn judge(
     ran_during: &RangeInclusive<u64>,
     default_ttl_ms: Option<u64>,
 ) -> Verdict {
-    let names_its_keys =
-        request.command.keys == Keys::Slots || !keys.is_empty() && !request.command.name.starts_with("eval");
+    let names_its_keys = request.command.keys == Keys::Slots || !keys.is_empty() && !request.command.is_script();
     let set = plain_set(request).and_then(|set| set.deadlines(ran_during, default_ttl_ms));
     match (window, keys, set) {
         (Window::Empty, ..) => Verdict::Repeat,
@@ -201,12 +200,11 @@ enum Lifetime {
 
 fn plain_set(request: Request<'_>) -> Option<PlainSet<'_>> {
     let ms = |at, unit_ms: u64| u64::try_from(request.integer(at).ok()?).ok()?.checked_mul(unit_ms);
-    let (value, lifetime) = match (request.command.name, request.words()) {
-        _ if request.database != 0 => return None,
-        ("set" | "mset", 3) => (2, Lifetime::Default),
-        ("setex", 4) => (3, Lifetime::Millis(ms(2, 1000)?)),
-        ("psetex", 4) => (3, Lifetime::Millis(ms(2, 1)?)),
-        ("set", 5) => match request.keyword(3).as_bytes() {
+    let (value, lifetime) = match (request.command.stores, request.words()) {
+        _ if request.database != 0 || request.command.access != Access::Overwrite => return None,
+        (Stores::Value | Stores::Pairs, 3) => (2, Lifetime::Default),
+        (Stores::ValueWithTtl(unit_ms), _) => (3, Lifetime::Millis(ms(2, unit_ms.into())?)),
+        (Stores::Value, 5) => match request.keyword(3).as_bytes() {
             b"EX" => (2, Lifetime::Millis(ms(4, 1000)?)),
             b"PX" => (2, Lifetime::Millis(ms(4, 1)?)),
             b"EXAT" => (2, Lifetime::Until(ms(4, 1000)?)),

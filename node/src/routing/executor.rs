@@ -16,7 +16,7 @@ use crate::{
     budget::{Room, SHARED_BYTES},
     clients::Port,
     clock::Now,
-    commands::{Access, Batch, CommandError, Context, Keys, Request, holds, internal, replies},
+    commands::{Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, holds, replies},
     limits::{FLUSH_BYTES, MAX_REPLY_BYTES, MAX_REQUEST_BYTES},
     resp::{Protocol, Reply},
     scripting::SLOW,
@@ -214,8 +214,7 @@ impl<'n> Executor<'n> {
         if holds::must_wait(&self.settings.node.holds, request, self.settings.clock_ms) {
             return Err(Obstacle::Held);
         }
-        let (mut room, runs_once) =
-            (self.room.as_deref_mut(), request.command.access != Access::Read && !request.command.pops());
+        let (mut room, runs_once) = (self.room.as_deref_mut(), !request.command.may_run_again_for_room());
         // What cannot run twice must know beforehand that its reply will fit.
         let fits = match &mut room {
             Some(room) if runs_once => room.admits(start, returned_bytes(&mut txn, request)),
@@ -233,7 +232,10 @@ impl<'n> Executor<'n> {
             let (budget, needed_bytes) =
                 (&self.settings.node.budget, out.len() - start + missing_bytes + ROOM_SLACK_BYTES);
             out.truncate(start);
-            let value = (request.command.name == "get").then(|| txn.peek(request.key(1))).flatten().map(Entry::value);
+            let value = (request.command.reply == ReplySize::WholeValue)
+                .then(|| txn.peek(request.key(1)))
+                .flatten()
+                .map(Entry::value);
             self.shared = value.filter(|value| value.len() >= SHARED_BYTES).and_then(|it| budget.shared_bulk(&it));
             if self.shared.is_none() {
                 txn.forget_traffic();
@@ -302,7 +304,7 @@ impl<'n> Executor<'n> {
                 self.settings.run(&mut txn, request, reply);
             }
             // Checks come first, so nothing has been written yet.
-            if request.command.name == internal::CHECK && !out.ends_with(b":1\r\n") {
+            if request.command.key_use == KeyUse::CheckWatch && !out.ends_with(b":1\r\n") {
                 ends.clear();
                 return Err(Obstacle::WatchBroken);
             }
@@ -368,18 +370,16 @@ fn meets_stall(stalls: Stalls, requests: &[Request<'_>]) -> bool {
 /// The size of the values that a command such as `GETDEL` is about to give back, as far as it can be known beforehand.
 #[inline(always)]
 fn returned_bytes<'n>(txn: &mut Txn<'_, 'n, Journal<'n>>, request: Request<'_>) -> usize {
-    if request.words() == 3 && request.command.name == "set" { 0 } else { returned_bytes_of_any(txn, request) }
+    let returns_strings = match request.command.reply {
+        ReplySize::Small | ReplySize::Measured => false,
+        ReplySize::WholeValue | ReplySize::Strings => true,
+        ReplySize::StringIfAsked => request.args_from(3).any(|word| word.eq_ignore_ascii_case(b"GET")),
+    };
+    if returns_strings { string_bytes(txn, request) } else { 0 }
 }
 
 #[inline(never)]
-fn returned_bytes_of_any<'n>(txn: &mut Txn<'_, 'n, Journal<'n>>, request: Request<'_>) -> usize {
-    let name = request.command.name;
-    let returns_values = name.len() > 3 && matches!(name, "getdel" | "getex" | "getset" | "mget" | "lease.get")
-        || name == "get"
-        || name == "set" && request.args_from(3).any(|word| word.eq_ignore_ascii_case(b"GET"));
-    if !returns_values {
-        return 0;
-    }
+fn string_bytes<'n>(txn: &mut Txn<'_, 'n, Journal<'n>>, request: Request<'_>) -> usize {
     request.keys().filter_map(|key| txn.peek(key).map(|entry| entry.value_len() + ROOM_SLACK_BYTES)).sum()
 }
 

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     commands::{
         Action, Batch, CommandError, Context, FLUSH_STEP_KEYS, KeyCursor, Keys, Merge, Outcome, Request, ScanOptions,
-        Whole, internal,
+        Scanned, Whole, internal,
     },
     limits::MAX_REPLY_BYTES,
     resp::{Reply, Value},
@@ -48,7 +48,8 @@ fn add_flush(router: &Router, scatter: &mut Scatter, request: Request<'_>, slots
         return Err(CommandError::SYNTAX);
     }
     if paging::has_collections(router) {
-        let flags = [request.command.name == "flushall", in_steps].map(|set| if set { &b"1"[..] } else { b"0" });
+        let all_databases = matches!(request.command.action, Action::Whole(Whole::FlushAll));
+        let flags = [all_databases, in_steps].map(|set| if set { &b"1"[..] } else { b"0" });
         scatter.add_for_slots(router, internal::FLUSH, slots, &flags);
     } else {
         scatter.add_for_slots(router, internal::CLEAR, slots, &[]);
@@ -86,7 +87,7 @@ impl Gather {
             (Action::Whole(Whole::RandomKey), _) => {
                 everywhere(internal::RANDOM, Shape::Random(router.node.chance.draw()))
             }
-            (Action::Whole(Whole::Flush), _) => {
+            (Action::Whole(Whole::FlushDatabase | Whole::FlushAll), _) => {
                 add_flush(router, scatter, request, scope(router, who, 0), false).map(|()| Shape::Merged(Merge::Ok))?
             }
             (Action::Whole(Whole::Keys), _) => {
@@ -95,7 +96,8 @@ impl Gather {
             }
             (Action::Whole(Whole::Scan), _) => {
                 let from = KeyCursor(ScanOptions::cursor(request.arg(1))?);
-                paging::ask(router, scatter, who, from, &ScanOptions::parse(request, 2)?).map(|()| Shape::Scan)?
+                paging::ask(router, scatter, who, from, &ScanOptions::parse(request, Scanned::Keys, 2)?)
+                    .map(|()| Shape::Scan)?
             }
             (_, Keys::Many { step, merge: Some(merge) }) => {
                 let groups = || (1..request.words()).step_by(step.into());
@@ -207,9 +209,11 @@ pub async fn spread(
 ) {
     let start = out.buffer.len();
     let outcome = match request.command.action {
-        Action::Whole(Whole::Flush) => flush(router, request, who, written, *patience).await.map(|()| {
-            Reply::new(&mut out.buffer, who.protocol).ok();
-        }),
+        Action::Whole(Whole::FlushDatabase | Whole::FlushAll) => {
+            flush(router, request, who, written, *patience).await.map(|()| {
+                Reply::new(&mut out.buffer, who.protocol).ok();
+            })
+        }
         Action::Whole(Whole::Keys) => keys(router, request, who, out).await,
         Action::Whole(Whole::Scripts) => {
             script_cache::command(router, request, patience, &mut Reply::new(&mut out.buffer, who.protocol)).await

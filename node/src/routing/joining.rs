@@ -6,15 +6,15 @@
 use ringcache_topology::FeatureLevel;
 
 use super::{Patience, Router};
-use crate::commands::{Action, CommandError, Outcome, Request};
+use crate::commands::{Action, CommandError, Outcome, Request, Subject};
 
 impl Request<'_> {
     /// Whether the cache's [`FeatureLevel`] decides if this request runs, or how.
     pub fn depends_on_features(self) -> bool {
         self.command.needs > FeatureLevel::STRINGS
             || matches!(self.command.action, Action::Whole(_))
-            || self.command.name == "select" && self.arg(1) != b"0"
-            || self.is_subcommand("config", b"SET")
+            || self.command.subject == Subject::Database && self.arg(1) != b"0"
+            || self.is_subcommand(Subject::Settings, b"SET")
     }
 }
 

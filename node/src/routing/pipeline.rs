@@ -386,7 +386,7 @@ impl Pipeline {
 /// What a cluster client is told when a request is not for this node.
 #[inline]
 pub fn redirect(node: &Node, view: &View, request: Request<'_>, replica_reads: bool) -> Option<CommandError> {
-    if request.command.crosses_databases {
+    if request.command.crosses_databases() {
         return Some(databases::refusal_in_cluster(request));
     }
     let mut slots = request.slots();

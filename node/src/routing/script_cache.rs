@@ -144,7 +144,7 @@ impl Prepared {
             let reply = &mut Reply::new(&mut out, who.protocol);
             let outcome = match request.command.action {
                 Action::Whole(Whole::Scripts) => command(router, request, patience, reply).await,
-                Action::Script => match Source::of(request) {
+                Action::Script(_) => match Source::of(request) {
                     source if seen.contains(&source.digest()) => Ok(()),
                     source @ Source::Text(_) => Ok(_ = seen.insert(source.digest())),
                     source => spell_out(router, request, &mut prepared.spelled, patience).await.map(|index| {
@@ -154,7 +154,7 @@ impl Prepared {
                 },
                 _ => continue,
             };
-            if request.is_subcommand("script", b"FLUSH") {
+            if !request.command.is_script() && request.has_subcommand(b"FLUSH") {
                 seen.clear();
             }
             if let Err(error) = outcome {

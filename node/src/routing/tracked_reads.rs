@@ -4,7 +4,7 @@ use ringcache_topology::Slot;
 
 use crate::{
     clients::{Tracking, TrackingMode},
-    commands::{Access, Request},
+    commands::{Access, Request, Subject},
     state::{Node, Route},
 };
 
@@ -13,7 +13,7 @@ impl Tracking {
     pub fn note<'r>(&mut self, node: &Node, requests: impl Iterator<Item = Request<'r>>, together: bool) {
         let view = node.snapshot();
         for request in requests {
-            self.exception |= request.is_subcommand("client", b"CACHING");
+            self.exception |= request.is_subcommand(Subject::Client, b"CACHING");
             let skipped = self.mode == if self.exception { TrackingMode::OptOut } else { TrackingMode::OptIn };
             for key in request.keys() {
                 match request.command.access {

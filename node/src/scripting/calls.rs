@@ -7,9 +7,7 @@ use ringcache_script::{Halt, Host};
 use super::{Interruption, Reach, Work};
 use crate::{
     budget::Room,
-    commands::{
-        Action, Batch, CommandError, Context, Origin, Outcome, Request, Whole, databases, monitor, pubsub, table,
-    },
+    commands::{Action, Batch, CommandError, Context, Origin, Whole, in_script::ScriptConnection, monitor, table},
     resp::{Protocol, Reply},
 };
 
@@ -77,10 +75,14 @@ impl Host for Calls<'_, '_, '_, '_> {
         let (mut ran, mut outcome) = (Ok(()), Ok(()));
         match request.command.action {
             Action::Refuse(refusal) => outcome = Err(in_a_script(refusal(request))),
-            Action::Script | Action::Whole(Whole::Scripts) => outcome = Err(NOT_ALLOWED),
+            Action::Script(_) | Action::Whole(Whole::Scripts) => outcome = Err(NOT_ALLOWED),
             _ if *read_only && request.command.writes() => outcome = Err(READ_ONLY),
             Action::Data(_) | Action::Whole(_) => ran = work.run(cx, *reach, request),
-            _ => outcome = reach.admit(request).and_then(|()| without_keys(work, cx, request, &mut database)),
+            Action::Connection(_, Some(handler)) => {
+                let mut connection = ScriptConnection { database: &mut database, unix_micros: &mut work.unix_micros };
+                outcome = reach.admit(request).and_then(|()| handler(cx, &mut connection, request));
+            }
+            Action::Connection(_, None) | Action::AllNodes(_) | Action::Flow(_) => outcome = Err(NOT_ALLOWED),
         }
         if let Err(error) = outcome {
             cx.reply.error(&error.0);
@@ -118,24 +120,4 @@ fn in_a_script(error: CommandError) -> CommandError {
         text if text.starts_with("ERR wrong number of arguments") => WRONG_ARITY,
         _ => error,
     }
-}
-
-/// The commands about a connection that mean something to a script, which has none.
-fn without_keys(work: &mut Work, cx: &mut Context, request: Request<'_>, database: &mut u8) -> Outcome {
-    match (request.command.name, request.words()) {
-        ("publish" | "spublish", _) => return pubsub::publish_on_commit(cx, request),
-        ("ping", 1) => cx.reply.status("PONG"),
-        ("ping" | "echo", 2) => cx.reply.bulk(request.arg(1)),
-        ("ping", _) => return Err(CommandError::arity("ping")),
-        ("select", _) => {
-            *database = databases::parse(request.arg(1))?;
-            cx.reply.ok()
-        }
-        ("time", _) => {
-            let micros = *work.unix_micros.get_or_insert_with(|| cx.node.scripts.unique_micros(cx.txn.now_ms()));
-            cx.reply.bulks(&[(micros / 1_000_000).to_string(), (micros % 1_000_000).to_string()])
-        }
-        _ => return Err(NOT_ALLOWED),
-    };
-    Ok(())
 }

@@ -5,7 +5,7 @@ use ringcache_topology::SLOT_COUNT;
 
 use super::{Interruption, Listing, Reach};
 use crate::{
-    commands::{CommandError, Context, KeyCursor, Outcome, Request, ScanOptions, Whole, holds::Depth},
+    commands::{CommandError, Context, KeyCursor, Outcome, Request, ScanOptions, Scanned, Whole, holds::Depth},
     glob,
 };
 
@@ -21,8 +21,8 @@ pub fn run(
     };
     let (database, store) = (request.database, &cx.node.store);
     let listing = Listing { database, pattern: options.pattern.into(), first_slot, complete: what != Whole::Scan };
-    if what == Whole::Flush {
-        for database in if request.command.name == "flushall" { 0..DATABASES } else { database..database + 1 } {
+    if matches!(what, Whole::FlushDatabase | Whole::FlushAll) {
+        for database in if what == Whole::FlushAll { 0..DATABASES } else { database..database + 1 } {
             for name in list(cx, reach, &Listing { database, ..listing.clone() }, usize::MAX)?.1 {
                 let key = store.key(&name).in_db(database);
                 cx.txn.remove(key);
@@ -52,7 +52,10 @@ pub fn run(
 fn parse(what: Whole, request: Request<'_>) -> Result<(usize, ScanOptions<'_>), CommandError> {
     let pattern = match what {
         Whole::Scan => {
-            return Ok((KeyCursor(ScanOptions::cursor(request.arg(1))?).slot(), ScanOptions::parse(request, 2)?));
+            return Ok((
+                KeyCursor(ScanOptions::cursor(request.arg(1))?).slot(),
+                ScanOptions::parse(request, Scanned::Keys, 2)?,
+            ));
         }
         Whole::Keys => request.arg(1),
         _ if request.words() == 1 => b"*",

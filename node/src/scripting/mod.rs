@@ -100,7 +100,7 @@ impl Work {
     /// Runs a script, a data command or a command about all keys, and appends its reply.
     pub fn run(&mut self, cx: &mut Context, reach: &mut dyn Reach, request: Request<'_>) -> Result<(), Interruption> {
         let outcome = match request.command.action {
-            Action::Script => self.run_script(cx, reach, request)?,
+            Action::Script(_) => self.run_script(cx, reach, request)?,
             Action::Whole(Whole::Scripts) => Err(calls::NOT_ALLOWED),
             Action::Whole(what) => keyspace::run(what, cx, reach, request)?,
             _ => match reach.admit(request) {
@@ -117,7 +117,7 @@ impl Work {
     fn run_data(&mut self, cx: &mut Context, reach: &mut dyn Reach, request: Request<'_>) -> Result<(), Interruption> {
         Depth::of_keys(request).try_for_each(|(key, depth)| reach.key(cx, key, depth))?;
         let size = |cx: &mut Context| -> u64 {
-            let keys = request.keys().filter(|_| request.command.grows);
+            let keys = request.keys().filter(|_| request.command.grows());
             keys.map(|key| cx.txn.peek(key).map_or(0, Entry::footprint_bytes)).sum()
         };
         let before = size(cx);

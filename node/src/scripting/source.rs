@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ringcache_script::{CommandCall, Digest, Script};
 
 use crate::{
-    commands::{Action, CommandError, Keys, Request, table},
+    commands::{Action, CommandError, Keys, Request, ScriptBy, table},
     state::Node,
 };
 
@@ -24,7 +24,10 @@ pub enum Source<'r> {
 impl<'r> Source<'r> {
     pub fn of(request: Request<'r>) -> Self {
         let word = request.arg(1);
-        if request.command.name.starts_with("evalsha") { Self::Named(Digest::parse(word)) } else { Self::Text(word) }
+        match request.command.action {
+            Action::Script(ScriptBy::Digest) => Self::Named(Digest::parse(word)),
+            _ => Self::Text(word),
+        }
     }
 
     pub fn digest(self) -> Option<Digest> {
@@ -80,6 +83,6 @@ fn uses_declared_keys(call: &CommandCall) -> bool {
         (Action::Data(_), Keys::One) => call.leading_keys >= 1,
         (Action::Data(_), Keys::Two) => call.leading_keys >= 2,
         (Action::Data(_), _) => call.only_keys,
-        (action, _) => matches!(action, Action::Connection(_)),
+        (action, _) => matches!(action, Action::Connection(..)),
     })
 }

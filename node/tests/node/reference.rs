@@ -24,7 +24,9 @@ const SECTIONS: [(&str, &str); 9] = [
 
 fn section(group: &str, heading: &str) -> String {
     let group_of = |it: &Command| match it.action {
-        Action::Data(_) | Action::Whole(_) if SECTIONS.iter().any(|(group, _)| *group == it.group) => it.group,
+        Action::Data(_) | Action::Whole(_) if SECTIONS.iter().any(|(group, _)| *group == it.group.name()) => {
+            it.group.name()
+        }
         _ => "",
     };
     let commands = COMMANDS.iter().filter(|it| group_of(it) == group);

@@ -157,7 +157,7 @@ fn scores_keep_every_digit_and_print_as_in_redis() {
 fn every_command_on_data_is_compared() {
     let drawn: BTreeSet<_> = FAMILIES.concat().iter().map(|it| it.split(' ').next().unwrap().to_lowercase()).collect();
     let groups = ["string", "bitmap", "hash", "set", "sorted-set", "list"];
-    let commands = ringcache_node::commands::table::COMMANDS.iter().filter(|it| groups.contains(&it.group));
+    let commands = ringcache_node::commands::table::COMMANDS.iter().filter(|it| groups.contains(&it.group.name()));
     let missing: Vec<_> = commands.map(|it| it.name).filter(|&name| !drawn.contains(name)).collect();
     assert_eq!(missing, [""; 0]);
 }

@@ -4,7 +4,9 @@ pub mod deadlines;
 
 use ringcache_store::{Deadline, Edit, Hash};
 
-use super::{CommandError, Context, EventClass, Locked, Outcome, Request, ScanOptions, float::Float, sampling::Sample};
+use super::{
+    CommandError, Context, EventClass, Locked, Outcome, Request, ScanOptions, Scanned, float::Float, sampling::Sample,
+};
 use crate::resp::parse_integer;
 
 fn read<'t>(txn: &'t mut Locked, request: Request) -> Result<Hash<'t>, CommandError> {
@@ -159,7 +161,7 @@ pub fn hrandfield(cx: &mut Context, request: Request) -> Outcome {
 
 pub fn hscan(cx: &mut Context, request: Request) -> Outcome {
     let (cursor, hash) = (ScanOptions::cursor(request.arg(2))?, read(cx.txn, request)?);
-    let (options, mut found) = (ScanOptions::of_collection(request, hash.len())?, Vec::new());
+    let (options, mut found) = (ScanOptions::of_collection(request, Scanned::Fields, hash.len())?, Vec::new());
     let next = hash.scan(cursor, options.count, |field| {
         if options.matches(field.name) {
             found.push(field.name);

@@ -6,7 +6,9 @@ pub mod ranges;
 
 use ringcache_store::{Edit, Growth, SortedSet};
 
-use super::{CommandError, Context, EventClass, Locked, Outcome, Request, ScanOptions, sampling::Sample, score};
+use super::{
+    CommandError, Context, EventClass, Locked, Outcome, Request, ScanOptions, Scanned, sampling::Sample, score,
+};
 
 fn read<'t>(txn: &'t mut Locked, request: Request) -> Result<SortedSet<'t>, CommandError> {
     Ok(txn.read::<SortedSet>(request.key(1))?.unwrap_or_default())
@@ -164,7 +166,7 @@ pub fn zrandmember(cx: &mut Context, request: Request) -> Outcome {
 
 pub fn zscan(cx: &mut Context, request: Request) -> Outcome {
     let (cursor, set) = (ScanOptions::cursor(request.arg(2))?, read(cx.txn, request)?);
-    let (options, mut found) = (ScanOptions::of_collection(request, set.len())?, Vec::new());
+    let (options, mut found) = (ScanOptions::of_collection(request, Scanned::Members, set.len())?, Vec::new());
     let next = set.scan(cursor, options.count, |member, score| {
         found.extend(options.matches(member).then_some((member, score)));
     });

@@ -1,30 +1,29 @@
 //! Pub/sub.
 
-use super::{grouped, keyless};
-use crate::commands::{
-    Action::Connection,
-    Caller, Command, Outcome, Request,
-    pubsub::{publish, pubsub, subscribe, unsubscribe},
+use super::rows::{OUTSIDE_MULTI, USUALLY, V0_2, connection_row, rows};
+use crate::{
+    commands::{
+        Action::Connection,
+        Allowed, Command, Group, Keys,
+        Secrets::Absent,
+        Subject::{Message, Subscription, Topics},
+        in_script,
+        pubsub::{publish, pubsub, subscribe, unsubscribe},
+    },
+    messages::Kind::{Channel, Pattern, ShardChannel},
 };
 
-const fn row(
-    name: &'static str,
-    arity: i8,
-    handler: fn(&mut Caller<'_>, Request<'_>) -> Outcome,
-    summary: &'static str,
-) -> Command {
-    keyless(name, arity, Connection(handler), summary).since_collections()
-}
+const TO_SUBSCRIBE: Allowed = Allowed { while_subscribed: true, ..OUTSIDE_MULTI };
 
 #[rustfmt::skip]
-pub const ROWS: &[Command] = &grouped("pubsub", [
-    row("subscribe", -2, subscribe, "Listens to channels."),
-    row("unsubscribe", -1, unsubscribe, "Stops listening to some channels, or to all."),
-    row("psubscribe", -2, subscribe, "Listens to the channels that match patterns."),
-    row("punsubscribe", -1, unsubscribe, "Drops some patterns, or all."),
-    row("publish", 3, publish, "Sends a message, and counts its receivers in the whole cache."),
-    row("ssubscribe", -2, subscribe, "Listens to shard channels, through any node."),
-    row("sunsubscribe", -1, unsubscribe, "Stops listening to some shard channels, or to all."),
-    row("spublish", 3, publish, "Sends a message to a shard channel, through any node."),
-    row("pubsub", -2, pubsub, "CHANNELS, NUMSUB, NUMPAT, SHARDCHANNELS and SHARDNUMSUB."),
+pub const ROWS: &[Command] = rows!(connection_row, Group::PubSub, [
+    ("subscribe", -2, V0_2, Keys::None, TO_SUBSCRIBE, Absent, Subscription(Channel), Connection(subscribe, None), "Listens to channels."),
+    ("unsubscribe", -1, V0_2, Keys::None, TO_SUBSCRIBE, Absent, Subscription(Channel), Connection(unsubscribe, None), "Stops listening to some channels, or to all."),
+    ("psubscribe", -2, V0_2, Keys::None, TO_SUBSCRIBE, Absent, Subscription(Pattern), Connection(subscribe, None), "Listens to the channels that match patterns."),
+    ("punsubscribe", -1, V0_2, Keys::None, TO_SUBSCRIBE, Absent, Subscription(Pattern), Connection(unsubscribe, None), "Drops some patterns, or all."),
+    ("publish", 3, V0_2, Keys::None, USUALLY, Absent, Message(Channel), Connection(publish, Some(in_script::publish)), "Sends a message, and counts its receivers in the whole cache."),
+    ("ssubscribe", -2, V0_2, Keys::None, TO_SUBSCRIBE, Absent, Subscription(ShardChannel), Connection(subscribe, None), "Listens to shard channels, through any node."),
+    ("sunsubscribe", -1, V0_2, Keys::None, TO_SUBSCRIBE, Absent, Subscription(ShardChannel), Connection(unsubscribe, None), "Stops listening to some shard channels, or to all."),
+    ("spublish", 3, V0_2, Keys::None, USUALLY, Absent, Message(ShardChannel), Connection(publish, Some(in_script::publish)), "Sends a message to a shard channel, through any node."),
+    ("pubsub", -2, V0_2, Keys::None, USUALLY, Absent, Topics, Connection(pubsub, None), "CHANNELS, NUMSUB, NUMPAT, SHARDCHANNELS and SHARDNUMSUB."),
 ]);

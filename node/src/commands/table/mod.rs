@@ -1,9 +1,10 @@
-//! Every command that the server knows.
+//! Every command that the server knows. [`Command`] describes the columns.
 
 mod absent;
 mod collections;
 mod data;
 mod messages;
+mod rows;
 mod scripts;
 mod server;
 
@@ -12,9 +13,9 @@ use std::sync::LazyLock;
 pub use data::COPY_TO_DATABASE;
 use foldhash::HashMap;
 use ringcache_store::PutError;
-use ringcache_topology::FeatureLevel;
+use rows::{ALWAYS, V0_1, connection_row};
 
-use super::{Access, Action, Command, CommandError, Keys, Merge, Origin, Request, Whole, error::quoted};
+use super::{Action, Command, CommandError, Group, Keys, Origin, Request, Secrets, Subject, error::quoted};
 
 /// The rows of each family of commands, in the order of the reference page.
 const FAMILIES: &[&[Command]] = &[
@@ -54,47 +55,16 @@ const fn concatenate<const N: usize>(mut families: &[&[Command]]) -> [Command; N
     all
 }
 
-const fn row(
-    name: &'static str,
-    arity: i8,
-    access: Access,
-    keys: Keys,
-    action: Action,
-    summary: &'static str,
-) -> Command {
-    let (needs, grows, crosses_databases, group) = (FeatureLevel::STRINGS, false, false, "generic");
-    Command { name, arity, access, keys, action, summary, needs, grows, crosses_databases, group }
+/// Stands in for a request that is wrong. It is allowed anywhere, so that the client hears what is wrong with it. A mistyped
+/// `AUTH` is such a request, so it is never shown.
+const fn refusal(why: fn(Request<'_>) -> CommandError) -> Command {
+    let row = ("unknown", -1, V0_1, Keys::None, ALWAYS, Secrets::WholeRequest, Subject::Other, Action::Refuse(why), "");
+    connection_row(Group::Generic, row)
 }
 
-/// Puts rows in a [group](Command::group).
-const fn grouped<const N: usize>(group: &'static str, mut rows: [Command; N]) -> [Command; N] {
-    let mut at = 0;
-    while at < N {
-        rows[at].group = group;
-        at += 1;
-    }
-    rows
-}
-
-const fn keyless(name: &'static str, arity: i8, action: Action, summary: &'static str) -> Command {
-    row(name, arity, Access::None, Keys::None, action, summary)
-}
-
-const fn whole(name: &'static str, arity: i8, access: Access, what: Whole, summary: &'static str) -> Command {
-    row(name, arity, access, Keys::None, Action::Whole(what), summary)
-}
-
-const fn each(step: u8, merge: Merge) -> Keys {
-    Keys::Many { step, merge: Some(merge) }
-}
-
-const fn together(step: u8) -> Keys {
-    Keys::Many { step, merge: None }
-}
-
-static UNKNOWN: Command = keyless("unknown", -1, Action::Refuse(unknown), "");
-static WRONG_ARITY: Command = keyless("unknown", -1, Action::Refuse(wrong_arity), "");
-pub static KEY_TOO_LONG: Command = keyless("unknown", -1, Action::Refuse(|_| PutError::KeyTooLong.into()), "");
+static UNKNOWN: Command = refusal(unknown);
+static WRONG_ARITY: Command = refusal(wrong_arity);
+pub static KEY_TOO_LONG: Command = refusal(|_| PutError::KeyTooLong.into());
 
 fn unknown(request: Request<'_>) -> CommandError {
     if let Some(family) = absent::family(request.arg(0)) {

@@ -1,37 +1,41 @@
 //! Scripts, and the commands with which nodes share scripts and hold keys for each other.
 
-use super::{grouped, keyless, row, whole};
+use super::rows::{V0_1, V0_2, data_row, rows};
 use crate::commands::{
     Access::{self, Claim, Read, Write},
-    Action::{Data, Script},
-    Command, Keys,
-    Keys::Slots,
+    Action::{self, Data, Script},
+    Command, Group,
+    KeyUse::{self, Values},
+    Keys::{self, Slots},
+    ReplySize::{Measured, Small},
+    ScriptBy::{Digest, Text},
+    Stores::Nothing,
     Whole, holds, script_cache,
 };
 
 const DECLARED: Keys = Keys::Counted { at: 2 };
 
 #[rustfmt::skip]
-pub const ROWS: &[Command] = &grouped("scripting", [
-    row("eval", -3, Write, DECLARED, Script, "Runs a Lua script atomically.").since_collections(),
-    row("evalsha", -3, Write, DECLARED, Script, "Runs a script that the cache knows by its SHA-1.").since_collections(),
-    row("eval_ro", -3, Read, DECLARED, Script, "Runs a script that may not write.").since_collections(),
-    row("evalsha_ro", -3, Read, DECLARED, Script, "Runs a known script that may not write.").since_collections(),
-    whole("script", -2, Access::None, Whole::Scripts, "LOAD, EXISTS and FLUSH, for the whole cache.").since_collections(),
+pub const ROWS: &[Command] = rows!(data_row, Group::Scripting, [
+    ("eval", -3, V0_2, Write, DECLARED, Values, Measured, Nothing, Script(Text), "Runs a Lua script atomically."),
+    ("evalsha", -3, V0_2, Write, DECLARED, Values, Measured, Nothing, Script(Digest), "Runs a script that the cache knows by its SHA-1."),
+    ("eval_ro", -3, V0_2, Read, DECLARED, Values, Measured, Nothing, Script(Text), "Runs a script that may not write."),
+    ("evalsha_ro", -3, V0_2, Read, DECLARED, Values, Measured, Nothing, Script(Digest), "Runs a known script that may not write."),
+    ("script", -2, V0_2, Access::None, Keys::None, KeyUse::Nothing, Small, Nothing, Action::Whole(Whole::Scripts), "LOAD, EXISTS and FLUSH, for the whole cache."),
 ]);
 
 #[rustfmt::skip]
-pub const INTERNAL: &[Command] = &[
-    row(holds::AGE, 2, Read, Slots, Data(holds::age), ""),
-    row(holds::READS, 4, Read, Slots, Data(holds::reads), ""),
-    row(holds::HOLD, -5, Write, Slots, Data(holds::hold), ""),
-    row(holds::HOLD_TO_READ, -5, Claim, Slots, Data(holds::hold), ""),
-    row(holds::COMMIT, 5, Write, Slots, Data(holds::commit), ""),
-    keyless(holds::RENEW, 2, Data(holds::renew), ""),
-    keyless(holds::RELEASE, 2, Data(holds::release), ""),
-    keyless(holds::COPIED, 2, Data(holds::copied), ""),
-    keyless(script_cache::PUT, 3, Data(script_cache::put), ""),
-    keyless(script_cache::GET, 2, Data(script_cache::get), ""),
-    keyless(script_cache::HAS, -2, Data(script_cache::has), ""),
-    keyless(script_cache::CLEAR, 1, Data(script_cache::clear), ""),
-];
+pub const INTERNAL: &[Command] = rows!(data_row, Group::Internal, [
+    (holds::AGE, 2, V0_1, Read, Slots, KeyUse::Nothing, Small, Nothing, Data(holds::age), ""),
+    (holds::READS, 4, V0_1, Read, Slots, KeyUse::Nothing, Small, Nothing, Data(holds::reads), ""),
+    (holds::HOLD, -5, V0_1, Write, Slots, KeyUse::Nothing, Small, Nothing, Data(holds::hold), ""),
+    (holds::HOLD_TO_READ, -5, V0_1, Claim, Slots, KeyUse::Nothing, Small, Nothing, Data(holds::hold), ""),
+    (holds::COMMIT, 5, V0_1, Write, Slots, KeyUse::Nothing, Small, Nothing, Data(holds::commit), ""),
+    (holds::RENEW, 2, V0_1, Access::None, Keys::None, KeyUse::Nothing, Small, Nothing, Data(holds::renew), ""),
+    (holds::RELEASE, 2, V0_1, Access::None, Keys::None, KeyUse::Nothing, Small, Nothing, Data(holds::release), ""),
+    (holds::COPIED, 2, V0_1, Access::None, Keys::None, KeyUse::Nothing, Small, Nothing, Data(holds::copied), ""),
+    (script_cache::PUT, 3, V0_1, Access::None, Keys::None, KeyUse::Nothing, Small, Nothing, Data(script_cache::put), ""),
+    (script_cache::GET, 2, V0_1, Access::None, Keys::None, KeyUse::Nothing, Small, Nothing, Data(script_cache::get), ""),
+    (script_cache::HAS, -2, V0_1, Access::None, Keys::None, KeyUse::Nothing, Small, Nothing, Data(script_cache::has), ""),
+    (script_cache::CLEAR, 1, V0_1, Access::None, Keys::None, KeyUse::Nothing, Small, Nothing, Data(script_cache::clear), ""),
+]);

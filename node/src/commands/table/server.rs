@@ -1,42 +1,48 @@
 //! The commands about the connection and the server.
 
-use super::{keyless, row, together};
+use super::rows::{ALWAYS, OUTSIDE_MULTI, USUALLY, V0_1, V0_2, connection_row, rows, together};
 use crate::commands::{
-    Access,
     Action::{self, Connection},
-    AllNodes, Command, Flow, client, cluster, config, connection, databases, info, introspection, monitor,
+    AllNodes, Allowed, Command, Flow, Group, Keys,
+    Secrets::{Absent, FromWord, WholeRequest},
+    Subject::{Client, Database, Other, Password, Protocol, Settings, Statistics},
+    client, cluster, config, connection, databases, in_script, info, introspection, monitor,
 };
 
-#[rustfmt::skip]
-pub const ROWS: &[Command] = &[
-    keyless("multi", 1, Action::Flow(Flow::Multi), "Begins a transaction."),
-    keyless("exec", 1, Action::Flow(Flow::Exec), "Runs a transaction, atomically in each shard."),
-    keyless("discard", 1, Action::Flow(Flow::Discard), "Drops a transaction."),
-    row("watch", -2, Access::None, together(1), Action::Flow(Flow::Watch), "Makes the next transaction depend on keys staying unchanged."),
-    keyless("unwatch", 1, Action::Flow(Flow::Unwatch), "Forgets the watched keys."),
-    keyless("wait", 3, Action::Flow(Flow::Wait), "Waits until replicas have this connection's writes."),
-    keyless("quit", -1, Action::Flow(Flow::Quit), "Closes the connection."),
-    keyless("reset", 1, Action::Flow(Flow::Reset), "Returns the connection to its first state."),
+const TO_LOG_IN: Allowed = Allowed { before_login: true, ..USUALLY };
+const TO_GREET: Allowed = Allowed { before_login: true, ..OUTSIDE_MULTI };
+const ALSO_SUBSCRIBED: Allowed = Allowed { while_subscribed: true, ..USUALLY };
 
-    keyless("hello", -1, Connection(connection::hello), "Chooses RESP2 or RESP3. Takes AUTH and SETNAME."),
-    keyless("auth", -2, Connection(connection::auth), "Gives the password."),
-    keyless("ping", -1, Connection(connection::ping), "Answers PONG."),
-    keyless("echo", 2, Connection(connection::echo), "Answers with its argument."),
-    keyless("select", 2, Connection(databases::select), "Chooses one of the databases 0 to 15, on the plain port."),
-    keyless("time", 1, Connection(connection::time), "Gives the node's time."),
-    keyless("client", -2, Connection(client::client), "ID, SETNAME, GETNAME, SETINFO, INFO, LIST, KILL, NO-EVICT, TRACKING, CACHING, GETREDIR and TRACKINGINFO."),
-    keyless("command", -1, Connection(introspection::command), "Describes commands. Also COUNT, LIST, INFO, DOCS and GETKEYS."),
-    keyless("config", -2, Connection(config::config), "GET, RESETSTAT, and SET for notify-keyspace-events."),
-    keyless("slowlog", -2, Connection(introspection::slowlog), "GET, LEN and RESET, for this node."),
-    keyless("info", -1, Connection(info::info), "Describes the whole cache, and this node."),
-    keyless("monitor", 1, Connection(monitor::monitor), "Shows the requests of every node's clients.").since_collections(),
-    keyless("latency", -2, Connection(introspection::latency), "Answers as a Redis whose latency monitor is off."),
-    keyless("acl", -2, Connection(introspection::acl), "WHOAMI and USERS. The one user is default."),
-    keyless("lastsave", 1, Action::AllNodes(AllNodes::LastSave), "Gives the time of this node's snapshot, or of its start."),
-    keyless("role", 1, Connection(info::role), "Gives this node's role."),
-    keyless("ring.hotkeys", -1, Action::AllNodes(AllNodes::HotKeys), "Lists the most requested keys with their rates. Takes COUNT and NODE."),
-    keyless("ring.usage", 1, Action::AllNodes(AllNodes::Usage), "Gives the whole cache's bytes, their limit, its keys, and their limit or 0."),
-    keyless("cluster", -2, Connection(cluster::cluster), "SLOTS, SHARDS, NODES, INFO, MYID and KEYSLOT, on the cluster port."),
-    keyless("readonly", 1, Connection(cluster::readonly), "Allows reads from a replica, on the cluster port."),
-    keyless("readwrite", 1, Connection(cluster::readwrite), "Undoes READONLY."),
-];
+#[rustfmt::skip]
+pub const ROWS: &[Command] = rows!(connection_row, Group::Generic, [
+    ("multi", 1, V0_1, Keys::None, USUALLY, Absent, Other, Action::Flow(Flow::Multi), "Begins a transaction."),
+    ("exec", 1, V0_1, Keys::None, USUALLY, Absent, Other, Action::Flow(Flow::Exec), "Runs a transaction, atomically in each shard."),
+    ("discard", 1, V0_1, Keys::None, USUALLY, Absent, Other, Action::Flow(Flow::Discard), "Drops a transaction."),
+    ("watch", -2, V0_1, together(1), USUALLY, Absent, Other, Action::Flow(Flow::Watch), "Makes the next transaction depend on keys staying unchanged."),
+    ("unwatch", 1, V0_1, Keys::None, USUALLY, Absent, Other, Action::Flow(Flow::Unwatch), "Forgets the watched keys."),
+    ("wait", 3, V0_1, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::Flow(Flow::Wait), "Waits until replicas have this connection's writes."),
+    ("quit", -1, V0_1, Keys::None, ALWAYS, Absent, Other, Action::Flow(Flow::Quit), "Closes the connection."),
+    ("reset", 1, V0_1, Keys::None, ALWAYS, Absent, Other, Action::Flow(Flow::Reset), "Returns the connection to its first state."),
+
+    ("hello", -1, V0_1, Keys::None, TO_GREET, FromWord(2), Protocol, Connection(connection::hello, None), "Chooses RESP2 or RESP3. Takes AUTH and SETNAME."),
+    ("auth", -2, V0_1, Keys::None, TO_LOG_IN, FromWord(1), Password, Connection(connection::auth, None), "Gives the password."),
+    ("ping", -1, V0_1, Keys::None, ALSO_SUBSCRIBED, Absent, Other, Connection(connection::ping, Some(in_script::ping)), "Answers PONG."),
+    ("echo", 2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(connection::echo, Some(in_script::echo)), "Answers with its argument."),
+    ("select", 2, V0_1, Keys::None, USUALLY, Absent, Database, Connection(databases::select, Some(in_script::select)), "Chooses one of the databases 0 to 15, on the plain port."),
+    ("time", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(connection::time, Some(in_script::time)), "Gives the node's time."),
+    ("client", -2, V0_1, Keys::None, USUALLY, Absent, Client, Connection(client::client, None), "ID, SETNAME, GETNAME, SETINFO, INFO, LIST, KILL, NO-EVICT, TRACKING, CACHING, GETREDIR and TRACKINGINFO."),
+    ("command", -1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::command, None), "Describes commands. Also COUNT, LIST, INFO, DOCS and GETKEYS."),
+    ("config", -2, V0_1, Keys::None, USUALLY, WholeRequest, Settings, Connection(config::config, None), "GET, RESETSTAT, and SET for notify-keyspace-events."),
+    ("slowlog", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::slowlog, None), "GET, LEN and RESET, for this node."),
+    ("info", -1, V0_1, Keys::None, USUALLY, Absent, Statistics, Connection(info::info, None), "Describes the whole cache, and this node."),
+    ("monitor", 1, V0_2, Keys::None, OUTSIDE_MULTI, WholeRequest, Other, Connection(monitor::monitor, None), "Shows the requests of every node's clients."),
+    ("latency", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::latency, None), "Answers as a Redis whose latency monitor is off."),
+    ("acl", -2, V0_1, Keys::None, USUALLY, WholeRequest, Other, Connection(introspection::acl, None), "WHOAMI and USERS. The one user is default."),
+    ("lastsave", 1, V0_1, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::LastSave), "Gives the time of this node's snapshot, or of its start."),
+    ("role", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(info::role, None), "Gives this node's role."),
+    ("ring.hotkeys", -1, V0_1, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::HotKeys), "Lists the most requested keys with their rates. Takes COUNT and NODE."),
+    ("ring.usage", 1, V0_1, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::Usage), "Gives the whole cache's bytes, their limit, its keys, and their limit or 0."),
+    ("cluster", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(cluster::cluster, None), "SLOTS, SHARDS, NODES, INFO, MYID and KEYSLOT, on the cluster port."),
+    ("readonly", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(cluster::readonly, None), "Allows reads from a replica, on the cluster port."),
+    ("readwrite", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(cluster::readwrite, None), "Undoes READONLY."),
+]);

@@ -11,7 +11,7 @@ use super::{
     commit::{Change, Wave},
 };
 use crate::{
-    commands::{Access, CommandError, Context, Outcome, Request, holds::Depth},
+    commands::{Access, CommandError, Context, Group, Outcome, Request, holds::Depth},
     limits::MAX_REPLY_BYTES,
     log::effects::{self, Entries},
     messages::Message,
@@ -71,7 +71,7 @@ impl Reach for HeldKeys<'_> {
 
     fn admit(&self, request: Request<'_>) -> Outcome {
         // Their tokens live at the key's primary.
-        if request.command.group == "lease" || request.command.access == Access::Claim {
+        if request.command.group == Group::Lease || request.command.access == Access::Claim {
             return Err(CommandError::fixed("ERR leases cannot be used in work that spans shards"));
         }
         Ok(())

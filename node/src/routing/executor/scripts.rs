@@ -7,9 +7,8 @@ use super::{Executor, Obstacle, ROOM_SLACK_BYTES};
 use crate::{
     clients::Port,
     commands::{
-        CommandError, Context, Outcome, Request, databases,
+        CommandError, Context, KeyUse, Outcome, Request, Subject, databases,
         holds::{self, Depth},
-        internal,
     },
     limits::MAX_REPLY_BYTES,
     resp::Reply,
@@ -58,8 +57,8 @@ impl Reach for OwnShard<'_> {
 
     fn admit(&self, request: Request<'_>) -> Outcome {
         match self.port {
-            Port::Cluster if request.command.crosses_databases => Err(databases::refusal_in_cluster(request)),
-            port if request.command.name == "select" => {
+            Port::Cluster if request.command.crosses_databases() => Err(databases::refusal_in_cluster(request)),
+            port if request.command.subject == Subject::Database => {
                 databases::selected(request, port, self.view.settings().features).map(drop)
             }
             _ => Ok(()),
@@ -125,8 +124,8 @@ impl Executor<'_> {
         let mut outcome = requests.iter().try_for_each(|&request| {
             work.run(cx, &mut OwnShard { view: self.view, port: self.port }, request).map_err(Failure::Interrupted)?;
             ends.push(cx.reply.out.len());
-            match request.command.name {
-                internal::CHECK if !cx.reply.out.ends_with(b":1\r\n") => Err(Failure::WatchBroken),
+            match request.command.key_use {
+                KeyUse::CheckWatch if !cx.reply.out.ends_with(b":1\r\n") => Err(Failure::WatchBroken),
                 _ if cx.reply.out.len() - start > MAX_REPLY_BYTES => {
                     Err(Failure::Interrupted(Interruption::Stopped(CommandError::REPLY_TOO_BIG)))
                 }
@@ -148,7 +147,7 @@ impl Executor<'_> {
 }
 
 fn is_watched(requests: &[Request<'_>]) -> bool {
-    requests[0].command.name == internal::CHECK
+    requests[0].command.key_use == KeyUse::CheckWatch
 }
 
 enum Failure {
