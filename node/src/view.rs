@@ -10,7 +10,10 @@ use ringcache_topology::{
     Incarnation, Member, Move, MoveId, MovePhase, Role, SLOT_COUNT, Settings, Shard, Slot, SlotSet, Topology,
 };
 
-use crate::{clock::Now, log::Log};
+use crate::{
+    clock::Now,
+    log::{Log, Reader},
+};
 
 /// Where a request goes. Shards are named by their index in the topology.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -163,8 +166,11 @@ impl View {
         self.own_shard().map_or(0, |shard| shard.copies_needed(self.settings()))
     }
 
-    pub(crate) fn shed_followers(&self, log: &mut Log, now: Now) {
+    pub(crate) fn shed_readers(&self, log: &mut Log, now: Now) {
         let listed = |replica| self.led_shard().is_some_and(|shard| shard.member(replica).is_some());
-        log.shed(self.settings(), now.clock_ms, |replica| replica.is_none_or(listed));
+        log.shed(self.settings(), now.clock_ms, |reader| match reader {
+            Reader::Replica(incarnation) => listed(incarnation),
+            Reader::Move(_) => true,
+        });
     }
 }

@@ -1,44 +1,22 @@
-//! A node's replication state: its log, who follows it, and whom it follows.
+//! A node's replication state: its log, who reads it, and whose log it reads.
 
 mod backlog;
 mod changes;
 pub mod effects;
 pub mod frame;
 mod history;
+mod readers;
 mod shared;
 mod sized;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 pub(crate) use backlog::Backlog;
-use frame::Ack;
 use history::History;
-use ringcache_topology::{
-    Epoch, ImportReport, ImportStage, Incarnation, MoveId, Offset, Position, ReplicaReport, Settings,
-};
+use readers::Readers;
+pub use readers::{Progress, Reader};
+use ringcache_topology::{Epoch, ImportReport, ImportStage, MoveId, Offset, Position, ReplicaReport, Settings};
 pub use shared::SharedLog;
-
-/// Who is at the other end of a feed. There is one feed for each at a time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Reader {
-    Replica(Incarnation),
-    Move(MoveId),
-}
-
-/// What a primary knows of one follower.
-pub struct Progress {
-    /// Tells a feed from an earlier one to the same follower.
-    pub serial: u64,
-    pub sent: Offset,
-    /// When the feed last had room to send.
-    pub polled_ms: u64,
-    heard_ms: u64,
-    pub(crate) ack: Ack,
-    /// The end of the log at some moment, until the follower has acknowledged it.
-    mark: (Offset, u64),
-    /// The latest moment up to which the follower is known to have everything.
-    caught_up_ms: u64,
-}
 
 /// What a replica knows of its primary.
 #[derive(Clone, Copy, Default)]
@@ -54,7 +32,7 @@ pub struct Import {
     pub sealed: Option<Offset>,
 }
 
-/// A node's copy of its shard's log, with how far each follower has got.
+/// A node's copy of its shard's log, and what it knows of the nodes that it comes from and goes to.
 #[derive(Default)]
 pub struct Log {
     pub(crate) backlog: Backlog,
@@ -63,8 +41,7 @@ pub struct Log {
     pub(crate) whole: bool,
     /// During a new copy that keeps the old keys until it replaces them: where those were whole.
     pub(crate) old_position: Option<Position>,
-    pub(crate) followers: BTreeMap<Reader, Progress>,
-    feeds_opened: u64,
+    pub(crate) readers: Readers,
     pub capacity_bytes: u64,
     pub upstream: Upstream,
     pub imports: BTreeMap<MoveId, Import>,
@@ -122,7 +99,7 @@ impl Log {
     }
 
     fn least_sent(&self) -> Offset {
-        self.followers.values().map(|follower| follower.sent).min().unwrap_or(self.end())
+        self.readers.least_sent().unwrap_or(self.end())
     }
 
     /// Whether writes must wait for a follower. Waiting, unlike cutting it off, cannot end in copy after copy.
@@ -141,88 +118,35 @@ impl Log {
 
     /// Forgets everything that was about the previous primary.
     pub fn end_term(&mut self, now_ms: u64) {
-        self.followers.clear();
+        self.readers.detach_all();
         self.imports.clear();
         self.upstream = Upstream { heard_ms: now_ms, epoch: Epoch(0) };
     }
 
-    pub(crate) fn attach(&mut self, reader: Reader, from: Offset, now_ms: u64) -> u64 {
-        self.feeds_opened += 1;
-        let progress = Progress {
-            serial: self.feeds_opened,
-            sent: from,
-            polled_ms: now_ms,
-            heard_ms: now_ms,
-            ack: Ack::default(),
-            mark: (self.end(), now_ms),
-            caught_up_ms: 0,
-        };
-        self.followers.insert(reader, progress);
-        self.feeds_opened
-    }
-
-    pub(crate) fn acknowledge(&mut self, reader: Reader, ack: Ack, now_ms: u64) {
-        let end = self.end();
-        let Some(follower) = self.followers.get_mut(&reader) else { return };
-        (follower.ack, follower.heard_ms) = (ack, now_ms);
-        if ack.offset >= Some(follower.mark.0) {
-            follower.caught_up_ms = if ack.offset >= Some(end) { now_ms } else { follower.mark.1 };
-            follower.mark = (end, now_ms);
-        }
-    }
-
-    /// Cuts off followers that are silent, no longer wanted, or holding up writes while taking nothing.
-    pub fn shed(&mut self, settings: &Settings, now_ms: u64, wanted: impl Fn(Option<Incarnation>) -> bool) {
-        let (end, capacity_bytes, timeout_ms) = (self.end(), self.capacity_bytes, settings.failover_timeout_ms);
-        self.followers.retain(|reader, follower| {
-            let stuck = now_ms.saturating_sub(follower.polled_ms) > timeout_ms / 4;
-            let blocking = stuck && end.bytes_since(follower.sent) > capacity_bytes;
-            let replica = if let Reader::Replica(incarnation) = reader { Some(*incarnation) } else { None };
-            wanted(replica) && !blocking && now_ms.saturating_sub(follower.heard_ms) <= timeout_ms * 3
-        });
+    /// See [`Readers::shed`].
+    pub fn shed(&mut self, settings: &Settings, now_ms: u64, is_wanted: impl Fn(Reader) -> bool) {
+        let (end, capacity_bytes) = (self.end(), self.capacity_bytes);
+        let holds_up_writes = |sent| end.bytes_since(sent) > capacity_bytes;
+        self.readers.shed(settings.failover_timeout_ms, now_ms, holds_up_writes, is_wanted);
         self.trim();
     }
 
-    fn replicas(&self) -> impl Iterator<Item = (Incarnation, &Progress)> {
-        self.followers.iter().filter_map(|(reader, follower)| match reader {
-            Reader::Replica(incarnation) => Some((*incarnation, follower)),
-            Reader::Move(_) => None,
-        })
-    }
-
-    /// The highest value of `field` that at least `replicas` replicas have reached.
-    pub(crate) fn reached_by<T: Ord + Copy>(&self, replicas: usize, field: impl Fn(&Ack) -> Option<T>) -> Option<T> {
-        let values = || self.replicas().filter_map(|(_, replica)| field(&replica.ack));
-        values().filter(|value| values().filter(|other| other >= value).count() >= replicas).max()
-    }
-
-    pub fn replicas_at(&self, offset: Offset) -> usize {
-        self.replicas().filter(|(_, replica)| replica.ack.offset >= Some(offset)).count()
-    }
-
     pub fn replica_reports(&self, settings: &Settings, now_ms: u64) -> impl Iterator<Item = ReplicaReport> {
-        self.replicas().map(move |(incarnation, replica)| {
-            let acknowledged = replica.ack.offset.unwrap_or_default();
-            let lag_bytes = self.end().bytes_since(acknowledged);
-            let behind_ms = now_ms.saturating_sub(replica.caught_up_ms);
-            ReplicaReport {
-                incarnation,
-                acknowledged,
-                in_sync: replica.ack.offset.is_some() && behind_ms < settings.failover_timeout_ms,
-                lag_bytes,
-                lag_ms: if lag_bytes == 0 { 0 } else { behind_ms },
-            }
-        })
+        self.readers.replica_reports(settings, self.end(), now_ms)
     }
 
     /// Where a move's last change is in this log, once every connected replica has that and they are at least `least`.
     pub(crate) fn replicated_seal(&self, id: MoveId, least: usize) -> Option<Offset> {
-        self.imports.get(&id)?.sealed.filter(|&end| self.replicas_at(end) >= self.replicas().count().max(least))
+        self.imports
+            .get(&id)?
+            .sealed
+            .filter(|&end| self.readers.replicas_at(end) >= self.readers.replica_count().max(least))
     }
 
     /// A stage counts once every connected replica has it too.
     pub fn import_reports(&self) -> impl Iterator<Item = ImportReport> {
-        let safe = |end: Option<Offset>| end.is_some_and(|end| self.replicas_at(end) == self.replicas().count());
+        let safe =
+            |end: Option<Offset>| end.is_some_and(|end| self.readers.replicas_at(end) == self.readers.replica_count());
         self.imports.iter().map(move |(&id, import)| {
             let stage = match (safe(import.sealed), safe(import.copied)) {
                 (true, _) => ImportStage::Sealed,

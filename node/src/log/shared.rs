@@ -58,7 +58,7 @@ impl SharedLog {
 
     /// How many replicas have acknowledged this much.
     pub fn replicas_at(&self, offset: Offset) -> usize {
-        self.lock().replicas_at(offset)
+        self.lock().readers.replicas_at(offset)
     }
 
     /// How many full copies and how many resumptions this node has served.

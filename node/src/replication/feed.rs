@@ -72,7 +72,8 @@ impl Feed {
         let resumable = request
             .position
             .filter(|&at| request.subject == Subject::Shard && log.includes(at) && at.offset >= log.backlog.start());
-        let offset = resumable.map_or(log.end(), |at| at.offset);
+        let end = log.end();
+        let offset = resumable.map_or(end, |at| at.offset);
         if request.subject == Subject::Shard {
             *(if resumable.is_some() { &mut log.partial_syncs } else { &mut log.full_syncs }) += 1;
         }
@@ -85,7 +86,7 @@ impl Feed {
         Ok(Self {
             reader,
             sent_finished: finished_moves.clone(),
-            serial: log.attach(reader, offset, now.clock_ms),
+            serial: log.readers.attach(reader, offset, end, now.clock_ms),
             term: request.term,
             start: Some(Start {
                 resume: resumable.is_some(),
@@ -117,7 +118,7 @@ impl Feed {
     }
 
     fn progress<'l>(&self, log: &'l mut Log) -> Result<&'l mut Progress, StreamError> {
-        log.followers.get_mut(&self.reader).filter(|it| it.serial == self.serial).ok_or(StreamError::Detached)
+        log.readers.progress(self.reader, self.serial).ok_or(StreamError::Detached)
     }
 
     /// Fails once the feed should be closed, even if its socket takes nothing.
@@ -279,10 +280,13 @@ impl Feed {
             (in_sync, log.import_reports().map(|import| import.stage as usize).sum::<usize>())
         };
         let before = news(&log);
-        log.acknowledge(self.reader, ack, now.clock_ms);
-        let renewed =
-            log.reached_by(view.votes_needed(), |ack| ack.clock_ms).is_some_and(|at| node.renew(&view, at, now));
-        if let Some(offset) = log.reached_by(view.copies_needed(), |ack| ack.offset) {
+        let end = log.end();
+        log.readers.acknowledge(self.reader, ack, end, now.clock_ms);
+        let renewed = log
+            .readers
+            .reached_by(view.votes_needed(), |ack| ack.clock_ms)
+            .is_some_and(|at| node.renew(&view, at, now));
+        if let Some(offset) = log.readers.reached_by(view.copies_needed(), |ack| ack.offset) {
             node.signals.commit(self.term, offset);
         }
         let handing_over = view.led_shard().is_some_and(|shard| shard.transition.is_some());
@@ -295,7 +299,7 @@ impl Feed {
     pub fn close(&self, node: &Node) {
         let mut log = node.log.lock();
         if self.progress(&mut log).is_ok() {
-            log.followers.remove(&self.reader);
+            log.readers.detach(self.reader);
             node.signals.changed();
         }
     }

@@ -272,7 +272,7 @@ impl Node {
         log.capacity_bytes = sizing::backlog_bytes(max_bytes);
         log.imports.retain(|id, _| new.batch(*id).is_some());
         log.finished_moves.retain(|&id| !new.recorded.has_ended(id));
-        new.shed_followers(&mut log, now);
+        new.shed_readers(&mut log, now);
         *view = Arc::new(new);
         self.signals.changed();
     }

@@ -41,7 +41,7 @@ impl Upkeep {
         }
         let congested = {
             let mut log = node.log.lock();
-            view.shed_followers(&mut log, now);
+            view.shed_readers(&mut log, now);
             log.is_congested()
         };
         let Some(shard) = view.led_shard().filter(|_| !congested && node.holds_lease(&view, now.clock_ms)) else {
