@@ -15,7 +15,7 @@ use crate::{secret::SecretFile, throttle::Throttle, tls::Tls};
 
 const FAILED_LOGINS_PER_SECOND: u64 = 10;
 const FAILED_LOGINS_BURST: u64 = 20;
-const LOGIN_PATIENCE: Duration = Duration::from_secs(3);
+const LONGEST_LOGIN_WAIT: Duration = Duration::from_secs(3);
 
 /// The checks that a client and its requests must pass.
 pub struct Admission {
@@ -49,7 +49,7 @@ impl Admission {
     /// Waits until the address may try a password. After many failures a right one waits like a wrong one, or the
     /// delay itself would give the answer. [`Admission::note_login`] must follow.
     pub async fn await_login(&self, address: IpAddr) -> Result<(), CommandError> {
-        let wait = self.logins.queue(address, LOGIN_PATIENCE, self.started.elapsed());
+        let wait = self.logins.queue(address, LONGEST_LOGIN_WAIT, self.started.elapsed());
         let wait =
             wait.ok_or(CommandError::fixed("RATELIMIT Too many failed logins from this address; try again later"))?;
         if !wait.is_zero() {

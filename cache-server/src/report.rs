@@ -19,7 +19,7 @@ pub struct Reporter {
 impl Reporter {
     /// Tells the node how much memory the process has, for `INFO`. Only Linux says.
     pub fn note_resident_bytes(&self) {
-        self.node.figures.set_resident_bytes(memory::own_resident_bytes(), memory::peak_resident_bytes());
+        self.node.statistics.set_resident_bytes(memory::own_resident_bytes(), memory::peak_resident_bytes());
     }
 
     pub fn report(&self) -> Report {

@@ -180,7 +180,7 @@ impl Server {
         tasks.spawn(peer::follow_messages(self.peering.clone()));
         tasks.spawn(peer::release_committed(self.peering.clone()));
         tasks.spawn(peer::spread_event_override(self.peering.clone()));
-        tasks.spawn(peer::gather_figures(self.peering.clone()));
+        tasks.spawn(peer::gather_statistics(self.peering.clone()));
         tasks.spawn(keep_up(node.clone(), *clock));
         tasks.spawn(keep_compressed(node.clone(), *clock));
         tasks.spawn(memory::govern(node.clone(), *clock, self.memory_limit_bytes));

@@ -44,12 +44,12 @@ impl Throttle {
         }) as usize
     }
 
-    /// Takes a place in line, and returns how long to wait for it. `None` if that would be longer than `patience`.
-    pub fn queue(&self, address: IpAddr, patience: Duration, now: Duration) -> Option<Duration> {
+    /// Takes a place in line, and returns how long to wait for it. `None` if that would be longer than `longest_wait`.
+    pub fn queue(&self, address: IpAddr, longest_wait: Duration, now: Duration) -> Option<Duration> {
         let mut wait = None;
         self.charge(address, now, |debt| {
             let needed = Duration::from_nanos((debt + self.step_nanos).saturating_sub(self.burst_nanos));
-            wait = Some(needed).filter(|&needed| needed <= patience);
+            wait = Some(needed).filter(|&needed| needed <= longest_wait);
             wait.is_some().into()
         });
         wait

@@ -78,11 +78,11 @@ impl Tls {
     }
 
     /// What to answer the connection with, or `None` if it goes without TLS.
-    async fn settings_for(&self, stream: &TcpStream, patience: Duration) -> Option<Arc<Loaded>> {
+    async fn settings_for(&self, stream: &TcpStream, longest_wait: Duration) -> Option<Arc<Loaded>> {
         let loaded = self.current()?;
         let mut first = [HANDSHAKE_RECORD];
         if loaded.allows_plaintext {
-            Box::pin(tokio::time::timeout(patience, stream.peek(&mut first))).await.ok()?.ok()?;
+            Box::pin(tokio::time::timeout(longest_wait, stream.peek(&mut first))).await.ok()?.ok()?;
         }
         (first == [HANDSHAKE_RECORD]).then_some(loaded)
     }

@@ -10,7 +10,7 @@ use crate::{
     commands::{Action, Batch, Caller, CommandError, Origin, Outcome, Request, Subject, internal},
     limits::{DATABASES, MAX_ARGUMENTS, MAX_REQUEST_BYTES},
     resp::{Reply, Value},
-    routing::{Failure, Patience, Prepared, Requester, Router, Scatter, Together, Watched, Written, redirect},
+    routing::{AtomicWork, Failure, Prepared, RequestDeadline, Requester, Router, Scatter, Watched, Written, redirect},
     scripting::NO_SCRIPT,
 };
 
@@ -154,12 +154,12 @@ impl Transaction {
         router: &Router,
         caller: &mut Caller<'_>,
         who: Requester,
-        patience: Patience,
+        deadline: RequestDeadline,
     ) -> Outcome {
         let queued = self.queued.take().ok_or(CommandError::fixed("ERR EXEC without MULTI"))?;
         let outcome = match self.spoiled {
             true => Err(CommandError::fixed("EXECABORT Transaction discarded because of previous errors.")),
-            false => self.run(router, &queued, caller, who, patience).await,
+            false => self.run(router, &queued, caller, who, deadline).await,
         };
         self.clear();
         outcome
@@ -171,7 +171,7 @@ impl Transaction {
         queued: &Batch,
         caller: &mut Caller<'_>,
         who: Requester,
-        mut patience: Patience,
+        mut deadline: RequestDeadline,
     ) -> Outcome {
         let first_slot = queued.iter().flat_map(Request::slots).next();
         if who.port == Port::Cluster && queued.iter().flat_map(Request::slots).any(|slot| Some(slot) != first_slot) {
@@ -182,7 +182,7 @@ impl Transaction {
         }
         let account = self.claim.account();
         let mut scripts_claim = account.claim();
-        let prepared = Prepared::of(router, queued, who, &mut scripts_claim, &mut patience).await?;
+        let prepared = Prepared::of(router, queued, who, &mut scripts_claim, &mut deadline).await?;
         let is_routed = |at, request: Request| {
             matches!(request.command.action, Action::Data(_) | Action::Script(_) | Action::Whole(_))
                 && prepared.answer(at).is_none()
@@ -193,9 +193,9 @@ impl Transaction {
             self.watched.iter().map(|((database, key), it)| Watched { database: *database, key, token: it.token });
         let watched: Vec<_> = watched.collect();
 
-        let work = Together { requests: &requests, watched: &watched, who, account };
+        let work = AtomicWork { requests: &requests, watched: &watched, who, account };
         let moved = || self.watched.iter().any(|((_, key), watch)| owner(router, key) != watch.shard);
-        let results = match work.run(router, &mut caller.client.written, &mut patience).await {
+        let results = match work.run(router, &mut caller.client.written, &mut deadline).await {
             Ok(results) => results,
             Err(Failure::NoScript) => return Err(NO_SCRIPT),
             Err(Failure::Error(error)) if error != CommandError::CROSS_SHARD || !moved() => return Err(error),

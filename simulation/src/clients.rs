@@ -11,7 +11,7 @@ use rand::{
 use ringcache_node::{
     commands::{Batch, Origin},
     resp::Value,
-    routing::{Output, Patience, Pipeline, Requester, Router, Written},
+    routing::{Output, Pipeline, RequestDeadline, Requester, Router, Written},
 };
 use ringcache_topology::{Incarnation, Slot};
 
@@ -66,7 +66,7 @@ async fn serve(router: Router, requests: Vec<Request>) -> Vec<u8> {
     }
     let (mut written, mut replies) = (Written::default(), Vec::new());
     let mut out = Output::new(budget, budget.client_account());
-    pipeline.begin(0..batch.len(), Patience::default());
+    pipeline.begin(0..batch.len(), RequestDeadline::default());
     while !pipeline.is_finished() {
         pipeline.step(&router, &batch, Requester::INTERNAL, &mut written, &mut out).await;
         while !out.is_empty() {

@@ -7,8 +7,8 @@ use ringcache_planner::Goal;
 use ringcache_topology::WriteConcern;
 
 use crate::{
+    fault_profile::{FaultProfile, TIMEOUT_MS},
     operator,
-    weather::{TIMEOUT_MS, Weather},
     world::World,
 };
 
@@ -23,16 +23,18 @@ impl World {
         let name = self.processes[&victim].node().name.clone();
         let mut desired = self.goal.desired.clone();
 
-        let what = match rng.random_range(if self.weather == Weather::Planned { 0..7 } else { 0..16 }) {
+        let what = match rng.random_range(if self.profile == FaultProfile::Planned { 0..7 } else { 0..16 }) {
             0 | 1 => {
                 desired.shards = rng.random_range(1..=3);
                 format!("scale to {}", desired.shards)
             }
-            2 if self.weather != Weather::WithinQuorum && desired.settings.write_concern == WriteConcern::Async => {
-                desired.settings.replicas_per_shard = self.weather.draw_replicas(rng);
+            2 if self.profile != FaultProfile::WithinQuorum
+                && desired.settings.write_concern == WriteConcern::Async =>
+            {
+                desired.settings.replicas_per_shard = self.profile.draw_replicas(rng);
                 format!("{} replicas", desired.settings.replicas_per_shard)
             }
-            2 | 3 if self.weather == Weather::WithinQuorum => return,
+            2 | 3 if self.profile == FaultProfile::WithinQuorum => return,
             2 | 3 => {
                 desired.settings.max_memory_bytes += 1 << 20;
                 "roll out an update".into()
@@ -80,7 +82,7 @@ impl World {
         self.goal = self.goal.amended(&desired).unwrap_or_else(|| Goal::new(desired));
     }
 
-    /// Whether the promise of this weather still holds without the process.
+    /// Whether the promise of this profile still holds without the process.
     fn may_lose(&self, victim: IpAddr) -> bool {
         let record = &self.operator.record;
         let Some(shard) = record.shards.iter().find(|shard| shard.members.iter().any(|it| it.endpoint.host == victim))
@@ -95,11 +97,11 @@ impl World {
         };
         let others = shard.members.iter().map(|member| member.endpoint.host).filter(keeps_data).count();
         let size = usize::from(self.goal.desired.settings.replicas_per_shard) + 1;
-        match self.weather {
-            Weather::Wild => true,
-            Weather::WithinQuorum => others > size / 2,
+        match self.profile {
+            FaultProfile::Wild => true,
+            FaultProfile::WithinQuorum => others > size / 2,
             // As a disruption budget would have it.
-            Weather::Planned => others >= 1 && others + 1 == size && self.pods.count_in(shard.id) == size,
+            FaultProfile::Planned => others >= 1 && others + 1 == size && self.pods.count_in(shard.id) == size,
         }
     }
 }

@@ -100,7 +100,7 @@ impl Link {
     fn is_of_use(&self, peer: Incarnation, view: &View, network: &Network) -> bool {
         let shards = view.topology.shards.iter().filter(|shard| !shard.is_electing());
         let serving = shards.filter_map(|shard| shard.primary()).any(|primary| primary.incarnation == peer);
-        let limit_ms = if serving { view.settings().patience_ms() } else { DEMOTED_GRACE_MS };
+        let limit_ms = if serving { view.settings().request_timeout_ms() } else { DEMOTED_GRACE_MS };
         if self.in_flight.is_empty() { serving } else { network.now_ms <= self.heard_ms + limit_ms }
     }
 }

@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! world        the clock that drives one run, and the checks at its end
-//! faults       what happens to the cluster;  weather: which kinds of fault a seed allows
+//! faults       what happens to the cluster;  fault_profile: which kinds of fault a seed allows
 //! clients      send requests to any node, and judge the replies
 //! operator     the planner and its links;  pods: what Kubernetes would keep running
 //! process      a node, with drivers for its streams and for forwarding, on its own host
@@ -14,6 +14,7 @@
 //! Safety is checked at every step, and convergence once the faults stop.
 
 mod clients;
+mod fault_profile;
 mod faults;
 mod forwarding;
 mod host;
@@ -26,10 +27,9 @@ mod pods;
 mod process;
 mod streams;
 mod values;
-mod weather;
 mod world;
 
+pub use fault_profile::{Defect, FaultProfile, TIMEOUT_MS};
 pub use ledger::Ledger;
 pub use outcomes::{Outcome, Outcomes};
-pub use weather::{Defect, TIMEOUT_MS, Weather};
 pub use world::World;

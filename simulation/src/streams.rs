@@ -1,11 +1,11 @@
-//! Drives a node's feeds and followers over the simulated network.
+//! Drives a node's feeds and appliers over the simulated network.
 
 use std::{collections::BTreeMap, net::IpAddr};
 
 use rand::RngExt;
 use ringcache_node::{
     clock::Now,
-    replication::{Ack, Feed, FollowRequest, Follower, Frame, Readiness, Subject},
+    replication::{Ack, Applier, Feed, FollowRequest, Frame, Readiness, Subject},
     state::Node,
 };
 use ringcache_topology::Epoch;
@@ -16,7 +16,7 @@ use crate::{
 };
 
 struct Following {
-    follower: Follower,
+    applier: Applier,
     end: End<Ack, Frame>,
     heard_ms: u64,
     /// Whether it asked to resume, until it has heard the answer.
@@ -37,7 +37,7 @@ impl Streams {
 
     pub fn step(&mut self, node: &Node, address: IpAddr, now: Now, network: &mut Network, outcomes: &mut Outcomes) {
         self.feeds.retain_mut(|(feed, end)| {
-            let open = serve_follower(node, feed, end, now, network).is_some();
+            let open = serve_reader(node, feed, end, now, network).is_some();
             if !open {
                 feed.close(node);
             }
@@ -46,7 +46,7 @@ impl Streams {
 
         let view = node.snapshot();
         let wanted: BTreeMap<_, _> =
-            Follower::wanted(&view).map(|(subject, term, it)| ((subject, term), it.endpoint.host)).collect();
+            Applier::wanted(&view).map(|(subject, term, it)| ((subject, term), it.endpoint.host)).collect();
         let timeout_ms = view.settings().failover_timeout_ms;
         self.following.retain(|stream, it| {
             wanted.contains_key(stream)
@@ -55,17 +55,17 @@ impl Streams {
         });
         for ((subject, term), primary) in wanted {
             if !self.following.contains_key(&(subject, term))
-                && let Ok((follower, request)) = Follower::open(node, subject, term)
+                && let Ok((applier, request)) = Applier::open(node, subject, term)
                 && let Ok(end) = network.dial(address, primary, |far| Incoming::Follow(request, far))
             {
                 let resuming = request.position.is_some();
-                self.following.insert((subject, term), Following { follower, end, heard_ms: now.clock_ms, resuming });
+                self.following.insert((subject, term), Following { applier, end, heard_ms: now.clock_ms, resuming });
             }
         }
     }
 }
 
-fn serve_follower(node: &Node, feed: &mut Feed, end: &End<Frame, Ack>, now: Now, network: &mut Network) -> Option<()> {
+fn serve_reader(node: &Node, feed: &mut Feed, end: &End<Frame, Ack>, now: Now, network: &mut Network) -> Option<()> {
     feed.check(node).ok()?;
     while let Some(ack) = end.receive(network).ok()? {
         feed.handle(node, ack, now).ok()?;
@@ -81,10 +81,10 @@ fn serve_follower(node: &Node, feed: &mut Feed, end: &End<Frame, Ack>, now: Now,
 impl Following {
     fn step(&mut self, node: &Node, now: Now, network: &mut Network, outcomes: &mut Outcomes) -> Option<()> {
         let mut handled = false;
-        while self.follower.prepare(node, now).ok()? == Readiness::Ready
+        while self.applier.prepare(node, now).ok()? == Readiness::Ready
             && let Some(frame) = self.end.receive(network).ok()?
         {
-            self.follower.handle(node, frame, now).ok()?;
+            self.applier.handle(node, frame, now).ok()?;
             (handled, self.heard_ms) = (true, now.clock_ms);
             if std::mem::take(&mut self.resuming) {
                 let resumed = node.log.position().is_some();
@@ -92,7 +92,7 @@ impl Following {
             }
         }
         if handled {
-            self.end.send(network, self.follower.ack(node).ok()?);
+            self.end.send(network, self.applier.ack(node).ok()?);
         }
         Some(())
     }

@@ -9,6 +9,7 @@ use ringcache_topology::{MoveId, MovePhase, Role, Slot};
 
 use crate::{
     clients::Clients,
+    fault_profile::{Defect, FaultProfile, TIMEOUT_MS},
     ledger::Ledger,
     network::Network,
     operator::Operator,
@@ -16,7 +17,6 @@ use crate::{
     pairs::PAIRS,
     pods::Pods,
     process::Process,
-    weather::{Defect, TIMEOUT_MS, Weather},
 };
 
 const TICK_MS: u64 = 10;
@@ -28,7 +28,7 @@ pub struct World {
     /// What happened, a line for each fault and each notice.
     pub history: Vec<String>,
     pub outcomes: Outcomes,
-    pub(crate) weather: Weather,
+    pub(crate) profile: FaultProfile,
     pub(crate) goal: Goal,
     pub(crate) network: Network,
     pub(crate) operator: Operator,
@@ -43,20 +43,20 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, defect: Option<Defect>) -> Self {
-        let (weather, mut rng) = (Weather::of(seed), StdRng::seed_from_u64(seed));
-        let goal = Goal::new(weather.first_spec(&mut rng));
+        let (profile, mut rng) = (FaultProfile::of(seed), StdRng::seed_from_u64(seed));
+        let goal = Goal::new(profile.first_spec(&mut rng));
         let (cuts, listeners) = Default::default();
         Self {
-            weather,
+            profile,
             network: Network { now_ms: 0, max_delay_ms: rng.random_range(0..40), rng, cuts, listeners },
             operator: Operator::new(&goal),
-            history: vec![format!("{weather:?}: {:?}", goal.desired)],
+            history: vec![format!("{profile:?}: {:?}", goal.desired)],
             outcomes: Outcomes::default(),
             goal,
             processes: BTreeMap::new(),
             pods: Pods::default(),
             clients: Clients::default(),
-            ledger: Ledger::new(weather != Weather::Wild),
+            ledger: Ledger::new(profile != FaultProfile::Wild),
             defect,
             finished_move: MoveId::default(),
         }

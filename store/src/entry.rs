@@ -11,8 +11,8 @@ use std::ops::Range;
 use crate::{
     Deadline,
     handle::Handle,
+    policy_state::{PolicyState, Queue},
     size_class::rounded_bytes,
-    standing::{Queue, Standing},
     value::Externals,
 };
 
@@ -170,9 +170,9 @@ impl<'a> Entry<'a> {
     }
 
     #[inline]
-    pub(crate) fn standing(self) -> Standing {
+    pub(crate) fn policy_state(self) -> PolicyState {
         let meta = self.meta();
-        Standing { queue: Queue((meta >> QUEUE_SHIFT) as u8 & 0x1F), uses: (meta >> USES_SHIFT) as u8 & 0b11 }
+        PolicyState { queue: Queue((meta >> QUEUE_SHIFT) as u8 & 0x1F), uses: (meta >> USES_SHIFT) as u8 & 0b11 }
     }
 
     pub(crate) fn is_vacant(self) -> bool {
@@ -285,7 +285,7 @@ impl<'a> EntryMut<'a> {
     }
 
     #[inline]
-    pub fn set_position(&mut self, Standing { queue, uses }: Standing, tick: u64) {
+    pub fn set_position(&mut self, PolicyState { queue, uses }: PolicyState, tick: u64) {
         let position = u64::from(queue.0) << QUEUE_SHIFT | u64::from(uses) << USES_SHIFT | tick & STAMP_MASK;
         self.set_meta(POSITION_MASK, position);
     }

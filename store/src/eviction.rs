@@ -3,7 +3,7 @@
 use crate::{
     Event, GHOST_BYTES, Journal, Session,
     key::STRIPES,
-    policy::{Arrivals, Fate, History, Queue, Standing, Tails, totals::Tail},
+    policy::{Arrivals, Fate, History, PolicyState, Queue, Tails, totals::Tail},
     session::record_removal,
 };
 
@@ -85,16 +85,16 @@ impl<J: Journal> Session<'_, J> {
             }
             let expired = entry.deadline().has_passed(self.now_ms);
             // An arrival comes up early if the policy has spared all that was ahead of it. It must outlast those.
-            let uses = if last_resort { Standing::MAX_USES } else { entry.standing().uses };
-            let fate = || self.rules.fate(&store.totals, Standing { uses, ..entry.standing() }, tick);
+            let uses = if last_resort { PolicyState::MAX_USES } else { entry.policy_state().uses };
+            let fate = || self.rules.fate(&store.totals, PolicyState { uses, ..entry.policy_state() }, tick);
             let (ghost, departure) = match (!expired).then(fate) {
                 None => (None, None),
                 Some(Fate::Evict { ghost }) => (ghost, None),
                 Some(Fate::Remember(departure)) => (None, Some(departure)),
                 Some(Fate::Spare(_)) if spared >= MAX_SPARED => (None, None),
-                Some(Fate::Spare(standing)) => {
+                Some(Fate::Spare(policy_state)) => {
                     self.tick += 1;
-                    locked.stripe.requeue(oldest, standing, self.tick);
+                    locked.stripe.requeue(oldest, policy_state, self.tick);
                     continue;
                 }
             };

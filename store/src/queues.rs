@@ -5,7 +5,7 @@ use crate::{
     entry::STAMP_MASK,
     handle::Handle,
     heap::Heap,
-    policy::{History, Queue, Reuse, Rules, Standing, totals::Totals},
+    policy::{History, PolicyState, Queue, Reuse, Rules, totals::Totals},
 };
 
 /// A use of an entry, and who judges it.
@@ -52,7 +52,7 @@ impl Queues {
         place: Place,
         deadline: Deadline,
         ghost: Option<Queue>,
-    ) -> Standing {
+    ) -> PolicyState {
         if totals.pins(deadline) {
             return Queue::PINNED.into();
         }
@@ -74,27 +74,27 @@ impl Queues {
     #[inline(always)]
     pub fn touch(&mut self, heap: &mut Heap, handle: Handle, Use { rules, totals, tick, fresh_ticks }: Use<'_>) {
         let entry = heap.get(handle);
-        let (standing, last_tick) = (entry.standing(), self.tick_of(entry));
+        let (policy_state, last_tick) = (entry.policy_state(), self.tick_of(entry));
         let idle_ticks = tick.saturating_sub(last_tick);
-        let reuse = match (totals.pins(entry.deadline()), standing.queue == Queue::PINNED) {
-            (false, false) => rules.reuse(totals, standing, idle_ticks),
+        let reuse = match (totals.pins(entry.deadline()), policy_state.queue == Queue::PINNED) {
+            (false, false) => rules.reuse(totals, policy_state, idle_ticks),
             (true, true) => return,
             (true, false) => Reuse::Move(Queue::PINNED),
             (false, true) => Reuse::Move(Queue::FIRST),
         };
         match reuse {
             // A hot entry is not written to, so other cores keep their copy of it.
-            Reuse::Move(queue) if idle_ticks < fresh_ticks && queue == standing.queue => {}
+            Reuse::Move(queue) if idle_ticks < fresh_ticks && queue == policy_state.queue => {}
             Reuse::Move(queue) => self.requeue(heap, handle, queue.into(), tick),
-            Reuse::Stay(uses) if uses == standing.uses => {}
-            Reuse::Stay(uses) => heap.get_mut(handle).set_position(Standing { uses, ..standing }, last_tick),
+            Reuse::Stay(uses) if uses == policy_state.uses => {}
+            Reuse::Stay(uses) => heap.get_mut(handle).set_position(PolicyState { uses, ..policy_state }, last_tick),
         }
     }
 
     #[inline]
-    pub fn push(&mut self, heap: &mut Heap, handle: Handle, standing: Standing, tick: u64) {
-        self.grow(standing.queue, 1);
-        self.link(heap, handle, standing, tick);
+    pub fn push(&mut self, heap: &mut Heap, handle: Handle, policy_state: PolicyState, tick: u64) {
+        self.grow(policy_state.queue, 1);
+        self.link(heap, handle, policy_state, tick);
     }
 
     #[inline]
@@ -103,15 +103,15 @@ impl Queues {
         self.grow(queue, -1);
     }
 
-    /// Moves an entry to the head of the queue that `standing` names.
+    /// Moves an entry to the head of the queue that `policy_state` names.
     #[inline]
-    pub fn requeue(&mut self, heap: &mut Heap, handle: Handle, standing: Standing, tick: u64) {
+    pub fn requeue(&mut self, heap: &mut Heap, handle: Handle, policy_state: PolicyState, tick: u64) {
         let queue = self.unlink(heap, handle);
-        if queue != standing.queue {
+        if queue != policy_state.queue {
             self.grow(queue, -1);
-            self.grow(standing.queue, 1);
+            self.grow(policy_state.queue, 1);
         }
-        self.link(heap, handle, standing, tick);
+        self.link(heap, handle, policy_state, tick);
     }
 
     #[inline]
@@ -122,18 +122,18 @@ impl Queues {
     }
 
     #[inline(always)]
-    fn link(&mut self, heap: &mut Heap, handle: Handle, standing: Standing, tick: u64) {
+    fn link(&mut self, heap: &mut Heap, handle: Handle, policy_state: PolicyState, tick: u64) {
         self.latest_tick = self.latest_tick.max(tick);
-        let list = &mut self.lists[standing.queue.index()];
+        let list = &mut self.lists[policy_state.queue.index()];
         let mut entry = heap.get_mut(handle);
-        entry.set_position(standing, self.latest_tick);
+        entry.set_position(policy_state, self.latest_tick);
         entry.set_newer(None);
         entry.set_older(list.newest);
         match list.newest.replace(handle) {
             Some(newest) => heap.get_mut(newest).set_newer(Some(handle)),
             None => {
                 list.oldest = Some(handle);
-                self.aged |= 1 << standing.queue.0;
+                self.aged |= 1 << policy_state.queue.0;
             }
         }
     }
@@ -141,7 +141,7 @@ impl Queues {
     #[inline(always)]
     fn unlink(&mut self, heap: &mut Heap, handle: Handle) -> Queue {
         let entry = heap.get(handle);
-        let (newer, older, queue) = (entry.newer(), entry.older(), entry.standing().queue);
+        let (newer, older, queue) = (entry.newer(), entry.older(), entry.policy_state().queue);
         let list = &mut self.lists[queue.index()];
         match newer {
             Some(newer) => heap.get_mut(newer).set_older(older),
@@ -160,7 +160,7 @@ impl Queues {
     /// Makes an entry's neighbours point to where the heap has moved it.
     pub fn follow(&mut self, heap: &mut Heap, moved: Handle) {
         let entry = heap.get(moved);
-        let (newer, older, list) = (entry.newer(), entry.older(), &mut self.lists[entry.standing().queue.index()]);
+        let (newer, older, list) = (entry.newer(), entry.older(), &mut self.lists[entry.policy_state().queue.index()]);
         match newer {
             Some(newer) => heap.get_mut(newer).set_older(Some(moved)),
             None => list.newest = Some(moved),

@@ -129,7 +129,7 @@ impl Store {
         self.logging.store(logging as u8, Relaxed);
     }
 
-    /// While this is on, no key without a deadline is evicted, and [`Txn::check_room`](crate::Txn::check_room) refuses
+    /// While this is on, no key without a deadline is evicted, and [`Txn::check_capacity`](crate::Txn::check_capacity) refuses
     /// writes that those keys leave no room for. Every entry stays when it changes.
     pub fn set_evict_only_expiring(&self, only_expiring: bool) {
         if only_expiring != self.evicts_only_expiring() {

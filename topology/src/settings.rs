@@ -95,7 +95,7 @@ impl Settings {
     }
 
     /// How long a request waits for its shard before it fails.
-    pub fn patience_ms(&self) -> u64 {
+    pub fn request_timeout_ms(&self) -> u64 {
         self.failover_timeout_ms * 2 + 8000
     }
 

@@ -26,7 +26,7 @@ use crate::{
     },
     limits::{AUTHENTICATION_DEADLINE_MS, FLUSH_BYTES},
     resp::{Bounds, Protocol, Reply},
-    routing::{Patience, Pipeline, Requester, spread},
+    routing::{Pipeline, RequestDeadline, Requester, spread},
     tcp, threads,
 };
 
@@ -152,8 +152,8 @@ impl Connection<'_> {
         let started = Instant::now();
         self.show_to_monitors(requests.clone());
         self.note_reads(requests.clone());
-        let patience = self.patience();
-        self.pipeline.begin(requests.clone(), patience);
+        let deadline = self.deadline();
+        self.pipeline.begin(requests.clone(), deadline);
         while !self.pipeline.is_finished() {
             self.flush_if_full().await?;
             self.step().await;
@@ -189,8 +189,8 @@ impl Connection<'_> {
 
     /// The time that the next requests have left.
     #[inline]
-    pub fn patience(&mut self) -> Patience {
-        Patience::after(self.delays.before_ms(self.window_start_bytes))
+    pub fn deadline(&mut self) -> RequestDeadline {
+        RequestDeadline::after(self.delays.before_ms(self.window_start_bytes))
     }
 
     #[inline]
@@ -219,7 +219,7 @@ impl Connection<'_> {
             return Ok(());
         }
         let started = Instant::now();
-        let outcome = router.await_topology(self.patience()).await;
+        let outcome = router.await_topology(self.deadline()).await;
         self.delays.note(started.elapsed().as_millis() as u64, || self.socket.arrived_bytes());
         outcome
     }
@@ -277,7 +277,7 @@ impl Connection<'_> {
     }
 
     async fn serve_one(&mut self, index: usize) -> Result<(), Closing> {
-        let mut patience = self.patience();
+        let mut deadline = self.deadline();
         let Self { frontend, client, transaction, .. } = self;
         let request = self.socket.input.batch.get(index);
         let (who, start) = (Requester::of(client), self.socket.out.buffer.len());
@@ -317,7 +317,7 @@ impl Connection<'_> {
             }
             Action::Flow(Flow::Multi) => transaction.begin(caller.client.database, &mut caller.reply),
             Action::Flow(Flow::Discard) => transaction.discard(&mut caller.reply),
-            Action::Flow(Flow::Exec) => transaction.execute(router, &mut caller, who, patience).await,
+            Action::Flow(Flow::Exec) => transaction.execute(router, &mut caller, who, deadline).await,
             Action::Flow(Flow::Watch) => transaction.watch(router, request, who, &mut caller.reply).await,
             _ if transaction.is_open() => transaction.queue(router, request, who, &mut caller.reply).await,
             Action::Flow(Flow::Unwatch) => {
@@ -335,7 +335,7 @@ impl Connection<'_> {
                 return self.wait_for_fill(index, waiting).await;
             }
             Action::Data(_) | Action::Script(_) | Action::Whole(_) => {
-                spread(router, request, who, &mut client.written, &mut patience, &mut self.socket.out).await;
+                spread(router, request, who, &mut client.written, &mut deadline, &mut self.socket.out).await;
                 Outcome::Ok(())
             }
         };

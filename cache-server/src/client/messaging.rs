@@ -4,7 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use ringcache_node::{
     clients::Unconfirmed,
-    commands::{Outcome, Subject, monitor, needs_cache_figures, pubsub},
+    commands::{Outcome, Subject, monitor, needs_cache_statistics, pubsub},
     messages::{Awaited, Dismissal, Progress},
 };
 use tokio::time::{sleep, timeout};
@@ -92,8 +92,8 @@ impl Connection<'_> {
             Subject::Topics => self.greet_members().await,
             Subject::Statistics => {
                 frontend.members.own.note_resident_bytes();
-                if self.client.entry.port == Port::Plain && needs_cache_figures(request) {
-                    peer::refresh_figures(peering).await;
+                if self.client.entry.port == Port::Plain && needs_cache_statistics(request) {
+                    peer::refresh_statistics(peering).await;
                 }
             }
             _ => {}
@@ -108,8 +108,8 @@ impl Connection<'_> {
         let (peering, node) = (&self.frontend.peering, &self.frontend.router.node);
         if node.view().settings().features >= ringcache_topology::FeatureLevel::COLLECTIONS {
             let greet = || async {
-                let patience = Duration::from_millis(node.view().settings().failover_timeout_ms);
-                timeout(patience, node.listed(node.incarnation)).await.ok();
+                let longest_wait = Duration::from_millis(node.view().settings().failover_timeout_ms);
+                timeout(longest_wait, node.listed(node.incarnation)).await.ok();
                 peering.tell_all(Call::Greet { from: node.incarnation }).await;
             };
             self.frontend.greeted.get_or_init(|| Box::pin(greet())).await;
@@ -138,7 +138,7 @@ impl Connection<'_> {
             Box::pin(peering.tell_all(Call::SetEvents(peering.node.messages.event_override()))).await;
         }
         if reset {
-            Box::pin(peering.tell_all(Call::ResetFigures)).await;
+            Box::pin(peering.tell_all(Call::ResetStatistics)).await;
         }
     }
 }

@@ -6,10 +6,10 @@ use super::{Port, connection::Connection, socket::Closing};
 use crate::{
     commands::{CommandError, Request, Waiting},
     resp::Reply,
-    routing::Patience,
+    routing::RequestDeadline,
 };
 
-const COVERAGE_PATIENCE: Duration = Duration::from_secs(2);
+const COVERAGE_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Connection<'_> {
     pub(super) async fn wait_for_replicas(&mut self, replicas: i64, timeout_ms: Option<u64>) -> Result<(), Closing> {
@@ -29,7 +29,7 @@ impl Connection<'_> {
             // The reply is then all that the output holds.
             self.socket.flush().await?;
             self.note_reads(index..index + 1);
-            self.pipeline.begin(index..index + 1, Patience::default());
+            self.pipeline.begin(index..index + 1, RequestDeadline::default());
             while !self.pipeline.is_finished() {
                 self.step().await;
             }
@@ -57,7 +57,7 @@ impl Connection<'_> {
     /// client that has just turned tracking on is spared that.
     pub(super) async fn wait_for_coverage(&mut self) {
         if let Some(tracking) = self.client.tracking.as_ref().filter(|_| self.client.entry.port == Port::Plain) {
-            tokio::time::timeout(COVERAGE_PATIENCE, self.frontend.router.node.tracker.covered()).await.ok();
+            tokio::time::timeout(COVERAGE_TIMEOUT, self.frontend.router.node.tracker.covered()).await.ok();
             tracking.subscription.take();
         }
     }

@@ -1,7 +1,7 @@
 //! The `db` parameter.
 
 use axum::http::StatusCode;
-use ringcache_node::{commands::CommandError, routing::Patience};
+use ringcache_node::{commands::CommandError, routing::RequestDeadline};
 use ringcache_store::DATABASES;
 use ringcache_topology::FeatureLevel;
 use serde::Deserialize;
@@ -27,7 +27,7 @@ impl TryFrom<i64> for Database {
 impl Database {
     /// Its number, if the cache may use it yet.
     pub async fn open(self, frontend: &Frontend) -> Result<u8, ApiError> {
-        frontend.router.await_topology(Patience::default()).await?;
+        frontend.router.await_topology(RequestDeadline::default()).await?;
         if self.0 != 0 && frontend.router.node.view().settings().features < FeatureLevel::COLLECTIONS {
             let reason = CommandError::UPGRADING.0;
             return Err(ApiError::new(

@@ -18,7 +18,7 @@ use crate::{
     commands::{Batch, KeyCursor, Origin, ScanOptions},
     limits::MAX_REPLY_BYTES,
     resp::Value,
-    routing::{Output, Patience, Requester, Written, scan_page, spread},
+    routing::{Output, RequestDeadline, Requester, Written, scan_page, spread},
 };
 
 const MAX_LIMIT: usize = 10_000;
@@ -125,7 +125,7 @@ pub async fn flush(
         batch.get(0),
         Requester::INTERNAL,
         &mut Written::default(),
-        &mut Patience::default(),
+        &mut RequestDeadline::default(),
         &mut out,
     )
     .await;

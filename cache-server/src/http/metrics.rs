@@ -1,4 +1,4 @@
-//! `/metrics`. The figures are gathered from where they are kept when they are scraped.
+//! `/metrics`. The statistics are gathered from where they are kept when they are scraped.
 
 use std::{
     fmt,

@@ -9,7 +9,7 @@ use ringcache_topology::{FeatureLevel, Incarnation, Member, handshake::Purpose};
 use serde::{Deserialize, Serialize};
 use tokio::{task::JoinSet, time::timeout};
 
-use super::{FrameReader, FrameWriter, Peering, figures, messages};
+use super::{FrameReader, FrameWriter, Peering, messages, statistics};
 use crate::report::Reporter;
 
 const RETRY: Duration = Duration::from_millis(250);
@@ -22,14 +22,16 @@ pub enum Call {
         from: Incarnation,
         events: Option<EventOverride>,
     },
-    /// Answer each empty frame with your figures.
-    Figures,
+    /// Answer each empty frame with your statistics.
+    #[serde(rename = "Figures")]
+    Statistics,
     /// I am about to publish for the first time. Answer when you know of me, and I know of your subscribers.
     Greet {
         from: Incarnation,
     },
     SetEvents(Option<EventOverride>),
-    ResetFigures,
+    #[serde(rename = "ResetFigures")]
+    ResetStatistics,
 }
 
 /// Addresses are used again, so a call names the process that it is for.
@@ -51,13 +53,13 @@ pub(super) async fn serve(reporter: &Reporter, mut reader: FrameReader, mut writ
             node.messages.learn_event_override(events);
             return messages::serve(node, from, reader, writer).await;
         }
-        Call::Figures => return figures::serve(reporter, reader, writer).await,
+        Call::Statistics => return statistics::serve(reporter, reader, writer).await,
         Call::Greet { from } => {
             timeout(messages::failover_timeout(node), node.listed(from)).await?;
             messages::confirm_topics(node).await;
         }
         Call::SetEvents(events) => node.messages.learn_event_override(events),
-        Call::ResetFigures => node.reset_figures(),
+        Call::ResetStatistics => node.reset_statistics(),
     }
     writer.send(b"").await
 }

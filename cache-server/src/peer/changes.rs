@@ -33,7 +33,7 @@ pub(super) async fn serve(
         }
         let notices = subscription.take().unwrap_or_default();
         writer.feed(|out| notices.encode(out), &[]).await?;
-        timeout(Duration::from_millis(view.settings().patience_ms()), writer.flush()).await??;
+        timeout(Duration::from_millis(view.settings().request_timeout_ms()), writer.flush()).await??;
         tokio::select! {
             _ = timeout(Duration::from_millis(view.settings().heartbeat_ms()), subscription.news()) => {}
             frame = reader.next() => {
@@ -135,8 +135,8 @@ pub async fn confirm_filters(node: &Node) {
             demand.changed().await;
         }
     };
-    let patience = Duration::from_millis(node.view().settings().failover_timeout_ms);
-    if timeout(patience, confirmed).await.is_err() {
+    let longest_wait = Duration::from_millis(node.view().settings().failover_timeout_ms);
+    if timeout(longest_wait, confirmed).await.is_err() {
         tracker.filtering_too_much(version).into_iter().for_each(|primary| tracker.set_following(primary, false));
     }
 }

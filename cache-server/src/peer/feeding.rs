@@ -1,4 +1,4 @@
-//! Drives a [`Feed`] over a follower's connection.
+//! Drives a [`Feed`] over a reader's connection.
 
 use std::{io, time::Duration};
 
@@ -22,7 +22,7 @@ pub(super) async fn serve(node: &Node, clock: Clock, mut reader: FrameReader, wr
             feed.lock().handle(node, ack, clock.now())?;
         }
     };
-    // Sending can block for good on a frozen follower, and only this notices that the feed was cut off.
+    // Sending can block for good on a frozen reader, and only this notices that the feed was cut off.
     let check = async {
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;

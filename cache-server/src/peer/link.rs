@@ -156,7 +156,7 @@ async fn watchdog(peering: &Peering, peer: Incarnation, in_flight: &InFlight) ->
         if !serving && (idle || silent_ms > DEMOTED_GRACE_MS) {
             return io::Error::other("the peer is no longer a primary");
         }
-        if !idle && silent_ms > view.settings().patience_ms() {
+        if !idle && silent_ms > view.settings().request_timeout_ms() {
             return io::ErrorKind::TimedOut.into();
         }
     }

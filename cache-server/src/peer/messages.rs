@@ -20,8 +20,8 @@ pub(super) fn failover_timeout(node: &Node) -> Duration {
     Duration::from_millis(node.view().settings().failover_timeout_ms)
 }
 
-fn patience(node: &Node) -> Duration {
-    Duration::from_millis(node.view().settings().patience_ms())
+fn request_timeout(node: &Node) -> Duration {
+    Duration::from_millis(node.view().settings().request_timeout_ms())
 }
 
 /// Waits for the other nodes, and gives up on those that take longer than a failover would.
@@ -91,7 +91,7 @@ pub(super) async fn serve(node: &Node, peer: Incarnation, reader: FrameReader, w
     let Err(error) = exchange(node, &outbound, reader, writer).await;
     outbound.disconnected();
     // Its messages are kept meanwhile, in case only the connection was lost.
-    sleep(patience(node)).await;
+    sleep(request_timeout(node)).await;
     Err(error)
 }
 
@@ -116,7 +116,7 @@ async fn exchange(
     };
     let receive = async {
         loop {
-            end.accept(timeout(patience(node), reader.next()).await??).map_err(io::Error::other)?;
+            end.accept(timeout(request_timeout(node), reader.next()).await??).map_err(io::Error::other)?;
             // Subscribers get their turn to write, before more is put into their mailboxes.
             tokio::task::yield_now().await;
         }

@@ -1,25 +1,24 @@
 //! The peer port and its sockets: thin drivers around the state machines of the node crate.
 
+mod applying;
 mod calls;
 mod changes;
 mod control;
 mod feeding;
-mod figures;
-mod following;
 mod forwarded;
 mod handshake;
 mod heartbeat;
 mod link;
 mod members;
 mod messages;
+mod statistics;
 mod wire;
 
 use std::sync::Arc;
 
+pub use applying::follow_as_told;
 pub use calls::{Call, spread_event_override};
 pub use changes::{confirm_filters, follow_changes};
-pub use figures::{gather_figures, refresh_figures};
-pub use following::follow_as_told;
 pub use handshake::Connector;
 pub use heartbeat::Heartbeats;
 pub use link::Links;
@@ -27,6 +26,7 @@ pub use members::{Answer, Members};
 pub use messages::{confirm, confirm_topics, follow_messages, release_committed};
 use ringcache_node::{routing::Router, state::Node};
 use ringcache_topology::handshake::Purpose;
+pub use statistics::{gather_statistics, refresh_statistics};
 use tokio::net::TcpStream;
 use wire::{FrameReader, FrameWriter};
 

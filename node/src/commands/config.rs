@@ -7,7 +7,7 @@ use crate::{
     clients::{Port, slowlog},
     limits::{DATABASES, MAX_PATTERN_BYTES, MAX_REQUEST_BYTES, MAX_VALUE_BYTES},
     messages::{EventFlags, MAX_BACKLOG_BYTES},
-    state::Figures,
+    state::Statistics,
 };
 
 const EVENTS: &str = "notify-keyspace-events";
@@ -16,7 +16,7 @@ const MAX_PATTERNS: usize = 1024;
 fn settings(caller: &Caller) -> Vec<(&'static str, String)> {
     let (node, entry) = (caller.node, &caller.client.entry);
     let clustered = entry.port == Port::Cluster;
-    let max_memory = if clustered { node.store.limits().max_bytes } else { Figures::max_bytes(node) };
+    let max_memory = if clustered { node.store.limits().max_bytes } else { Statistics::max_bytes(node) };
     let yes_if = |condition| if condition { "yes" } else { "no" }.to_string();
     vec![
         ("appendonly", "no".into()),
@@ -56,7 +56,7 @@ pub fn config(caller: &mut Caller, request: Request) -> Outcome {
         }
         (b"SET", words @ 4..) if words.is_multiple_of(2) => set(caller, request)?,
         (b"RESETSTAT", 2) => {
-            caller.node.reset_figures();
+            caller.node.reset_statistics();
             caller.client.unconfirmed.reset = true;
         }
         _ => return Err(CommandError::subcommand("CONFIG", request.arg(1))),

@@ -1,5 +1,5 @@
 //! `INFO` and `ROLE`. On the plain port every node passes for one standalone master that holds the whole cache. Its real
-//! role is in the `ringcache` section, and its own figures are in the `node` section.
+//! role is in the `ringcache` section, and its own statistics are in the `node` section.
 
 use std::{fmt::Display, sync::atomic::Ordering::Relaxed};
 
@@ -9,7 +9,7 @@ use super::{Caller, Outcome, Request};
 use crate::{
     clients::Port,
     messages::Kind,
-    state::{Figures, View},
+    state::{Statistics, View},
 };
 
 /// The protocol level. Clients choose features by it.
@@ -21,8 +21,8 @@ fn asks_for(request: Request<'_>, title: &str) -> bool {
     request.words() == 1 || request.args_from(1).any(asks)
 }
 
-/// Whether this `INFO` shows any of the [`Figures`], which should then be brought up to date first.
-pub fn needs_cache_figures(request: Request<'_>) -> bool {
+/// Whether this `INFO` shows any of the [`Statistics`], which should then be brought up to date first.
+pub fn needs_cache_statistics(request: Request<'_>) -> bool {
     ["Memory", "Stats", "Keyspace"].into_iter().any(|title| asks_for(request, title))
 }
 
@@ -61,13 +61,13 @@ impl Sections<'_> {
         self.field(name, bytes).field(&format!("{name}_human"), for_people(bytes))
     }
 
-    fn memory(&mut self, prefix: &str, figures: &Figures, max_bytes: u64) -> &mut Self {
-        self.bytes(&format!("{prefix}used_memory"), figures.bytes);
-        self.bytes(&format!("{prefix}used_memory_rss"), figures.resident_bytes);
+    fn memory(&mut self, prefix: &str, statistics: &Statistics, max_bytes: u64) -> &mut Self {
+        self.bytes(&format!("{prefix}used_memory"), statistics.bytes);
+        self.bytes(&format!("{prefix}used_memory_rss"), statistics.resident_bytes);
         self.bytes(&format!("{prefix}maxmemory"), max_bytes)
     }
 
-    fn activity(&mut self, prefix: &str, Figures { activity, .. }: &Figures) -> &mut Self {
+    fn activity(&mut self, prefix: &str, Statistics { activity, .. }: &Statistics) -> &mut Self {
         let counts = [
             ("total_commands_processed", activity.commands),
             ("keyspace_hits", activity.hits),
@@ -78,8 +78,8 @@ impl Sections<'_> {
         counts.into_iter().fold(self, |out, (name, count)| out.field(&format!("{prefix}{name}"), count))
     }
 
-    fn keyspace(&mut self, prefix: &str, figures: &Figures) -> &mut Self {
-        figures.databases.iter().fold(self, |out, (database, [keys, expiring])| {
+    fn keyspace(&mut self, prefix: &str, statistics: &Statistics) -> &mut Self {
+        statistics.databases.iter().fold(self, |out, (database, [keys, expiring])| {
             out.field(&format!("{prefix}db{database}"), format!("keys={keys},expires={expiring},avg_ttl=0"))
         })
     }
@@ -99,9 +99,9 @@ fn shown_replicas<'v>(caller: &Caller, view: &'v View, report: &'v Report) -> Ve
 
 pub fn info(caller: &mut Caller, request: Request) -> Outcome {
     let (clients, node, now) = (caller.clients, caller.node, caller.now);
-    let (view, report, own) = (node.snapshot(), node.report(now), node.own_figures());
+    let (view, report, own) = (node.snapshot(), node.report(now), node.own_statistics());
     let (clustered, own_max_bytes) = (caller.client.entry.port == Port::Cluster, node.store.limits().max_bytes);
-    let (shown, silent_nodes) = if clustered { (own.clone(), 0) } else { node.cache_figures(&view) };
+    let (shown, silent_nodes) = if clustered { (own.clone(), 0) } else { node.cache_statistics(&view) };
     let offset = report.position.unwrap_or_default().offset;
     let (full_syncs, partial_syncs) = node.log.syncs();
     let mut out = Sections { request, text: String::new(), included: false };
@@ -116,7 +116,7 @@ pub fn info(caller: &mut Caller, request: Request) -> Outcome {
     out.section("Clients").field("connected_clients", clients.count()).field("maxclients", clients.max());
     // No command blocks in Redis's sense.
     out.field("blocked_clients", 0);
-    out.section("Memory").memory("", &shown, if clustered { own_max_bytes } else { Figures::max_bytes(node) });
+    out.section("Memory").memory("", &shown, if clustered { own_max_bytes } else { Statistics::max_bytes(node) });
     out.field("maxmemory_policy", node.policy_name()).field("mem_clients_normal", node.budget.client_bytes());
     out.field("mem_pubsub", node.messages.bytes());
     out.section("Persistence").field("loading", 0).field("aof_enabled", 0);
@@ -161,7 +161,7 @@ pub fn info(caller: &mut Caller, request: Request) -> Outcome {
     out.section("Keyspace").keyspace("", &shown);
     // This is last because redis-cli takes the first field whose name ends as the one that it looks for.
     out.section("Node").memory("node_", &own, own_max_bytes).activity("node_", &own).keyspace("node_", &own);
-    out.bytes("node_used_memory_rss_peak", node.figures.peak_resident_bytes());
+    out.bytes("node_used_memory_rss_peak", node.statistics.peak_resident_bytes());
     caller.reply.text(&out.text);
     Ok(())
 }

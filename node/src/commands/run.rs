@@ -1,6 +1,6 @@
 //! Running one data command, whoever asked for it: a client, another node or a script.
 
-use super::{Action, CommandError, Context, Request, room::check_room, void_after_write};
+use super::{Action, CommandError, Context, Request, capacity::check_capacity, void_after_write};
 
 impl Context<'_, '_, '_> {
     /// Appends the command's reply, or its error. Its keys must be locked.
@@ -10,7 +10,7 @@ impl Context<'_, '_, '_> {
         request.for_each_key(|key| node.hot_keys.note(key, self.clock_ms));
         let outcome = match request.command.action {
             Action::Data(handler) if request.command.grows() && node.store.evicts_only_expiring() => {
-                check_room(self.txn, request).and_then(|()| handler(self, request))
+                check_capacity(self.txn, request).and_then(|()| handler(self, request))
             }
             Action::Data(handler) => handler(self, request),
             Action::Refuse(refusal) => Err(refusal(request)),

@@ -1,4 +1,4 @@
-//! The messages of a stream. The follower sends one [`FollowRequest`] and then [`Ack`]s; the primary sends [`Frame`]s.
+//! The messages of a stream. The reader sends one [`FollowRequest`] and then [`Ack`]s; the primary sends [`Frame`]s.
 
 use std::collections::BTreeSet;
 
@@ -12,15 +12,15 @@ use super::{StreamError, history::History};
 pub(crate) const PART_BYTES: usize = 256 << 10;
 pub const MAX_FRAME_BYTES: usize = PART_BYTES + 16;
 
-/// What a follower opens a stream with.
+/// What a reader opens a stream with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FollowRequest {
     pub incarnation: Incarnation,
-    /// The term of the primary that the follower means to reach.
+    /// The term of the primary that the reader means to reach.
     pub term: Epoch,
     pub subject: Subject,
     pub position: Option<Position>,
-    /// The follower would keep its keys during a new copy, if it were told how far the copy has got.
+    /// The reader would keep its keys during a new copy, if it were told how far the copy has got.
     #[serde(default)]
     pub has_old_keys: bool,
 }
@@ -35,7 +35,7 @@ pub enum Subject {
 /// The primary's first frame, which says where in the log the stream begins.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Start {
-    /// Whether the follower keeps what it has. Otherwise a copy follows.
+    /// Whether the reader keeps what it has. Otherwise a copy follows.
     pub(crate) resume: bool,
     pub(crate) offset: Offset,
     pub(crate) history: History,
@@ -47,7 +47,7 @@ pub struct Start {
     pub(crate) finished_moves: BTreeSet<MoveId>,
 }
 
-/// One message from a primary to a follower.
+/// One message from a primary to a reader.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Frame {
     Start(Start),
@@ -60,13 +60,13 @@ pub enum Frame {
     Part(Bytes),
     /// The primary's dictionary, whenever it has another. It has none while nodes of the first release may be about.
     Dictionary(Bytes),
-    /// With the next `Copy`, every slot before this one is complete. Only for a follower that has asked for it.
+    /// With the next `Copy`, every slot before this one is complete. Only for a reader that has asked for it.
     Reached(u16),
-    /// Entries to apply that have no place in the follower's log.
+    /// Entries to apply that have no place in the reader's log.
     Copy(Bytes),
     /// The next entries of the log.
     Log(Bytes),
-    /// The follower now has everything.
+    /// The reader now has everything.
     CopyDone,
     /// The slots of the move will not change again at the source.
     Sealed,
@@ -74,13 +74,13 @@ pub enum Frame {
     Finished(MoveId),
 }
 
-/// A follower's answer to a run of frames.
+/// A reader's answer to a run of frames.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ack {
-    /// How much of the log the follower has, once it has a whole copy. The target of a move gives one only when it
+    /// How much of the log the reader has, once it has a whole copy. The target of a move gives one only when it
     /// and its replicas have everything up to the seal.
     pub offset: Option<Offset>,
-    /// The latest heartbeat. It is the follower's vote for the primary's lease.
+    /// The latest heartbeat. It is the reader's vote for the primary's lease.
     pub clock_ms: Option<u64>,
 }
 

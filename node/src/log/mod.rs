@@ -102,7 +102,7 @@ impl Log {
         self.readers.least_sent().unwrap_or(self.end())
     }
 
-    /// Whether writes must wait for a follower. Waiting, unlike cutting it off, cannot end in copy after copy.
+    /// Whether writes must wait for a reader. Waiting, unlike cutting it off, cannot end in copy after copy.
     pub fn is_congested(&self) -> bool {
         self.end().bytes_since(self.least_sent()) > self.capacity_bytes
     }
@@ -158,12 +158,12 @@ impl Log {
     }
 }
 
-/// Why a stream ended. The follower connects again if the topology still asks for it.
+/// Why a stream ended. The reader connects again if the topology still asks for it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StreamError {
     #[error("the topology does not call for this stream")]
     Obsolete,
-    #[error("the follower stalled or was replaced")]
+    #[error("the reader stalled or was replaced")]
     Detached,
     #[error("the primary is loading its snapshot")]
     Restoring,

@@ -14,7 +14,7 @@ pub struct SharedLog(Mutex<Log>);
 /// What a primary must know of its log before it takes writes.
 pub struct Headroom {
     pub end: Offset,
-    /// A follower has fallen a whole backlog behind.
+    /// A reader has fallen a whole backlog behind.
     pub is_congested: bool,
     pub has_copies: bool,
 }

@@ -24,7 +24,7 @@ use crate::{
 
 /// Copied in one go, with one slot locked at a time.
 const COPY_CHUNK_BYTES: usize = 64 << 10;
-/// A follower that has kept its old keys drops those of a chunk's slots in one go, so a chunk has at most this many.
+/// A reader that has kept its old keys drops those of a chunk's slots in one go, so a chunk has at most this many.
 const MAX_REPLACED_SLOTS: usize = 256;
 
 type FrameKind = fn(Bytes) -> Frame;
@@ -38,7 +38,7 @@ enum Phase {
     Sealed,
 }
 
-/// Turns the store and the log into the frames for one follower, and takes in its acknowledgements.
+/// Turns the store and the log into the frames for one reader, and takes in its acknowledgements.
 pub struct Feed {
     reader: Reader,
     serial: u64,
@@ -200,7 +200,7 @@ impl Feed {
         }))
     }
 
-    /// A finished move that the follower has to be told of. This is also where a source decides to finish one.
+    /// A finished move that the reader has to be told of. This is also where a source decides to finish one.
     fn next_finished(&self, node: &Node, view: &View) -> Result<Option<MoveId>, StreamError> {
         if view.recorded.moves.is_empty() {
             return Ok(None);
@@ -218,7 +218,7 @@ impl Feed {
     }
 
     /// Ends a round of the copy once the log has caught up with it, and begins the next if the log has called for one.
-    /// Returns whether the follower is whole.
+    /// Returns whether the reader is whole.
     fn end_round(&mut self, sent: Offset) -> bool {
         match self.phase {
             Phase::CatchingUp(copied_at) if sent >= copied_at => {}

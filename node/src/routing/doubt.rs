@@ -12,7 +12,7 @@ use std::{collections::HashSet, ops::RangeInclusive};
 use bytes::Bytes;
 use ringcache_topology::{Epoch, FeatureLevel, Position, Shard, ShardId, SlotSet};
 
-use super::{Patience, Requester, Router, Scatter, Written, retry::error_reply};
+use super::{RequestDeadline, Requester, Router, Scatter, Written, retry::error_reply};
 use crate::{
     clock::Now,
     commands::{
@@ -52,12 +52,12 @@ fn last_gain(shard: &Shard) -> Option<Epoch> {
 
 /// A primary's word that some writes of an attempt are not in its log.
 #[derive(Clone, Copy)]
-pub struct Clearance {
+pub struct RepeatPermit {
     pub attempt: Attempt,
     term: Epoch,
 }
 
-impl Clearance {
+impl RepeatPermit {
     /// Whether the writes may be sent under this view.
     pub fn holds_in(&self, view: &View) -> bool {
         view.topology.shard(self.attempt.shard).is_some_and(|shard| shard.term == self.term)
@@ -86,18 +86,18 @@ impl Verdict {
 }
 
 /// Gives a verdict on each of the requests, which are in the order in which they were sent. Writes that are to run
-/// again come with a clearance.
+/// again come with a permit.
 pub async fn resolve(
     router: &Router,
     attempt: Attempt,
     requests: &[Request<'_>],
-    mut patience: Patience,
-) -> (Vec<Verdict>, Option<Clearance>) {
+    mut deadline: RequestDeadline,
+) -> (Vec<Verdict>, Option<RepeatPermit>) {
     let writes: Vec<_> = requests.iter().copied().filter(|request| has_effects(*request)).collect();
-    let traced = if writes.is_empty() || patience.is_exhausted(router) {
+    let traced = if writes.is_empty() || deadline.is_exhausted(router) {
         None
     } else {
-        Box::pin(ask(router, attempt, &writes, patience)).await
+        Box::pin(ask(router, attempt, &writes, deadline)).await
     };
     let (now, default_ttl_ms) = (router.host.now(), router.node.view().settings().default_ttl_ms);
     let ran_during = attempt.sent_unix_ms.saturating_sub(CLOCK_TOLERANCE_MS)..=now.unix_ms + CLOCK_TOLERANCE_MS;
@@ -114,7 +114,7 @@ pub async fn resolve(
         })
         .collect();
     keep_order(requests, &mut verdicts);
-    (verdicts, traced.map(|(term, ..)| Clearance { attempt, term }))
+    (verdicts, traced.map(|(term, ..)| RepeatPermit { attempt, term }))
 }
 
 fn has_effects(request: Request<'_>) -> bool {
@@ -127,7 +127,7 @@ async fn ask(
     router: &Router,
     attempt: Attempt,
     writes: &[Request<'_>],
-    patience: Patience,
+    deadline: RequestDeadline,
 ) -> Option<(Epoch, Window, Vec<Seen>)> {
     let slots: SlotSet = writes.iter().flat_map(|request| request.slots()).collect();
     let have_stayed = || {
@@ -143,7 +143,7 @@ async fn ask(
         arguments.extend(request.keys().flat_map(|key| [key.bytes, value]));
     }
     let mut scatter = Scatter::default();
-    scatter.patience = patience;
+    scatter.deadline = deadline;
     scatter.add_for_slots(router, trace::NAME, slots.clone(), &arguments);
     let mut answered = Written::default();
     scatter.run(router, Requester::INTERNAL, &mut answered).await.ok()?;

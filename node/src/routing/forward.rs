@@ -148,7 +148,7 @@ pub fn decode_answer(mut frame: Bytes) -> Option<(u64, Delivery)> {
         Obstacle::WatchBroken,
         Obstacle::NoRoom,
         Obstacle::Held,
-        Obstacle::Beyond,
+        Obstacle::OtherShard,
         Obstacle::NoScript,
     ];
     let obstacle = match status {

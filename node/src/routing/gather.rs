@@ -7,7 +7,7 @@ use ringcache_store::Deadline;
 use ringcache_topology::SlotSet;
 
 use super::{
-    Failure, Output, Patience, Requester, Router, Scatter, Together, Written,
+    AtomicWork, Failure, Output, RequestDeadline, Requester, Router, Scatter, Written,
     paging::{self, scope},
     script_cache,
 };
@@ -204,21 +204,21 @@ pub async fn spread(
     request: Request<'_>,
     who: Requester,
     written: &mut Written,
-    patience: &mut Patience,
+    deadline: &mut RequestDeadline,
     out: &mut Output,
 ) {
     let start = out.buffer.len();
     let outcome = match request.command.action {
         Action::Whole(Whole::FlushDatabase | Whole::FlushAll) => {
-            flush(router, request, who, written, *patience).await.map(|()| {
+            flush(router, request, who, written, *deadline).await.map(|()| {
                 Reply::new(&mut out.buffer, who.protocol).ok();
             })
         }
         Action::Whole(Whole::Keys) => keys(router, request, who, out).await,
         Action::Whole(Whole::Scripts) => {
-            script_cache::command(router, request, patience, &mut Reply::new(&mut out.buffer, who.protocol)).await
+            script_cache::command(router, request, deadline, &mut Reply::new(&mut out.buffer, who.protocol)).await
         }
-        _ => run_alone(router, request, who, written, patience, out).await,
+        _ => run_alone(router, request, who, written, deadline, out).await,
     };
     if let Err(error) = outcome {
         out.buffer.truncate(start);
@@ -232,13 +232,13 @@ async fn run_alone(
     request: Request<'_>,
     who: Requester,
     written: &mut Written,
-    patience: &mut Patience,
+    deadline: &mut RequestDeadline,
     out: &mut Output,
 ) -> Outcome {
     let (account, mut spelled) = (&out.account().clone(), Batch::default());
     loop {
         let requests = &[spelled.iter().next().unwrap_or(request)];
-        match (Together { requests, watched: &[], who, account }).run(router, written, patience).await {
+        match (AtomicWork { requests, watched: &[], who, account }).run(router, written, deadline).await {
             Ok(results) => {
                 out.reserve(results.bytes()).await;
                 results.write(0, &mut Reply::new(&mut out.buffer, who.protocol));
@@ -248,7 +248,7 @@ async fn run_alone(
             Err(Failure::NoScript) if spelled.is_empty() => {}
             Err(Failure::NoScript | Failure::WatchBroken) => return Err(NO_SCRIPT),
         }
-        script_cache::spell_out(router, request, &mut spelled, patience).await?;
+        script_cache::spell_out(router, request, &mut spelled, deadline).await?;
     }
 }
 
@@ -257,7 +257,7 @@ async fn flush(
     request: Request<'_>,
     who: Requester,
     written: &mut Written,
-    patience: Patience,
+    deadline: RequestDeadline,
 ) -> Outcome {
     let mut applied = false;
     for slots in scope(router, who, 0).iter().collect::<Vec<_>>().chunks(FLUSH_STEP_SLOTS) {
@@ -266,7 +266,7 @@ async fn flush(
         let mut steps = None;
         loop {
             let mut scatter = Scatter::default();
-            scatter.patience = patience;
+            scatter.deadline = deadline;
             scatter.select(request.database);
             add_flush(router, &mut scatter, request, slots.iter().copied().collect(), steps != Some(0))?;
             let outcome = run_step(router, &mut scatter, who, written).await;

@@ -5,7 +5,7 @@
 
 use ringcache_topology::FeatureLevel;
 
-use super::{Patience, Router};
+use super::{RequestDeadline, Router};
 use crate::commands::{Action, CommandError, Outcome, Request, Subject};
 
 impl Request<'_> {
@@ -26,9 +26,9 @@ impl Router {
     }
 
     /// Waits for the first topology, for as long as a request waits for its shard.
-    pub async fn await_topology(&self, mut patience: Patience) -> Outcome {
+    pub async fn await_topology(&self, mut deadline: RequestDeadline) -> Outcome {
         while !self.has_topology() {
-            if !patience.wait(self).await {
+            if !deadline.wait(self).await {
                 return Err(CommandError::fixed("CLUSTERDOWN This node has not joined its cache yet"));
             }
         }

@@ -5,6 +5,7 @@
 //! into the next round. Requests for one key therefore never overtake each other.
 
 mod across;
+mod atomic_work;
 mod doubt;
 mod executor;
 pub mod forward;
@@ -19,22 +20,21 @@ mod primary;
 mod retry;
 mod scatter;
 mod script_cache;
-mod together;
 mod tracked_reads;
 mod wait;
 
 pub use across::let_holds_finish;
+pub use atomic_work::{AtomicWork, Failure, Watched};
 pub use executor::{Commit, Executor, Mode, execute};
 pub use forwarded::{Served, serve_frame};
 pub use gather::{Gather, ScanPage, scan_page, spread};
 pub use host::{Host, Router};
 pub use output::Output;
 pub use pipeline::{Pipeline, redirect};
-pub use retry::Patience;
+pub use retry::RequestDeadline;
 use ringcache_topology::{Member, Shard};
 pub use scatter::{Halt, Scatter};
 pub use script_cache::Prepared;
-pub use together::{Failure, Together, Watched};
 
 pub use crate::clients::Written;
 use crate::{
@@ -90,7 +90,7 @@ pub enum Obstacle {
     /// Work across shards is holding one of its keys, or a slow script has locked one.
     Held = 8,
     /// A script has reached for a key of another shard.
-    Beyond = 9,
+    OtherShard = 9,
     /// The node does not know a script that was named by its digest.
     NoScript = 10,
 }

@@ -7,8 +7,8 @@ use futures::future::BoxFuture;
 use ringcache_topology::Slot;
 
 use super::{
-    Commit, Executor, Obstacle, Output, Patience, Requester, Router, Written,
-    doubt::{self, Attempt, Clearance},
+    Commit, Executor, Obstacle, Output, RequestDeadline, Requester, Router, Written,
+    doubt::{self, Attempt, RepeatPermit},
     forward::{self, Answer, Delivery},
     retry::{error_reply, gave_up},
     spread,
@@ -38,13 +38,13 @@ pub struct Pipeline {
     claim: Option<Claim>,
     /// About the size of the largest recent reply from another node.
     reply_bytes: usize,
-    patience: Patience,
+    deadline: RequestDeadline,
     /// The time is up, so each request gets one attempt and no more.
     exhausted: bool,
     /// Scripts that a shard has handed back, since it lacks their text or some of their keys.
     handed_back: Vec<usize>,
     /// Requests that are to run again after a failover.
-    repeats: Vec<(Clearance, Vec<usize>)>,
+    repeats: Vec<(RepeatPermit, Vec<usize>)>,
     /// This round's requests for this node, and where their replies end. Kept for their memory.
     local: Vec<usize>,
     ends: Vec<usize>,
@@ -83,8 +83,8 @@ enum Round<'a> {
 }
 
 impl Pipeline {
-    pub fn begin(&mut self, requests: Range<usize>, patience: Patience) {
-        (self.open, self.patience, self.exhausted) = (requests, patience, false);
+    pub fn begin(&mut self, requests: Range<usize>, deadline: RequestDeadline) {
+        (self.open, self.deadline, self.exhausted) = (requests, deadline, false);
         self.handed_back.clear();
         self.repeats.clear();
     }
@@ -125,7 +125,7 @@ impl Pipeline {
     ) -> Option<Round<'r>> {
         let (node, start) = (&*router.node, out.buffer.len());
         let (view, now) = (node.view(), router.host.now());
-        if let Some(stale) = self.repeats.iter().position(|(clearance, _)| !clearance.holds_in(&view)) {
+        if let Some(stale) = self.repeats.iter().position(|(permit, _)| !permit.holds_in(&view)) {
             return Some(Round::Recheck(stale));
         }
         let Some(shares) = self.sort(node, &view, batch, who, now) else { return Some(Round::Spread) };
@@ -190,13 +190,13 @@ impl Pipeline {
         match round {
             Round::WaitForMemory(bytes) => return self.wait_for_memory(router, bytes, out).await,
             Round::Recheck(stale) => {
-                let (clearance, mut indices) = self.repeats.swap_remove(stale);
+                let (permit, mut indices) = self.repeats.swap_remove(stale);
                 indices.retain(|&index| index >= first && !self.is_answered(index));
                 let requests: Vec<_> = indices.iter().map(|&index| batch.get(index)).collect();
-                self.resolve(router, clearance.attempt, &indices, &requests).await;
+                self.resolve(router, permit.attempt, &indices, &requests).await;
             }
             Round::Spread => {
-                spread(router, batch.get(first), who, written, &mut self.patience, out).await;
+                spread(router, batch.get(first), who, written, &mut self.deadline, out).await;
                 self.early.pop_front();
                 self.open.start += 1;
             }
@@ -205,7 +205,7 @@ impl Pipeline {
                 if was_slow {
                     router.host.yield_now().await;
                 }
-                let deadline_ms = self.patience.attempt_deadline_ms(router);
+                let deadline_ms = self.deadline.attempt_deadline_ms(router);
                 for Sent { attempt, indices, reached, delivery } in sent {
                     let requests = || indices.iter().map(|&index| batch.get(index));
                     let Some(answer) = router.before(deadline_ms, delivery).await.flatten() else {
@@ -233,7 +233,7 @@ impl Pipeline {
         }
         let is_local = || router.node.view().route_all(batch.get(first).slots()) == Some(Route::Local);
         if needed_bytes == 0 {
-            self.exhausted = !self.patience.wait(router).await;
+            self.exhausted = !self.deadline.wait(router).await;
         } else if who.port == Port::Cluster || is_local() {
             out.reserve(needed_bytes).await;
         }
@@ -314,7 +314,7 @@ impl Pipeline {
 
     async fn wait_for_memory(&mut self, router: &Router, bytes: usize, out: &Output) {
         let claim = self.claim.get_or_insert_with(|| out.account().claim());
-        self.patience.grow(router, claim, bytes).await;
+        self.deadline.grow(router, claim, bytes).await;
     }
 
     fn claim(&mut self, out: &Output) -> &mut Claim {
@@ -354,7 +354,7 @@ impl Pipeline {
             if answer.ends.is_empty() { self.reply_bytes } else { self.reply_bytes.min(FLUSH_BYTES) / 2 };
         self.reply_bytes = remembered_bytes.max(largest_bytes + forward::ROOM_SLACK_BYTES).max(answer.needed_bytes);
         self.note_obstacle(answer.obstacle, indices.get(answer.ends.len()).copied());
-        let is_fault = |obstacle| !matches!(obstacle, Obstacle::NoRoom | Obstacle::Beyond | Obstacle::NoScript);
+        let is_fault = |obstacle| !matches!(obstacle, Obstacle::NoRoom | Obstacle::OtherShard | Obstacle::NoScript);
         if self.exhausted && answer.obstacle.is_some_and(is_fault) {
             let unanswered = indices.get(answer.ends.len()..).unwrap_or_default();
             // Only the first is known to have met the obstacle, since a primary may refuse writes and serve reads.
@@ -365,16 +365,16 @@ impl Pipeline {
     /// `index` is the request that met the obstacle.
     #[inline]
     fn note_obstacle(&mut self, obstacle: Option<Obstacle>, index: Option<usize>) {
-        if matches!(obstacle, Some(Obstacle::Beyond | Obstacle::NoScript)) {
+        if matches!(obstacle, Some(Obstacle::OtherShard | Obstacle::NoScript)) {
             self.handed_back.extend(index);
         }
     }
 
     /// Settles requests of which nobody has said whether they ran.
     async fn resolve(&mut self, router: &Router, attempt: Attempt, indices: &[usize], requests: &[Request<'_>]) {
-        let (verdicts, clearance) = doubt::resolve(router, attempt, requests, self.patience).await;
-        self.repeats.extend(clearance.map(|clearance| (clearance, indices[..requests.len()].to_vec())));
-        self.exhausted = self.patience.is_exhausted(router);
+        let (verdicts, permit) = doubt::resolve(router, attempt, requests, self.deadline).await;
+        self.repeats.extend(permit.map(|permit| (permit, indices[..requests.len()].to_vec())));
+        self.exhausted = self.deadline.is_exhausted(router);
         for (&index, verdict) in indices.iter().zip(verdicts) {
             if let Some(reply) = verdict.reply().or_else(|| self.exhausted.then(|| gave_up(None))) {
                 self.answer(index, reply);

@@ -21,32 +21,32 @@ const LAST_ATTEMPT_MS: u64 = 1000;
 
 /// How much longer a group of requests may wait for its shards.
 #[derive(Clone, Copy, Default)]
-pub struct Patience {
+pub struct RequestDeadline {
     /// What the requests had waited, behind earlier ones, when their turn came.
     spent_ms: u64,
     /// Set when they first have to wait.
-    deadline_ms: Option<u64>,
+    at_ms: Option<u64>,
     backoff_ms: u64,
 }
 
-impl Patience {
+impl RequestDeadline {
     /// For requests that have already spent this long behind others.
     pub fn after(spent_ms: u64) -> Self {
         Self { spent_ms, ..Self::default() }
     }
 
-    fn deadline_ms(&mut self, router: &Router) -> u64 {
-        let left_ms = || router.node.view().settings().patience_ms().saturating_sub(self.spent_ms);
-        *self.deadline_ms.get_or_insert_with(|| router.host.clock_ms() + left_ms())
+    fn at_ms(&mut self, router: &Router) -> u64 {
+        let left_ms = || router.node.view().settings().request_timeout_ms().saturating_sub(self.spent_ms);
+        *self.at_ms.get_or_insert_with(|| router.host.clock_ms() + left_ms())
     }
 
     /// Until when to wait for the answer to an attempt that is made now.
     pub(super) fn attempt_deadline_ms(&mut self, router: &Router) -> u64 {
-        self.deadline_ms(router).max(router.host.clock_ms() + LAST_ATTEMPT_MS)
+        self.at_ms(router).max(router.host.clock_ms() + LAST_ATTEMPT_MS)
     }
 
     pub fn is_exhausted(&mut self, router: &Router) -> bool {
-        router.host.clock_ms() >= self.deadline_ms(router)
+        router.host.clock_ms() >= self.at_ms(router)
     }
 
     /// Waits until another attempt is worthwhile. Returns `false` at once when the time is up.
@@ -66,7 +66,7 @@ impl Patience {
     pub(super) async fn grow(&mut self, router: &Router, claim: &mut Claim, bytes: usize) {
         let started_ms = router.host.clock_ms();
         claim.grow(bytes).await;
-        self.deadline_ms = self.deadline_ms.map(|deadline_ms| deadline_ms + router.host.clock_ms() - started_ms);
+        self.at_ms = self.at_ms.map(|at_ms| at_ms + router.host.clock_ms() - started_ms);
     }
 }
 
@@ -103,7 +103,7 @@ impl Commit {
         };
         let (node, signals) = (&router.node, &router.node.signals);
         let (mut commits, mut changes) = (signals.on_commit(), signals.on_change());
-        let deadline_ms = router.host.clock_ms() + node.view().settings().patience_ms();
+        let deadline_ms = router.host.clock_ms() + node.view().settings().request_timeout_ms();
         let leads = || node.view().led_shard().is_some_and(|shard| shard.term == position.term && !shard.is_electing());
         let wait = async {
             while !signals.is_committed(position) && leads() {

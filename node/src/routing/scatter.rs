@@ -7,8 +7,8 @@ use futures::future::{BoxFuture, FutureExt};
 use ringcache_topology::SlotSet;
 
 use super::{
-    Obstacle, Patience, Requester, Router, Written,
-    doubt::{self, Attempt, Clearance, Verdict},
+    Obstacle, RequestDeadline, Requester, Router, Written,
+    doubt::{self, Attempt, RepeatPermit, Verdict},
     executor::execute_within,
     forward::{self, Answer, Delivery},
     retry::{error_reply, gave_up},
@@ -28,8 +28,8 @@ const LEAST_ROOM_BYTES: usize = 1 << 10;
 pub enum Halt {
     CrossShard,
     WatchBroken,
-    /// See [`Obstacle::Beyond`].
-    Beyond,
+    /// See [`Obstacle::OtherShard`].
+    OtherShard,
     NoScript,
 }
 
@@ -59,13 +59,13 @@ pub struct Scatter<'a> {
     pieces: Vec<Piece>,
     /// Everything must run in one shard.
     pub single_shard: bool,
-    pub patience: Patience,
+    pub deadline: RequestDeadline,
     /// For the frames and the replies. Without one they are small, and no shard is told to hold a reply back.
     claim: Option<Claim>,
     /// What each shard has said that its replies need, by the shard's index.
     needed_bytes: BTreeMap<u8, usize>,
     /// The requests, in ascending order, that are to run again after a failover.
-    repeats: Vec<(Clearance, Vec<usize>)>,
+    repeats: Vec<(RepeatPermit, Vec<usize>)>,
     shares_run: usize,
 }
 
@@ -74,8 +74,8 @@ type Shares = BTreeMap<u8, Vec<usize>>;
 
 impl<'a> Scatter<'a> {
     /// For a client's requests, whose replies wait their turn in the node's budget.
-    pub fn charged_to(account: &Account, patience: Patience) -> Self {
-        Self { claim: Some(account.claim()), patience, ..Self::default() }
+    pub fn charged_to(account: &Account, deadline: RequestDeadline) -> Self {
+        Self { claim: Some(account.claim()), deadline, ..Self::default() }
     }
 
     /// The same, for a scatter that has requests already.
@@ -150,11 +150,11 @@ impl<'a> Scatter<'a> {
     pub async fn run(&mut self, router: &Router, who: Requester, written: &mut Written) -> Result<(), Halt> {
         while self.pieces.iter().any(|piece| piece.reply.is_none()) {
             let view = router.node.snapshot();
-            if let Some(stale) = self.repeats.iter().position(|(clearance, _)| !clearance.holds_in(&view)) {
-                let (clearance, requests) = self.repeats.swap_remove(stale);
+            if let Some(stale) = self.repeats.iter().position(|(permit, _)| !permit.holds_in(&view)) {
+                let (permit, requests) = self.repeats.swap_remove(stale);
                 let is_open = |piece: &Piece| piece.reply.is_none() && requests.binary_search(&piece.request).is_ok();
                 let pieces: Vec<_> = (0..self.pieces.len()).filter(|&at| is_open(&self.pieces[at])).collect();
-                self.resolve(router, clearance.attempt, &pieces).await;
+                self.resolve(router, permit.attempt, &pieces).await;
                 continue;
             }
             let shares = self.share_out(&view)?;
@@ -163,11 +163,11 @@ impl<'a> Scatter<'a> {
             let sent: Vec<_> =
                 rounds.map(|((&shard, pieces), room)| self.send(router, &view, shard, pieces, room, who)).collect();
             let (mut stuck, mut obstacle, deadline_ms) =
-                (shares.is_empty(), None, self.patience.attempt_deadline_ms(router));
+                (shares.is_empty(), None, self.deadline.attempt_deadline_ms(router));
             for ((&shard, pieces), (attempt, delivery)) in shares.iter().zip(sent) {
                 match router.before(deadline_ms, delivery).await.flatten() {
                     Some(answer) if answer.obstacle == Some(Obstacle::WatchBroken) => return Err(Halt::WatchBroken),
-                    Some(answer) if answer.obstacle == Some(Obstacle::Beyond) => return Err(Halt::Beyond),
+                    Some(answer) if answer.obstacle == Some(Obstacle::OtherShard) => return Err(Halt::OtherShard),
                     Some(answer) if answer.obstacle == Some(Obstacle::NoScript) => return Err(Halt::NoScript),
                     Some(answer) if answer.ends.len() == pieces.len() => {
                         let wrote = pieces.iter().any(|&at| self.request(self.pieces[at].request).command.writes());
@@ -183,7 +183,7 @@ impl<'a> Scatter<'a> {
             }
             let held_bytes = self.reply_bytes();
             self.claim.iter_mut().for_each(|claim| claim.set(held_bytes));
-            if stuck && !self.patience.wait(router).await {
+            if stuck && !self.deadline.wait(router).await {
                 self.pieces.iter_mut().for_each(|piece| _ = piece.reply.get_or_insert_with(|| gave_up(obstacle)));
             }
         }
@@ -200,7 +200,7 @@ impl<'a> Scatter<'a> {
         let frames = forwarded.flat_map(|(_, pieces)| pieces).map(|&at| self.request(self.pieces[at].request));
         let bytes =
             self.reply_bytes() + rooms.iter().sum::<usize>() + frames.map(forward::encoded_bytes).sum::<usize>();
-        self.patience.grow(router, &mut claim, bytes).await;
+        self.deadline.grow(router, &mut claim, bytes).await;
         self.claim = Some(claim);
         rooms
     }
@@ -224,12 +224,12 @@ impl<'a> Scatter<'a> {
     async fn resolve(&mut self, router: &Router, attempt: Attempt, pieces: &[usize]) -> bool {
         let mut narrowed = Batch::default();
         let requests = self.requests_of(pieces, router, &mut narrowed);
-        let (verdicts, clearance) = doubt::resolve(router, attempt, &requests, self.patience).await;
+        let (verdicts, permit) = doubt::resolve(router, attempt, &requests, self.deadline).await;
         // It ran as a whole or not at all.
         let common = verdicts.iter().copied().reduce(|all, next| if all == next { all } else { Verdict::Unknown });
         let Some(reply) = common.and_then(Verdict::reply) else {
             let requests = pieces.iter().map(|&at| self.pieces[at].request).collect();
-            self.repeats.extend(clearance.map(|clearance| (clearance, requests)));
+            self.repeats.extend(permit.map(|permit| (permit, requests)));
             return false;
         };
         pieces.iter().for_each(|&at| self.pieces[at].reply = Some(reply.clone()));

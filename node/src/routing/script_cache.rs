@@ -13,7 +13,7 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use ringcache_script::{Digest, Script};
 
 use super::{
-    Patience, Requester, Router,
+    RequestDeadline, Requester, Router,
     primary::{self, Response},
 };
 use crate::{
@@ -47,7 +47,7 @@ async fn ask_primaries(
     words: &[&[u8]],
     needed: Needed,
     suffices: fn(&[u8]) -> bool,
-    patience: &mut Patience,
+    deadline: &mut RequestDeadline,
 ) -> Result<Vec<Bytes>, CommandError> {
     loop {
         let view = router.node.snapshot();
@@ -66,7 +66,7 @@ async fn ask_primaries(
         if !replies.is_empty() && (needed == Needed::AnyPrimary || replies.len() == count) {
             return Ok(replies);
         }
-        if !patience.wait(router).await {
+        if !deadline.wait(router).await {
             return Err(UNREACHABLE);
         }
     }
@@ -76,13 +76,13 @@ fn bulk(reply: &[u8]) -> Option<&[u8]> {
     if let Value::Bulk(bytes) = Value::of(reply)? { Some(bytes) } else { None }
 }
 
-async fn find(router: &Router, digest: Digest, patience: &mut Patience) -> Result<Arc<Script>, CommandError> {
+async fn find(router: &Router, digest: Digest, deadline: &mut RequestDeadline) -> Result<Arc<Script>, CommandError> {
     let (node, leads) = (&router.node, router.node.view().led_shard().is_some());
     if let Some(script) = node.scripts.get(digest).filter(|_| leads) {
         return Ok(script);
     }
     let words = [script_cache::GET.as_bytes(), digest.as_bytes()];
-    let replies = ask_primaries(router, &words, Needed::AnyPrimary, |reply| bulk(reply).is_some(), patience).await?;
+    let replies = ask_primaries(router, &words, Needed::AnyPrimary, |reply| bulk(reply).is_some(), deadline).await?;
     let script = node.scripts.add(replies.iter().find_map(|reply| bulk(reply)).ok_or(NO_SCRIPT)?, false)?;
     scripting::note_confinement(node, &script);
     Ok(script)
@@ -93,9 +93,9 @@ pub async fn spell_out(
     router: &Router,
     request: Request<'_>,
     batch: &mut Batch,
-    patience: &mut Patience,
+    deadline: &mut RequestDeadline,
 ) -> Result<usize, CommandError> {
-    let script = find(router, Source::of(request).digest().ok_or(NO_SCRIPT)?, patience).await?;
+    let script = find(router, Source::of(request).digest().ok_or(NO_SCRIPT)?, deadline).await?;
     let name: &[u8] = if request.command.writes() { b"eval" } else { b"eval_ro" };
     batch.database = request.database;
     Ok(batch.push([name, script.source()].into_iter().chain(request.args_from(2)), &router.node.store, Origin::Node))
@@ -103,12 +103,12 @@ pub async fn spell_out(
 
 /// Gets ready for scripts to run on this node. Those that are named are fetched, and those that come with their text
 /// are made known to the cache, as running them on a primary would.
-pub async fn fetch_all(router: &Router, requests: &[Request<'_>], patience: &mut Patience) -> Outcome {
+pub async fn fetch_all(router: &Router, requests: &[Request<'_>], deadline: &mut RequestDeadline) -> Outcome {
     let (view, mut seen) = (router.node.snapshot(), HashSet::new());
     for source in requests.iter().filter(|request| request.command.is_script()).map(|&request| Source::of(request)) {
         match (source, view.own_shard(), view.led_shard()) {
             _ if !seen.insert(source.digest()) => {}
-            (Source::Named(digest), ..) => _ = find(router, digest.ok_or(NO_SCRIPT)?, patience).await?,
+            (Source::Named(digest), ..) => _ = find(router, digest.ok_or(NO_SCRIPT)?, deadline).await?,
             (Source::Text(text), Some(shard), None) => {
                 let deadline_ms = router.host.clock_ms() + view.settings().heartbeat_ms();
                 primary::ask(router, shard, 0, [script_cache::PUT.as_bytes(), text, b"0"], deadline_ms).await;
@@ -136,18 +136,18 @@ impl Prepared {
         queued: &Batch,
         who: Requester,
         claim: &mut Claim,
-        patience: &mut Patience,
+        deadline: &mut RequestDeadline,
     ) -> Result<Self, CommandError> {
         let (mut prepared, mut seen) = (Self::default(), HashSet::new());
         for (at, request) in queued.iter().enumerate() {
             let mut out = Vec::new();
             let reply = &mut Reply::new(&mut out, who.protocol);
             let outcome = match request.command.action {
-                Action::Whole(Whole::Scripts) => command(router, request, patience, reply).await,
+                Action::Whole(Whole::Scripts) => command(router, request, deadline, reply).await,
                 Action::Script(_) => match Source::of(request) {
                     source if seen.contains(&source.digest()) => Ok(()),
                     source @ Source::Text(_) => Ok(_ = seen.insert(source.digest())),
-                    source => spell_out(router, request, &mut prepared.spelled, patience).await.map(|index| {
+                    source => spell_out(router, request, &mut prepared.spelled, deadline).await.map(|index| {
                         seen.insert(source.digest());
                         prepared.replaced.insert(at, index);
                     }),
@@ -166,7 +166,7 @@ impl Prepared {
             if prepared.spelled.bytes.len() > MAX_REQUEST_BYTES.min(router.node.budget.client_limit_bytes()) {
                 return Err(CommandError::fixed("ERR the transaction is too large with the text of its scripts"));
             }
-            patience.grow(router, claim, prepared.spelled.bytes.len()).await;
+            deadline.grow(router, claim, prepared.spelled.bytes.len()).await;
         }
         Ok(prepared)
     }
@@ -183,18 +183,23 @@ impl Prepared {
 }
 
 /// Runs `SCRIPT`.
-pub async fn command(router: &Router, request: Request<'_>, patience: &mut Patience, reply: &mut Reply<'_>) -> Outcome {
+pub async fn command(
+    router: &Router,
+    request: Request<'_>,
+    deadline: &mut RequestDeadline,
+    reply: &mut Reply<'_>,
+) -> Outcome {
     match (request.keyword(1).as_bytes(), request.words()) {
         (b"LOAD", 3) => {
             let script = router.node.scripts.add(request.arg(2), true)?;
             let words = [script_cache::PUT.as_bytes(), script.source(), b"1"];
-            ask_primaries(router, &words, Needed::AnyPrimary, |_| false, patience).await?;
+            ask_primaries(router, &words, Needed::AnyPrimary, |_| false, deadline).await?;
             reply.bulk(script.digest().as_bytes());
         }
         (b"EXISTS", 3..) => {
             let words: Vec<_> = [script_cache::HAS.as_bytes()].into_iter().chain(request.args_from(2)).collect();
             let has_all = |reply: &[u8]| bulk(reply).is_some_and(|flags| !flags.contains(&0));
-            let replies = ask_primaries(router, &words, Needed::AnyPrimary, has_all, patience).await?;
+            let replies = ask_primaries(router, &words, Needed::AnyPrimary, has_all, deadline).await?;
             let flags: Vec<_> = replies.iter().filter_map(|reply| bulk(reply)).collect();
             let known = (0..request.words() - 2).map(|at| flags.iter().any(|flags| flags.get(at) == Some(&1)));
             known.fold(reply.array(request.words() - 2), Reply::flag);
@@ -204,7 +209,7 @@ pub async fn command(router: &Router, request: Request<'_>, patience: &mut Patie
                 return Err(CommandError::fixed("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
             }
             router.node.scripts.clear();
-            ask_primaries(router, &[script_cache::CLEAR.as_bytes()], Needed::EveryPrimary, |_| false, patience).await?;
+            ask_primaries(router, &[script_cache::CLEAR.as_bytes()], Needed::EveryPrimary, |_| false, deadline).await?;
             reply.ok();
         }
         (b"KILL", 2) => return Err(CommandError::fixed("NOTBUSY No scripts in execution right now.")),

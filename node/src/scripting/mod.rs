@@ -35,7 +35,7 @@ pub enum Interruption {
     /// It needs a key that work across shards is holding.
     Held,
     /// It needs a key that the store does not have.
-    Beyond,
+    OtherShard,
     /// This node does not know the script.
     NoScript,
     /// It has passed a limit. This one is final.

@@ -6,7 +6,6 @@
 //! Locks are taken in this order: view, store stripes, log. The view is never taken twice.
 
 mod compressor;
-mod figures;
 mod fill_leases;
 mod holds;
 mod journal;
@@ -17,6 +16,7 @@ mod restore;
 mod scripts;
 mod sealed_moves;
 mod signals;
+mod statistics;
 mod upkeep;
 
 use std::sync::{
@@ -25,7 +25,6 @@ use std::sync::{
 };
 
 pub use compressor::Compressor;
-pub use figures::{Activity, FigureBoard, Figures};
 pub use holds::{Denial, HoldId, Holds};
 pub use journal::Journal;
 pub use memory::{Governor, Reading};
@@ -38,6 +37,7 @@ use ringcache_topology::{
 };
 pub use scripts::Scripts;
 pub use signals::Signals;
+pub use statistics::{Activity, Statistics, StatisticsBoard};
 pub use upkeep::Upkeep;
 
 pub use crate::view::{Route, View};
@@ -80,7 +80,7 @@ pub struct Node {
     pub announced_domain: Option<String>,
     pub tracker: Arc<Tracker>,
     pub messages: Arc<Broker>,
-    pub figures: FigureBoard,
+    pub statistics: StatisticsBoard,
     pub(crate) fill_leases: fill_leases::FillLeases,
     pub holds: Holds,
     pub scripts: Scripts,
@@ -148,7 +148,7 @@ impl Node {
             announced_domain: None,
             tracker: Arc::new(Tracker::new(chance.clone())),
             messages,
-            figures: FigureBoard::default(),
+            statistics: StatisticsBoard::default(),
             fill_leases: Default::default(),
             holds: Holds::default(),
             scripts: Scripts::default(),

@@ -25,8 +25,8 @@ impl Node {
     /// replicas of a cache's only shard may be all that its Service has left.
     fn is_cut_off(&self, view: &View, clock_ms: u64) -> bool {
         let settings = view.settings();
-        let is_silent = clock_ms.saturating_sub(self.log.lock().upstream.heard_ms) > settings.patience_ms();
-        let has_operator = clock_ms.saturating_sub(self.probed_ms.load(Relaxed)) < settings.patience_ms();
+        let is_silent = clock_ms.saturating_sub(self.log.lock().upstream.heard_ms) > settings.request_timeout_ms();
+        let has_operator = clock_ms.saturating_sub(self.probed_ms.load(Relaxed)) < settings.request_timeout_ms();
         let is_steady = view.own_shard().is_some_and(|shard| shard.transition.is_none());
         is_silent && (view.topology.shards.len() > 1 || has_operator && is_steady)
     }

@@ -37,7 +37,7 @@ impl Upkeep {
             _ => {}
         }
         if node.holds.any() {
-            node.holds.end_lapsed(now.clock_ms.saturating_sub(view.settings().patience_ms()));
+            node.holds.end_lapsed(now.clock_ms.saturating_sub(view.settings().request_timeout_ms()));
         }
         let congested = {
             let mut log = node.log.lock();

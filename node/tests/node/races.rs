@@ -14,7 +14,7 @@ use ringcache_node::{
     clock::Now,
     commands::{Batch, Origin},
     routing::{
-        Host, Obstacle, Output, Patience, Pipeline, Requester, Router, Together, Written,
+        AtomicWork, Host, Obstacle, Output, Pipeline, RequestDeadline, Requester, Router, Written,
         forward::{self, Answer, Delivery},
     },
     state::Node,
@@ -112,7 +112,7 @@ fn play<T>(
 fn first_reply(router: &Router, batch: &Batch) -> String {
     let (budget, mut pipeline) = (&router.node.budget, Pipeline::default());
     let mut out = Output::new(budget, budget.client_account());
-    pipeline.begin(0..1, Patience::default());
+    pipeline.begin(0..1, RequestDeadline::default());
     while !pipeline.is_finished() {
         pipeline.step(router, batch, Requester::INTERNAL, &mut Written::default(), &mut out).now_or_never().unwrap();
     }
@@ -164,7 +164,7 @@ fn reads_whose_keys_part_ways_while_they_wait_are_done_again_with_the_keys_held(
     ];
     play(ring(1, &[SlotSet::all()]), &["GET a", "GET b"], steps, |router, batch| {
         let (requests, account) = (&batch.iter().collect::<Vec<_>>(), &router.node.budget.client_account());
-        let together = Together { requests, watched: &[], who: Requester::INTERNAL, account };
-        together.run(router, &mut Written::default(), &mut Patience::default()).now_or_never().unwrap().unwrap();
+        let together = AtomicWork { requests, watched: &[], who: Requester::INTERNAL, account };
+        together.run(router, &mut Written::default(), &mut RequestDeadline::default()).now_or_never().unwrap().unwrap();
     });
 }

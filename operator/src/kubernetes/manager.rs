@@ -14,7 +14,7 @@ const ASK_INTERVAL: Duration = Duration::from_secs(120);
 
 /// What this installation should do about a cache.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Decision {
     Manage,
     /// Write `managedBy`, and manage the cache once that is seen.
     Claim,
@@ -32,20 +32,20 @@ pub struct Contest {
 }
 
 impl Contest {
-    pub fn standing(&mut self, installation: &str, status: &CacheClusterStatus, now: Instant) -> Standing {
+    pub fn decide(&mut self, installation: &str, status: &CacheClusterStatus, now: Instant) -> Decision {
         self.question = status
             .contender
             .clone()
             .map(|contender| self.question.take().filter(|(seen, _)| *seen == contender).unwrap_or((contender, now)));
         match (&status.managed_by, &self.question) {
-            (None, _) => Standing::Claim,
-            (Some(manager), _) if manager == installation => Standing::Manage,
-            (_, Some((_, since))) if now - *since >= ANSWER_DEADLINE => Standing::Claim,
+            (None, _) => Decision::Claim,
+            (Some(manager), _) if manager == installation => Decision::Manage,
+            (_, Some((_, since))) if now - *since >= ANSWER_DEADLINE => Decision::Claim,
             (_, None) if self.asked.is_none_or(|asked| now - asked >= ASK_INTERVAL) => {
                 self.asked = Some(now);
-                Standing::Ask
+                Decision::Ask
             }
-            _ => Standing::Wait,
+            _ => Decision::Wait,
         }
     }
 
@@ -63,19 +63,19 @@ mod tests {
     fn a_manager_is_replaced_only_when_it_leaves_a_question_unanswered() {
         let (mut contest, start) = (Contest::default(), Instant::now());
         for (seconds, manager, contender, expected) in [
-            (0, None, None, Standing::Claim),
-            (1, Some("other"), None, Standing::Ask),
-            (2, Some("other"), Some("first"), Standing::Wait),
-            (100, Some("other"), None, Standing::Wait),
-            (130, Some("other"), None, Standing::Ask),
-            (131, Some("other"), Some("second"), Standing::Wait),
-            (200, Some("other"), Some("third"), Standing::Wait),
-            (260, Some("other"), Some("third"), Standing::Claim),
-            (261, Some("us"), None, Standing::Manage),
+            (0, None, None, Decision::Claim),
+            (1, Some("other"), None, Decision::Ask),
+            (2, Some("other"), Some("first"), Decision::Wait),
+            (100, Some("other"), None, Decision::Wait),
+            (130, Some("other"), None, Decision::Ask),
+            (131, Some("other"), Some("second"), Decision::Wait),
+            (200, Some("other"), Some("third"), Decision::Wait),
+            (260, Some("other"), Some("third"), Decision::Claim),
+            (261, Some("us"), None, Decision::Manage),
         ] {
             let (managed_by, contender) = (manager.map(String::from), contender.map(String::from));
             let status = CacheClusterStatus { managed_by, contender, ..Default::default() };
-            assert_eq!(contest.standing("us", &status, start + Duration::from_secs(seconds)), expected, "{seconds}");
+            assert_eq!(contest.decide("us", &status, start + Duration::from_secs(seconds)), expected, "{seconds}");
         }
     }
 }

@@ -28,7 +28,7 @@ use super::{
     Context,
     blocked::Blocked,
     events::{self, Complaints},
-    manager::{Contest, Standing},
+    manager::{Contest, Decision},
     pods,
     record::RingConfigMap,
     resources::{self, Kind, Owner},
@@ -95,20 +95,20 @@ impl Cluster {
     async fn is_ours(&mut self, context: &Context, object: &DynamicObject, status: &CacheClusterStatus) -> bool {
         let (us, unclaimed) = (&context.installation, status.managed_by.is_none());
         let send = async |fields| status::send(&context.client, &self.owner, &status::patch(object, fields)).await;
-        match self.contest.standing(us, status, Instant::now()) {
-            Standing::Manage => return true,
-            Standing::Claim if unclaimed && self.tasks.is_some() => return true,
+        match self.contest.decide(us, status, Instant::now()) {
+            Decision::Manage => return true,
+            Decision::Claim if unclaimed && self.tasks.is_some() => return true,
             // A cache that nobody has claimed is not left without failover because its status cannot be written.
-            Standing::Claim => {
+            Decision::Claim => {
                 let claimed = send(json!({ "managedBy": us, "contender": null })).await;
                 return unclaimed && !claimed.is_err_and(|error| error.is_stale());
             }
-            Standing::Ask => {
+            Decision::Ask => {
                 if send(json!({ "contender": format!("{us} at {:.0}", Timestamp::now()) })).await.is_err() {
                     self.contest.forget_asking();
                 }
             }
-            Standing::Wait => {}
+            Decision::Wait => {}
         }
         let manager = status.managed_by.as_deref().unwrap_or_default();
         let message = format!("{us} leaves this cache alone for as long as {manager} manages it");

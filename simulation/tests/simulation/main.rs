@@ -13,9 +13,9 @@ use std::{
 };
 
 use ringcache_simulation::{
-    Defect,
+    Defect, FaultProfile,
     Outcome::{self, *},
-    Outcomes, TIMEOUT_MS, Weather, World,
+    Outcomes, TIMEOUT_MS, World,
 };
 
 const DEFAULT_SEEDS: u64 = 240;
@@ -28,7 +28,7 @@ const COMMAND: &str = "cargo test --workspace --test simulation -- --nocapture";
 /// - 8771: a write that one primary had declared lost ran again, after a later failover had brought it back.
 const NAMED_SEEDS: [u64; 3] = [2448, 7126, 8771];
 
-/// Seeds that reach an outcome which so few reach in their weather that 240 others could miss it.
+/// Seeds that reach an outcome which so few reach in their profile that 240 others could miss it.
 const RARE_SEEDS: [(u64, Outcome); 3] = [(30, LapsedCommit), (38, LapsedCommit), (201, FinishedMove)];
 
 fn number(name: &str) -> Option<u64> {
@@ -44,11 +44,11 @@ fn seeds() -> BTreeSet<u64> {
     varied.chain(NAMED_SEEDS).chain(RARE_SEEDS.map(|(seed, _)| seed)).collect()
 }
 
-/// Runs the seeds that fall to one kind of weather. A full run must also reach each of the outcomes.
-fn run(weather: Weather, expected: &[Outcome]) {
+/// Runs the seeds that fall to one fault profile. A full run must also reach each of the outcomes.
+fn run(profile: FaultProfile, expected: &[Outcome]) {
     let (seeds, mut reached, mut failures) = (seeds(), Outcomes::default(), Vec::new());
     let mut each = Vec::new();
-    for &seed in seeds.iter().filter(|&&seed| Weather::of(seed) == weather) {
+    for &seed in seeds.iter().filter(|&&seed| FaultProfile::of(seed) == profile) {
         let mut world = World::new(seed, None);
         // A panic in a node is a failure like any other, and needs its seed as much.
         let result = catch_unwind(AssertUnwindSafe(|| world.run())).unwrap_or_else(|_| Err("it panicked".into()));
@@ -62,7 +62,7 @@ fn run(weather: Weather, expected: &[Outcome]) {
         each.push((seed, world.outcomes.clone()));
         reached.add(&world.outcomes);
     }
-    println!("{weather:?}: {reached:?}");
+    println!("{profile:?}: {reached:?}");
     assert!(failures.is_empty(), "{}", failures.join("\n"));
     // A change to the nodes can change what a seed does. Unnoticed, that would leave the last check to luck.
     for (seed, outcome) in RARE_SEEDS.into_iter().filter(|(seed, _)| each.iter().any(|(ran, _)| ran == seed)) {
@@ -92,7 +92,7 @@ fn quorum_keeps_every_acknowledged_write_while_a_majority_keeps_its_data() {
     let notices = ["Promoted", "HandedOver", "Rebalanced", "MoveAbandoned"].map(Notice);
     let writes = [LapsedCommit, UnconfirmedCommit, BrokenForward, Uncertain, NoMajority, SpreadWrite, UndoneWrite];
     run(
-        Weather::WithinQuorum,
+        FaultProfile::WithinQuorum,
         &[&notices[..], &writes, &[PartialResync, FullResync, RenameAcrossShards, UncertainRename, FinishedMove]]
             .concat(),
     );
@@ -101,14 +101,17 @@ fn quorum_keeps_every_acknowledged_write_while_a_majority_keeps_its_data() {
 #[test]
 fn planned_changes_keep_every_acknowledged_write_without_quorum() {
     run(
-        Weather::Planned,
+        FaultProfile::Planned,
         &[Notice("HandedOver"), Notice("Rebalanced"), PartialResync, SpreadWrite, RenameAcrossShards, FinishedMove],
     );
 }
 
 #[test]
 fn any_faults_leave_one_writer_and_the_cluster_comes_back() {
-    run(Weather::Wild, &[Notice("Promoted"), Notice("DataLost"), LapsedCommit, Uncertain, UndoneWrite, FullResync]);
+    run(
+        FaultProfile::Wild,
+        &[Notice("Promoted"), Notice("DataLost"), LapsedCommit, Uncertain, UndoneWrite, FullResync],
+    );
 }
 
 #[test]

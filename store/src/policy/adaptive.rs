@@ -13,7 +13,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::{
-    Fate, Queue, Reuse, Rules, Standing, Tails,
+    Fate, PolicyState, Queue, Reuse, Rules, Tails,
     history::{Departure, EPOCH_MASK, Origin},
     totals::{Tail, Totals},
 };
@@ -26,7 +26,7 @@ const UNUSED: u8 = 0;
 /// Unused since it returned and was refused the main queue.
 const REFUSED: u8 = 1;
 const USED_ONCE: u8 = 2;
-const USED_AGAIN: u8 = Standing::MAX_USES;
+const USED_AGAIN: u8 = PolicyState::MAX_USES;
 const MAX_TURNS: u8 = 2;
 
 const FIRST_SHARE: f64 = 0.1;
@@ -171,7 +171,7 @@ impl Rules for Adaptive {
         true
     }
 
-    fn readmit(&self, totals: &Totals, departure: Departure) -> Standing {
+    fn readmit(&self, totals: &Totals, departure: Departure) -> PolicyState {
         let (tuning, origin) = (&totals.tuning.0, departure.origin);
         let age = tuning.age(departure);
         let is_recent = age < TURNOVER_EPOCHS;
@@ -192,10 +192,10 @@ impl Rules for Adaptive {
             Origin::Unused | Origin::UsedOnce if is_recent => true,
             _ => age < REMEMBERED_EPOCHS && is_newer_than_main(totals, tuning.entered(departure.epoch).load(Relaxed)),
         };
-        if is_admitted { MAIN.into() } else { Standing { queue: WINDOW, uses: REFUSED } }
+        if is_admitted { MAIN.into() } else { PolicyState { queue: WINDOW, uses: REFUSED } }
     }
 
-    fn reuse(&self, _: &Totals, Standing { queue, uses }: Standing, _: u64) -> Reuse {
+    fn reuse(&self, _: &Totals, PolicyState { queue, uses }: PolicyState, _: u64) -> Reuse {
         Reuse::Stay(match queue {
             WINDOW => (uses + 1).clamp(USED_ONCE, USED_AGAIN),
             _ => (uses + 1).min(MAX_TURNS),
@@ -211,7 +211,7 @@ impl Rules for Adaptive {
         tails.first_or_rest(tails.first_len() as i64 as f64 >= target)
     }
 
-    fn fate(&self, totals: &Totals, Standing { queue, uses }: Standing, tick: u64) -> Fate {
+    fn fate(&self, totals: &Totals, PolicyState { queue, uses }: PolicyState, tick: u64) -> Fate {
         let tuning = &totals.tuning.0;
         let origin = match (queue, uses) {
             (WINDOW, UNUSED) => Origin::Unused,
@@ -224,7 +224,7 @@ impl Rules for Adaptive {
                 if turns == 1 {
                     resize_window(totals, -KEPT_STEP);
                 }
-                return Fate::Spare(Standing { queue: MAIN, uses: turns - 1 });
+                return Fate::Spare(PolicyState { queue: MAIN, uses: turns - 1 });
             }
         };
         Fate::Remember(tuning.depart(origin, tick, per_entry(totals)))

@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{
-    Fate, Queue, Reuse, Rules, Standing, Tails,
+    Fate, PolicyState, Queue, Reuse, Rules, Tails,
     totals::{Tail, Totals},
 };
 
@@ -32,7 +32,7 @@ impl Rules for Arc {
         T2
     }
 
-    fn reuse(&self, _: &Totals, _: Standing, _: u64) -> Reuse {
+    fn reuse(&self, _: &Totals, _: PolicyState, _: u64) -> Reuse {
         Reuse::Move(T2)
     }
 
@@ -41,7 +41,7 @@ impl Rules for Arc {
         tails.first_or_rest(t1 > target || t1 == target && tails.arrivals.ghost == Some(B2))
     }
 
-    fn fate(&self, _: &Totals, candidate: Standing, _: u64) -> Fate {
+    fn fate(&self, _: &Totals, candidate: PolicyState, _: u64) -> Fate {
         Fate::Evict { ghost: Some(if candidate.queue == T1 { B1 } else { B2 }) }
     }
 

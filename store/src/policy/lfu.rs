@@ -4,7 +4,7 @@
 //! oldest entry of a queue has lost the most, so the victim is always one of the sixteen tails.
 
 use super::{
-    Queue, Reuse, Rules, Standing, Tails,
+    PolicyState, Queue, Reuse, Rules, Tails,
     totals::{Tail, Totals},
 };
 
@@ -24,8 +24,8 @@ fn count(totals: &Totals, queue: Queue, idle_ticks: u64) -> u8 {
 }
 
 impl Rules for Lfu {
-    fn reuse(&self, totals: &Totals, standing: Standing, idle_ticks: u64) -> Reuse {
-        Reuse::Move(Queue((count(totals, standing.queue, idle_ticks) + 1).min(MAX_COUNT)))
+    fn reuse(&self, totals: &Totals, policy_state: PolicyState, idle_ticks: u64) -> Reuse {
+        Reuse::Move(Queue((count(totals, policy_state.queue, idle_ticks) + 1).min(MAX_COUNT)))
     }
 
     fn candidate(&self, tails: &Tails<'_>) -> Option<Tail> {

@@ -1,7 +1,7 @@
 //! Least recently used: one queue.
 
 use super::{
-    Queue, Reuse, Rules, Standing, Tails,
+    PolicyState, Queue, Reuse, Rules, Tails,
     totals::{Tail, Totals},
 };
 
@@ -9,7 +9,7 @@ use super::{
 pub struct Lru;
 
 impl Rules for Lru {
-    fn reuse(&self, _: &Totals, _: Standing, _: u64) -> Reuse {
+    fn reuse(&self, _: &Totals, _: PolicyState, _: u64) -> Reuse {
         Reuse::Move(Queue::FIRST)
     }
 

@@ -16,7 +16,7 @@ use std::ops::Range;
 pub(crate) use history::{Departure, History};
 use totals::{Tail, Totals};
 
-pub(crate) use crate::standing::{Queue, Standing};
+pub(crate) use crate::policy_state::{PolicyState, Queue};
 
 /// What goes when the store is full.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,12 +61,12 @@ pub(crate) trait Rules {
     }
 
     /// Where a key goes that the history remembers.
-    fn readmit(&self, totals: &Totals, _departure: Departure) -> Standing {
+    fn readmit(&self, totals: &Totals, _departure: Departure) -> PolicyState {
         self.admit(totals, None).into()
     }
 
     /// What a use does to an entry that went to the head of its queue `idle_ticks` ago.
-    fn reuse(&self, totals: &Totals, standing: Standing, idle_ticks: u64) -> Reuse;
+    fn reuse(&self, totals: &Totals, policy_state: PolicyState, idle_ticks: u64) -> Reuse;
 
     /// Whether a use moves an entry, and so writes to its neighbours.
     fn moves_on_use(&self) -> bool {
@@ -77,7 +77,7 @@ pub(crate) trait Rules {
     fn candidate(&self, tails: &Tails<'_>) -> Option<Tail>;
 
     /// What becomes of a candidate that went to the head of its queue at `tick`.
-    fn fate(&self, _totals: &Totals, _candidate: Standing, _tick: u64) -> Fate {
+    fn fate(&self, _totals: &Totals, _candidate: PolicyState, _tick: u64) -> Fate {
         Fate::Evict { ghost: None }
     }
 
@@ -101,7 +101,7 @@ pub(crate) enum Fate {
     /// It is evicted, and the history keeps this of it.
     Remember(Departure),
     /// Another round, from the head of a queue.
-    Spare(Standing),
+    Spare(PolicyState),
 }
 
 /// What was stored since room was last made. The policies as published evict first and insert afterwards. The store

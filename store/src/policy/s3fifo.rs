@@ -5,7 +5,7 @@
 //! nothing: it earns the entry one more round of the main queue, up to three.
 
 use super::{
-    Fate, Queue, Reuse, Rules, Standing, Tails,
+    Fate, PolicyState, Queue, Reuse, Rules, Tails,
     totals::{Tail, Totals},
 };
 
@@ -34,8 +34,8 @@ impl Rules for S3Fifo {
         if ghost.is_some() || totals.len(GHOSTS) == 0 && is_filling_main(totals) { MAIN } else { SMALL }
     }
 
-    fn reuse(&self, _: &Totals, standing: Standing, _: u64) -> Reuse {
-        Reuse::Stay((standing.uses + 1).min(Standing::MAX_USES))
+    fn reuse(&self, _: &Totals, policy_state: PolicyState, _: u64) -> Reuse {
+        Reuse::Stay((policy_state.uses + 1).min(PolicyState::MAX_USES))
     }
 
     fn moves_on_use(&self) -> bool {
@@ -46,11 +46,11 @@ impl Rules for S3Fifo {
         tails.first_or_rest(tails.first_len() >= tails.totals.capacity() / SMALL_SHARE)
     }
 
-    fn fate(&self, _: &Totals, Standing { queue, uses }: Standing, _: u64) -> Fate {
+    fn fate(&self, _: &Totals, PolicyState { queue, uses }: PolicyState, _: u64) -> Fate {
         match queue {
             SMALL if uses >= USES_TO_PROMOTE => Fate::Spare(MAIN.into()),
             SMALL => Fate::Evict { ghost: Some(GHOSTS) },
-            _ if uses > 0 => Fate::Spare(Standing { queue: MAIN, uses: uses - 1 }),
+            _ if uses > 0 => Fate::Spare(PolicyState { queue: MAIN, uses: uses - 1 }),
             _ => Fate::Evict { ghost: None },
         }
     }

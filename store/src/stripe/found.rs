@@ -96,11 +96,11 @@ impl<'a> Found<'a> {
             // The queues may have no news, and then the stripe does not report as it is unlocked.
             stripe.report_size(used.totals);
         } else {
-            let standing = stripe.heap.get(self.handle).standing();
+            let policy_state = stripe.heap.get(self.handle).policy_state();
             stripe.release(self.handle);
             self.handle = stripe.heap.allocate(key, value, deadline);
             stripe.tables[table_of(self.place.slot)].replace(self.at, self.handle);
-            stripe.queues.push(&mut stripe.heap, self.handle, standing, used.tick);
+            stripe.queues.push(&mut stripe.heap, self.handle, policy_state, used.tick);
             stripe.count(self.handle);
         }
         if value.flags & TIMED != 0 {
@@ -112,12 +112,12 @@ impl<'a> Found<'a> {
     pub fn repack(self, key: &[u8], value: Payload<'_>) {
         let Self { stripe, place, at, handle: old } = self;
         let entry = stripe.heap.get(old);
-        let (newer, older, standing, stamp) = (entry.newer(), entry.older(), entry.standing(), entry.stamp());
+        let (newer, older, policy_state, stamp) = (entry.newer(), entry.older(), entry.policy_state(), entry.stamp());
         let new = stripe.heap.allocate(key, value, entry.deadline());
         let mut entry = stripe.heap.get_mut(new);
         entry.set_newer(newer);
         entry.set_older(older);
-        entry.set_position(standing, stamp);
+        entry.set_position(policy_state, stamp);
         stripe.queues.follow(&mut stripe.heap, new);
         stripe.tables[table_of(place.slot)].replace(at, new);
         stripe.forget(old);

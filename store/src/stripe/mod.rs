@@ -14,7 +14,7 @@ use crate::{
     handle::Handle,
     heap::Heap,
     key::{Placer, TABLES, table_of},
-    policy::{Queue, Standing, totals::Totals},
+    policy::{PolicyState, Queue, totals::Totals},
     prefetch::prefetch,
     queues::Queues,
     table::{Cell, Table},
@@ -125,8 +125,8 @@ impl Stripe {
         self.queues.oldest(queue)
     }
 
-    pub fn requeue(&mut self, handle: Handle, standing: Standing, tick: u64) {
-        self.queues.requeue(&mut self.heap, handle, standing, tick);
+    pub fn requeue(&mut self, handle: Handle, policy_state: PolicyState, tick: u64) {
+        self.queues.requeue(&mut self.heap, handle, policy_state, tick);
     }
 
     /// Adds a key that is not there.
@@ -137,7 +137,7 @@ impl Stripe {
         key: Key<'_>,
         value: Payload<'_>,
         deadline: Deadline,
-        standing: Standing,
+        policy_state: PolicyState,
         tick: u64,
     ) {
         // A queue finds an entry's cell from its bytes alone, so a wrong place would strand it.
@@ -145,7 +145,7 @@ impl Stripe {
         let (slot, handle) = (key.place.slot, self.heap.allocate(key.bytes, value, deadline));
         self.watches.void(key.place);
         self.tables[table_of(slot)].insert(&self.heap, key.place, handle, |entry| placer.place_in(slot, entry.key()));
-        self.queues.push(&mut self.heap, handle, standing, tick);
+        self.queues.push(&mut self.heap, handle, policy_state, tick);
         self.count(handle);
         self.counts.add_to_slot(key.place, 1);
     }
@@ -164,7 +164,7 @@ impl Stripe {
     pub fn take_ghost(&mut self, place: Place) -> Option<Queue> {
         let table = self.ghosts.get(table_of(place.slot))?;
         let (at, handle) = table.find(place, |handle| ghost_place(self.heap.get(handle)) == place)?;
-        let queue = self.heap.get(handle).standing().queue;
+        let queue = self.heap.get(handle).policy_state().queue;
         self.drop_ghost(place, at, handle);
         Some(queue)
     }
@@ -260,7 +260,7 @@ impl Stripe {
     #[inline]
     fn release(&mut self, handle: Handle) {
         let entry = self.heap.get(handle);
-        if entry.standing().queue.holds_ghosts() {
+        if entry.policy_state().queue.holds_ghosts() {
             self.stats.ghosts -= 1;
             self.stats.bytes -= GHOST_BYTES;
         } else {
@@ -295,7 +295,7 @@ impl Stripe {
     fn compact(&mut self, placer: &Placer) {
         self.heap.compact(|heap, from, to| {
             let entry = heap.get(to);
-            let (place, tables) = match entry.standing().queue.holds_ghosts() {
+            let (place, tables) = match entry.policy_state().queue.holds_ghosts() {
                 true => (ghost_place(entry), &mut self.ghosts[..]),
                 false => (placer.place(entry.key()), &mut self.tables[..]),
             };

@@ -120,9 +120,9 @@ impl<'s, J: Journal> Txn<'_, 's, J> {
             Err(stripe) => {
                 session.store.occupancy.insert(key.place.slot);
                 arrivals.ghost = stripe.take_ghost(key.place);
-                let standing = stripe.queues.admit(used.rules, used.totals, key.place, deadline, arrivals.ghost);
-                arrivals.in_first += u64::from(standing.queue == Queue::FIRST);
-                stripe.insert(&session.store.placer, key, value, deadline, standing, used.tick);
+                let policy_state = stripe.queues.admit(used.rules, used.totals, key.place, deadline, arrivals.ghost);
+                arrivals.in_first += u64::from(policy_state.queue == Queue::FIRST);
+                stripe.insert(&session.store.placer, key, value, deadline, policy_state, used.tick);
                 Prior::Nothing
             }
         }

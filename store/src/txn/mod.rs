@@ -2,16 +2,16 @@
 
 mod apply;
 mod begin;
+mod capacity;
 mod collections;
 mod copying;
 mod keys;
 mod rollback;
-mod room;
 mod slots;
 mod strings;
 mod traffic;
 
-pub use room::{Demand, NoRoom};
+pub use capacity::{Demand, OverCapacity};
 
 use crate::{Journal, Session, key::stripe_of, store::Locked, stripe::Stripe};
 

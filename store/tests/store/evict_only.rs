@@ -1,6 +1,6 @@
 //! Evicting only keys that have a deadline, under every policy.
 
-use ringcache_store::{Authority, Deadline, Demand, Effect, Limits, NoRoom, Policy, Store, footprint_bytes};
+use ringcache_store::{Authority, Deadline, Demand, Effect, Limits, OverCapacity, Policy, Store, footprint_bytes};
 
 const VALUE: [u8; 60] = [7; 60];
 const LATER: Deadline = Deadline(1 << 40);
@@ -23,11 +23,11 @@ fn stores() -> impl Iterator<Item = Store> {
     })
 }
 
-fn put_value(store: &Store, key: u32, value: &[u8], deadline: Deadline) -> Result<(), NoRoom> {
+fn put_value(store: &Store, key: u32, value: &[u8], deadline: Deadline) -> Result<(), OverCapacity> {
     let bytes = key.to_le_bytes();
     let (key, mut session) = (store.key(&bytes), store.session(0, Authority::Own, ()));
     let mut txn = session.lock([key.place.slot()]);
-    txn.check_room([(key, Demand::String(value.len()))])?;
+    txn.check_capacity([(key, Demand::String(value.len()))])?;
     txn.put(key, value, deadline).unwrap();
     drop(txn);
     session.make_room();
@@ -67,8 +67,8 @@ fn keys_with_no_deadline_stay_and_fill_the_cache_to_its_limit() {
         assert_eq!((held(&store, 0..CAPACITY), store.stats().entries), (1000, 1000), "{:?}", store.policy());
         assert!(store.stats().bytes <= store.limits().max_bytes);
 
-        assert_eq!(put_value(&store, 5000, &VALUE, Deadline::NEVER), Err(NoRoom));
-        assert_eq!(put_value(&store, 5000, &VALUE, LATER), Err(NoRoom));
+        assert_eq!(put_value(&store, 5000, &VALUE, Deadline::NEVER), Err(OverCapacity));
+        assert_eq!(put_value(&store, 5000, &VALUE, LATER), Err(OverCapacity));
         assert_eq!(put_value(&store, 0, &VALUE, Deadline::NEVER), Ok(()));
         assert!(set_deadline(&store, 1, LATER));
         assert_eq!(put_value(&store, 5000, &VALUE, Deadline::NEVER), Ok(()));
@@ -125,7 +125,7 @@ fn eviction_takes_bounded_steps_and_ends_when_nothing_may_go() {
         assert!(store.session(0, Authority::Own, ()).evict(u64::MAX));
         assert_eq!(store.stats().entries, 800);
 
-        assert_eq!(put_value(&store, 0, &[0; 100], Deadline::NEVER), Err(NoRoom));
+        assert_eq!(put_value(&store, 0, &[0; 100], Deadline::NEVER), Err(OverCapacity));
         assert_eq!(put_value(&store, 0, b"shorter", Deadline::NEVER), Ok(()));
     }
 }
@@ -137,7 +137,7 @@ fn the_earlier_writes_of_a_transaction_take_room() {
         let mut txn = session.lock(0..64);
         let stored = (0..2 * CAPACITY).map(u32::to_le_bytes).take_while(|bytes| {
             let key = store.key(bytes);
-            txn.check_room([(key, Demand::String(VALUE.len()))]).is_ok()
+            txn.check_capacity([(key, Demand::String(VALUE.len()))]).is_ok()
                 && txn.put(key, &VALUE, Deadline::NEVER).is_ok()
         });
         assert_eq!(stored.count(), CAPACITY as usize);

@@ -12,7 +12,7 @@ use super::{Holding, Setback};
 use crate::{
     commands::{CommandError, holds},
     routing::{
-        Obstacle, Patience, Requester, Written,
+        Obstacle, RequestDeadline, Requester, Written,
         primary::{self, Response},
     },
 };
@@ -60,7 +60,7 @@ pub async fn apply(
     changes: Vec<Change>,
     who: Requester,
     written: &mut Written,
-    patience: &mut Patience,
+    deadline: &mut RequestDeadline,
 ) -> Result<(), Setback> {
     if !holding.keep(holding.parts.len()).await {
         return Err(Setback::Blocked(Obstacle::Held));
@@ -71,7 +71,7 @@ pub async fn apply(
     while let Some((_, wave)) = waves.pop_first() {
         let sent = wave
             .iter()
-            .map(|(&shard, entries)| send(holding, shard, entries, !has_part(&waves, shard), who, *patience));
+            .map(|(&shard, entries)| send(holding, shard, entries, !has_part(&waves, shard), who, *deadline));
         let responses = join_all(sent.collect::<Vec<_>>()).await;
         touched |= responses.iter().any(|response| response.is_yes() || matches!(response, Response::Lost));
         if !responses.iter().all(Response::is_yes) {
@@ -81,7 +81,7 @@ pub async fn apply(
         for (&shard, response) in wave.keys().zip(responses) {
             let Response::Replied(_, Some(position)) = response else { continue };
             written.note(shard, Some(position));
-            if !waves.is_empty() && !wait_for_a_copy(holding, shard, position, patience).await {
+            if !waves.is_empty() && !wait_for_a_copy(holding, shard, position, deadline).await {
                 return Err(UNCERTAIN.into());
             }
         }
@@ -96,7 +96,7 @@ async fn send(
     entries: &[u8],
     last: bool,
     who: Requester,
-    mut patience: Patience,
+    mut deadline: RequestDeadline,
 ) -> Response {
     let Some(part) = holding.parts.iter().find(|part| part.shard == shard) else {
         return Response::Refused(Obstacle::NotServed);
@@ -105,9 +105,9 @@ async fn send(
     let words = [holds::COMMIT.as_bytes(), &part.slots, &holding.id, if last { b"1" } else { b"0" }, entries];
     let (writer, lapse_ms) = (who.mode(&router.node, shard, true).writer, router.host.clock_ms() + holding.lease_ms());
     loop {
-        let response = primary::ask(router, shard, writer, words, patience.attempt_deadline_ms(router)).await;
+        let response = primary::ask(router, shard, writer, words, deadline.attempt_deadline_ms(router)).await;
         let may_pass = matches!(response, Response::Refused(obstacle) if obstacle != Obstacle::NotServed);
-        if !may_pass || router.host.clock_ms() >= lapse_ms || !patience.wait(router).await {
+        if !may_pass || router.host.clock_ms() >= lapse_ms || !deadline.wait(router).await {
             return response;
         }
     }
@@ -118,13 +118,13 @@ async fn wait_for_a_copy(
     holding: &mut Holding<'_>,
     shard: ShardId,
     position: Position,
-    patience: &mut Patience,
+    deadline: &mut RequestDeadline,
 ) -> bool {
     let (router, members) = (holding.router, holding.shard(shard));
     if members.members.len() == 1 || members.copies_needed(holding.view.settings()) > 0 {
         return true;
     }
-    let (offset, give_up_ms) = (position.offset.to_string(), patience.attempt_deadline_ms(router));
+    let (offset, give_up_ms) = (position.offset.to_string(), deadline.attempt_deadline_ms(router));
     for tries in 0u64.. {
         let response = holding.ask(shard, &[holds::COPIED.as_bytes(), offset.as_bytes()]).await;
         if response.is_yes() {

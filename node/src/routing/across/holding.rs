@@ -13,7 +13,7 @@ use crate::{
         holds::{self, Grant},
     },
     routing::{
-        Obstacle, Patience, Router,
+        Obstacle, RequestDeadline, Router,
         primary::{self, Response},
     },
     state::{Denial, HoldId, Route, View},
@@ -64,7 +64,7 @@ impl<'r> Holding<'r> {
         plan: &Plan,
         writes: bool,
         room_bytes: usize,
-        patience: &mut Patience,
+        deadline: &mut RequestDeadline,
     ) -> Result<Vec<Bytes>, Setback> {
         let mut shares = BTreeMap::<ShardId, Vec<_>>::new();
         for ((database, key), want) in &plan.keys {
@@ -80,7 +80,7 @@ impl<'r> Holding<'r> {
             let mut words = vec![name.as_bytes(), &slots, &id, lease.as_bytes(), room.as_bytes()];
             words.extend(keys.iter().flat_map(|(_, want, key)| [&want[..], &key[..]]));
             self.parts.push(Part { shard, slots: slots.clone() });
-            let (bytes, contents) = self.acquire_part(shard, &words, patience).await?;
+            let (bytes, contents) = self.acquire_part(shard, &words, deadline).await?;
             used_bytes += bytes;
             all.push(contents.filter(|_| used_bytes <= room_bytes).ok_or(Setback::NoRoom(used_bytes))?);
         }
@@ -92,13 +92,13 @@ impl<'r> Holding<'r> {
         &mut self,
         shard: ShardId,
         words: &[&[u8]],
-        patience: &mut Patience,
+        deadline: &mut RequestDeadline,
     ) -> Result<(usize, Option<Bytes>), Setback> {
         let router = self.router;
-        let give_up_ms = patience.attempt_deadline_ms(router);
+        let give_up_ms = deadline.attempt_deadline_ms(router);
         loop {
             // Nothing is renewed during this wait, so a silent shard cannot keep the others' keys held.
-            let deadline_ms = patience.attempt_deadline_ms(router);
+            let deadline_ms = deadline.attempt_deadline_ms(router);
             let reply = match primary::ask(router, self.shard(shard), 0, words.iter().copied(), deadline_ms).await {
                 Response::Replied(reply, _) => reply,
                 Response::Refused(obstacle) => return Err(Setback::Blocked(obstacle)),
@@ -130,7 +130,7 @@ impl<'r> Holding<'r> {
         join_all(asked).await.iter().all(Response::is_yes)
     }
 
-    /// Adds the work's reads to the figures of its first shard.
+    /// Adds the work's reads to the statistics of its first shard.
     pub fn count_reads(&self, hits: u64, misses: u64) {
         if let Some(part) = self.parts.first().filter(|_| hits + misses > 0) {
             let (hits, misses) = (hits.to_string(), misses.to_string());

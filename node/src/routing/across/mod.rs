@@ -20,7 +20,7 @@ pub use holding::let_holds_finish;
 pub use plan::Plan;
 pub use torn::TearCheck;
 
-use super::{Failure, Obstacle, Patience, Requester, Router, Written, retry::refusal};
+use super::{Failure, Obstacle, RequestDeadline, Requester, Router, Written, retry::refusal};
 use crate::{
     budget::{Account, Claim},
     commands::{CommandError, Request},
@@ -66,14 +66,14 @@ pub async fn run(
     mut plan: Plan,
     who: Requester,
     written: &mut Written,
-    patience: &mut Patience,
+    deadline: &mut RequestDeadline,
     account: &Account,
 ) -> Result<Replies, Failure> {
     let node = &router.node;
     requests.iter().for_each(|&request| plan.add_declared(request));
     let max_bytes = MAX_REQUEST_BYTES.min(node.budget.client_limit_bytes() / 2);
     let (mut claim, mut room_bytes, mut starts, mut counted) = (account.claim(), LEAST_ROOM_BYTES, 0, false);
-    let give_up_ms = patience.attempt_deadline_ms(router);
+    let give_up_ms = deadline.attempt_deadline_ms(router);
     loop {
         plan.complete_listings(router, who).await.map_err(Failure::Error)?;
         if !plan.keys.is_empty() && !std::mem::replace(&mut counted, true) {
@@ -82,13 +82,13 @@ pub async fn run(
         if starts < STARTS_WITH_FRESH_TIME {
             plan.unix_micros = None;
         }
-        match attempt(router, requests, &mut plan, room_bytes, who, written, patience).await {
+        match attempt(router, requests, &mut plan, room_bytes, who, written, deadline).await {
             Ok(replies) => {
                 claim.set(replies.iter().map(Bytes::len).sum());
                 return Ok(Replies { replies, _claim: claim });
             }
             Err(Setback::Failed(failure)) => return Err(failure),
-            Err(Setback::Blocked(obstacle)) if !patience.wait(router).await => {
+            Err(Setback::Blocked(obstacle)) if !deadline.wait(router).await => {
                 return Err(Failure::Error(refusal(Some(obstacle))));
             }
             Err(Setback::Blocked(_)) => {}
@@ -97,7 +97,7 @@ pub async fn run(
             }
             Err(Setback::NoRoom(bytes)) => {
                 room_bytes = (bytes + bytes / 2).min(max_bytes);
-                patience.grow(router, &mut claim, (COPIES * room_bytes).min(node.budget.client_limit_bytes())).await;
+                deadline.grow(router, &mut claim, (COPIES * room_bytes).min(node.budget.client_limit_bytes())).await;
             }
             Err(Setback::Incomplete) if starts == MAX_STARTS || router.host.clock_ms() >= give_up_ms => {
                 return Err(beyond_limit("the script kept finding more keys that it had not declared"));
@@ -117,16 +117,16 @@ async fn attempt(
     room_bytes: usize,
     who: Requester,
     written: &mut Written,
-    patience: &mut Patience,
+    deadline: &mut RequestDeadline,
 ) -> Result<Vec<Bytes>, Setback> {
     let mut holding = Holding::new(router);
     let writes = requests.iter().any(|request| request.command.writes());
-    let contents = holding.acquire(plan, writes, room_bytes, patience).await?;
+    let contents = holding.acquire(plan, writes, room_bytes, deadline).await?;
     let result = scratch::run(router, contents, requests, plan, who.protocol)?;
     if !std::mem::replace(&mut plan.reads_are_counted, true) {
         holding.count_reads(result.hits, result.misses);
     }
-    commit::apply(&mut holding, result.changes, who, written, patience).await?;
+    commit::apply(&mut holding, result.changes, who, written, deadline).await?;
     router.node.messages.publish_all(result.messages);
     if result.was_slow {
         router.host.yield_now().await;

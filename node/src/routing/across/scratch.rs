@@ -47,7 +47,7 @@ struct HeldKeys<'p> {
 impl HeldKeys<'_> {
     fn guess(&self) -> Result<(), Interruption> {
         let guesses = self.missing.len() + self.unlisted.len() * LEAST_GUESSES / 32;
-        if guesses < LEAST_GUESSES.max(2 * self.plan.keys.len()) { Ok(()) } else { Err(Interruption::Beyond) }
+        if guesses < LEAST_GUESSES.max(2 * self.plan.keys.len()) { Ok(()) } else { Err(Interruption::OtherShard) }
     }
 }
 
@@ -149,7 +149,7 @@ fn run_on(
     }
     ran.map_err(|interruption| if let Interruption::Stopped(error) = interruption { error } else { NO_SCRIPT })?;
     let (entry, messages) = (txn.journal_mut().take_entry(), txn.journal_mut().take_messages());
-    let may_expire = Deadline(now.unix_ms + view.settings().patience_ms());
+    let may_expire = Deadline(now.unix_ms + view.settings().request_timeout_ms());
     let changes = changes(store, &mut txn, &entry, &before, may_expire)?;
     let (hits, misses) = txn.reads();
     Ok(Product { replies, changes, messages, hits, misses, was_slow: work.time_used() > SLOW })

@@ -28,7 +28,7 @@ impl OwnShard<'_> {
             Route::Local => {}
             Route::Held => return Err(Interruption::Held),
             Route::Remote(shard) if self.view.role() == Role::Replica && self.view.is_own(shard) => {}
-            _ => return Err(Interruption::Beyond),
+            _ => return Err(Interruption::OtherShard),
         }
         if cx.txn.try_lock(slot) { Ok(()) } else { Err(Interruption::Unlocked) }
     }
@@ -42,7 +42,7 @@ impl Reach for OwnShard<'_> {
 
     fn listing(&mut self, cx: &mut Context, _: &Listing) -> Result<usize, Interruption> {
         let shard = self.view.own_shard().filter(|shard| self.port == Port::Cluster || shard.slots.len() == SLOT_COUNT);
-        let slots: Vec<Slot> = shard.ok_or(Interruption::Beyond)?.slots.iter().collect();
+        let slots: Vec<Slot> = shard.ok_or(Interruption::OtherShard)?.slots.iter().collect();
         slots.iter().try_for_each(|slot| self.lock(cx, slot.number()))?;
         if cx.node.holds.blocks_slots(slots.into_iter(), cx.clock_ms) {
             Err(Interruption::Held)
@@ -89,7 +89,7 @@ impl Executor<'_> {
             match failure {
                 Failure::Interrupted(Interruption::Unlocked) => lock_all = true,
                 Failure::Interrupted(Interruption::Held) => return Err(Obstacle::Held),
-                Failure::Interrupted(Interruption::Beyond) => return Err(Obstacle::Beyond),
+                Failure::Interrupted(Interruption::OtherShard) => return Err(Obstacle::OtherShard),
                 Failure::Interrupted(Interruption::NoScript) => return Err(Obstacle::NoScript),
                 Failure::Interrupted(Interruption::Stopped(error)) => {
                     let mut reply = Reply::new(out, self.settings.protocol);

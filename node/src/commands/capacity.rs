@@ -3,21 +3,21 @@
 //! It comes before the command and judges it by its arguments, so a refused command has changed nothing. Where the
 //! size of a result cannot be known beforehand, the least that it can be is used, and the next write is refused instead.
 
-use ringcache_store::{Demand, Journal, MAX_VALUE_BYTES, NoRoom, Txn};
+use ringcache_store::{Demand, Journal, MAX_VALUE_BYTES, OverCapacity, Txn};
 
 use super::{CommandError, Request, Stores};
 
 /// What a collection needs for an argument beyond its bytes, about.
 const ARGUMENT_OVERHEAD_BYTES: usize = 8;
 
-impl From<NoRoom> for CommandError {
-    fn from(_: NoRoom) -> Self {
+impl From<OverCapacity> for CommandError {
+    fn from(_: OverCapacity) -> Self {
         Self::fixed("OOM command not allowed when used memory > 'maxmemory'.")
     }
 }
 
 /// Refuses a growing command for which the keys that may not be evicted leave no room.
-pub fn check_room<J: Journal>(txn: &mut Txn<'_, '_, J>, request: Request<'_>) -> Result<(), CommandError> {
+pub fn check_capacity<J: Journal>(txn: &mut Txn<'_, '_, J>, request: Request<'_>) -> Result<(), CommandError> {
     let mut keys = request.keys();
     let Some(first) = keys.next() else { return Ok(()) };
     let string = |at| Demand::String(request.arg(at).len());
@@ -28,7 +28,7 @@ pub fn check_room<J: Journal>(txn: &mut Txn<'_, '_, J>, request: Request<'_>) ->
         Stores::Nothing => return Ok(()),
         Stores::Pairs => {
             let pairs = request.key_positions().filter(|&at| at + 1 < request.words());
-            return Ok(txn.check_room(pairs.map(|at| (request.key(at), string(at + 1))))?);
+            return Ok(txn.check_capacity(pairs.map(|at| (request.key(at), string(at + 1))))?);
         }
         Stores::Value => (first, string(2)),
         Stores::ValueWithTtl(_) => (first, string(3)),
@@ -40,11 +40,11 @@ pub fn check_room<J: Journal>(txn: &mut Txn<'_, '_, J>, request: Request<'_>) ->
         Stores::Duplicate => (keys.next().unwrap_or(first), Demand::Footprint(footprint(first))),
         Stores::Union => (first, Demand::Footprint(keys.map(footprint).max().unwrap_or(0))),
         Stores::Computed => (first, Demand::String(0)),
-        Stores::Sorted => return Ok(txn.check_room(keys.map(|destination| (destination, Demand::String(0))))?),
+        Stores::Sorted => return Ok(txn.check_capacity(keys.map(|destination| (destination, Demand::String(0))))?),
         Stores::Arguments => {
             let added = request.args_from(2).map(|word| word.len() + ARGUMENT_OVERHEAD_BYTES).sum::<usize>();
             (first, Demand::Added(added.max(1) as u64))
         }
     };
-    Ok(txn.check_room([demand])?)
+    Ok(txn.check_capacity([demand])?)
 }

@@ -37,16 +37,16 @@ impl Queue {
 
 /// What an entry holds for the policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Standing {
+pub(crate) struct PolicyState {
     pub queue: Queue,
     pub uses: u8,
 }
 
-impl Standing {
+impl PolicyState {
     pub const MAX_USES: u8 = 3;
 }
 
-impl From<Queue> for Standing {
+impl From<Queue> for PolicyState {
     #[inline]
     fn from(queue: Queue) -> Self {
         Self { queue, uses: 0 }

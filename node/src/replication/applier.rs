@@ -23,7 +23,7 @@ const MAX_ENTRY_BYTES: usize = 4 * (MAX_REQUEST_BYTES + MAX_VALUE_BYTES);
 const CLEAR_ENTRIES: usize = 4096;
 const PREFETCH_EFFECTS: usize = 16;
 
-/// Whether a [`Follower`] can take its next frame.
+/// Whether an [`Applier`] can take its next frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Readiness {
     Ready,
@@ -34,7 +34,7 @@ pub enum Readiness {
 }
 
 /// Applies the frames of one stream to the node's store and log.
-pub struct Follower {
+pub struct Applier {
     subject: Subject,
     term: Epoch,
     started: bool,
@@ -50,7 +50,7 @@ pub struct Follower {
     heartbeat_ms: Option<u64>,
 }
 
-impl Follower {
+impl Applier {
     /// The shard whose primary this node should follow for `subject`.
     fn source(view: &View, subject: Subject) -> Option<&Shard> {
         match subject {
@@ -73,12 +73,12 @@ impl Follower {
         })
     }
 
-    /// Only one follower of a subject may be in use at a time.
+    /// Only one applier of a subject may be in use at a time.
     pub fn open(node: &Node, subject: Subject, term: Epoch) -> Result<(Self, FollowRequest), StreamError> {
         let (started, stale, old_keys, reached, copy_dictionary, parts, heartbeat_ms) = Default::default();
-        let follower = Self { subject, term, started, stale, old_keys, reached, copy_dictionary, parts, heartbeat_ms };
+        let applier = Self { subject, term, started, stale, old_keys, reached, copy_dictionary, parts, heartbeat_ms };
         let view = node.view();
-        follower.check(&view)?;
+        applier.check(&view)?;
         node.restoring(&view).map_or(Ok(()), |_| Err(StreamError::Restoring))?;
         let log = node.log.lock();
         let position = match subject {
@@ -90,7 +90,7 @@ impl Follower {
             Subject::Move(_) => None,
         };
         let has_old_keys = subject == Subject::Shard && position.or(log.old_position).is_some();
-        Ok((follower, FollowRequest { incarnation: node.incarnation, term, subject, position, has_old_keys }))
+        Ok((applier, FollowRequest { incarnation: node.incarnation, term, subject, position, has_old_keys }))
     }
 
     fn check(&self, view: &View) -> Result<(), StreamError> {

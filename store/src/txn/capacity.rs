@@ -17,7 +17,7 @@ pub enum Demand {
 /// The keys that may not be evicted leave no room for a write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the keys with no deadline leave no room")]
-pub struct NoRoom;
+pub struct OverCapacity;
 
 impl<J: Journal> Txn<'_, '_, J> {
     /// Whether the keys would fit beside those that may not be evicted, after a write with these demands. A write that
@@ -25,7 +25,10 @@ impl<J: Journal> Txn<'_, '_, J> {
     ///
     /// The writes themselves never refuse for this reason, so a command that checks first runs whole or not at all.
     /// Threads that check at the same moment may pass the limit together, by one write each.
-    pub fn check_room<'k>(&mut self, demands: impl IntoIterator<Item = (Key<'k>, Demand)>) -> Result<(), NoRoom> {
+    pub fn check_capacity<'k>(
+        &mut self,
+        demands: impl IntoIterator<Item = (Key<'k>, Demand)>,
+    ) -> Result<(), OverCapacity> {
         let totals = &self.session.store.totals;
         if !totals.evicts_only_expiring() {
             return Ok(());
@@ -60,7 +63,7 @@ impl<J: Journal> Txn<'_, '_, J> {
                 return Ok(());
             }
             // A large slot that was just cleared is not yet freed.
-            locks.iter_mut().find_map(|locked| locked.stripe.free_cleared()).ok_or(NoRoom)?;
+            locks.iter_mut().find_map(|locked| locked.stripe.free_cleared()).ok_or(OverCapacity)?;
         }
     }
 }

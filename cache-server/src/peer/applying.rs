@@ -1,4 +1,4 @@
-//! Keeps a [`Follower`] connected for every stream that the topology calls for.
+//! Keeps an [`Applier`] connected for every stream that the topology calls for.
 
 use std::{collections::BTreeMap, io, net::SocketAddr, time::Duration};
 
@@ -6,9 +6,9 @@ use ringcache_topology::{Backoff, Epoch, handshake::Purpose};
 use tokio::{task::JoinHandle, time::timeout};
 
 use super::Peering;
-use crate::replication::{Follower, Frame, Readiness, Subject};
+use crate::replication::{Applier, Frame, Readiness, Subject};
 
-/// The first retry is quick, because a follower often hears of a new primary just before the primary does.
+/// The first retry is quick, because an applier often hears of a new primary just before the primary does.
 const FIRST_RETRY: Duration = Duration::from_millis(2);
 const LAST_RETRY: Duration = Duration::from_millis(200);
 
@@ -17,9 +17,8 @@ pub async fn follow_as_told(peering: Peering) {
     let mut running: BTreeMap<(Subject, Epoch), JoinHandle<()>> = BTreeMap::new();
     loop {
         let view = peering.node.snapshot();
-        let wanted: BTreeMap<_, _> = Follower::wanted(&view)
-            .map(|(subject, term, primary)| ((subject, term), primary.endpoint.peer()))
-            .collect();
+        let wanted: BTreeMap<_, _> =
+            Applier::wanted(&view).map(|(subject, term, primary)| ((subject, term), primary.endpoint.peer())).collect();
         for (_, task) in running.extract_if(.., |stream, _| !wanted.contains_key(stream)) {
             task.abort();
             task.await.ok();
@@ -56,7 +55,7 @@ async fn follow(
     connected: &mut bool,
 ) -> io::Result<std::convert::Infallible> {
     let node = &peering.node;
-    let (mut follower, request) = Follower::open(node, subject, term)?;
+    let (mut applier, request) = Applier::open(node, subject, term)?;
     let (mut reader, mut writer) = peering.connector.dial(address, Purpose::Follow).await?;
     writer.send(&request.encode()).await?;
     loop {
@@ -65,16 +64,16 @@ async fn follow(
         *connected = true;
         while let Some(frame) = next {
             loop {
-                match follower.prepare(node, peering.clock.now())? {
+                match applier.prepare(node, peering.clock.now())? {
                     Readiness::Ready => break,
                     Readiness::Busy => tokio::task::yield_now().await,
                     Readiness::Congested => tokio::time::sleep(Duration::from_millis(1)).await,
                 }
             }
-            follower.handle(node, Frame::decode(frame)?, peering.clock.now())?;
+            applier.handle(node, Frame::decode(frame)?, peering.clock.now())?;
             next = reader.buffered()?;
         }
-        timeout(silence, writer.send(&follower.ack(node)?.encode())).await??;
+        timeout(silence, writer.send(&applier.ack(node)?.encode())).await??;
         // A copy can arrive faster than it is applied, and clients share this thread.
         tokio::task::yield_now().await;
     }

@@ -1,4 +1,4 @@
-//! The figures of `INFO`: this node's own, the latest from each of the others, and their sum for the whole cache.
+//! The statistics of `INFO`: this node's own, the latest from each of the others, and their sum for the whole cache.
 
 use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
 
@@ -38,7 +38,7 @@ impl Activity {
 /// What one node, or the whole cache, holds and has done.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Figures {
+pub struct Statistics {
     /// For each database that has keys: how many, and how many of them have a deadline.
     pub databases: BTreeMap<u8, [u64; 2]>,
     pub bytes: u64,
@@ -46,7 +46,7 @@ pub struct Figures {
     pub activity: Activity,
 }
 
-impl Figures {
+impl Statistics {
     /// `maxMemory` for all the shards that hold keys.
     pub fn max_bytes(node: &Node) -> u64 {
         let shards = node.view().topology.shards.iter().filter(|shard| !shard.slots.is_empty()).count();
@@ -65,7 +65,7 @@ impl Figures {
 
 #[derive(Default)]
 struct Heard {
-    figures: Figures,
+    statistics: Statistics,
     /// The round that they answer.
     round: u64,
     /// It has let a round pass, so nobody waits for it until it answers again.
@@ -89,15 +89,15 @@ impl State {
     }
 }
 
-/// The other nodes' figures. Each `INFO` begins a round, and those that come close together share their questions.
+/// The other nodes' statistics. Each `INFO` begins a round, and those that come close together share their questions.
 #[derive(Default)]
-pub struct FigureBoard {
+pub struct StatisticsBoard {
     state: Mutex<State>,
     asked: Signal,
     answered: Signal,
 }
 
-impl FigureBoard {
+impl StatisticsBoard {
     pub fn begin_round(&self) -> u64 {
         let mut state = self.state.lock();
         state.round += 1;
@@ -116,12 +116,12 @@ impl FigureBoard {
     }
 
     /// `None` if the member could not be asked.
-    pub fn record(&self, member: Incarnation, round: u64, figures: Option<Figures>) {
+    pub fn record(&self, member: Incarnation, round: u64, statistics: Option<Statistics>) {
         let mut state = self.state.lock();
         let heard = state.members.entry(member).or_default();
-        (heard.round, heard.silent) = (round, figures.is_none());
-        if let Some(figures) = figures {
-            heard.figures = figures;
+        (heard.round, heard.silent) = (round, statistics.is_none());
+        if let Some(statistics) = statistics {
+            heard.statistics = statistics;
         }
         self.answered.raise();
     }
@@ -169,13 +169,13 @@ impl Node {
         }
     }
 
-    pub fn own_figures(&self) -> Figures {
+    pub fn own_statistics(&self) -> Statistics {
         let (stats, activity) = (self.store.stats(), self.activity());
         let counts = self.store.key_counts();
         let databases = (0..).zip(counts.keys.into_iter().zip(counts.expiring).map(<[u64; 2]>::from));
         let databases = databases.filter(|(_, [keys, _])| *keys > 0).collect();
-        let State { baseline, resident_bytes, .. } = *self.figures.state.lock();
-        Figures {
+        let State { baseline, resident_bytes, .. } = *self.statistics.state.lock();
+        Statistics {
             databases,
             bytes: stats.bytes,
             resident_bytes,
@@ -184,32 +184,32 @@ impl Node {
     }
 
     /// Starts the counts of `INFO` again. The metrics go on counting.
-    pub fn reset_figures(&self) {
-        let (activity, mut state) = (self.activity(), self.figures.state.lock());
+    pub fn reset_statistics(&self) {
+        let (activity, mut state) = (self.activity(), self.statistics.state.lock());
         (state.baseline, state.departed) = (activity, Activity::default());
-        state.members.values_mut().for_each(|heard| heard.figures.activity = Activity::default());
+        state.members.values_mut().for_each(|heard| heard.statistics.activity = Activity::default());
     }
 
-    /// The sum of the latest figures, and the number of members whose figures are old or missing.
-    pub fn cache_figures(&self, view: &View) -> (Figures, usize) {
-        let own = Heard { figures: self.own_figures(), ..Heard::default() };
-        let State { members, departed, .. } = &mut *self.figures.state.lock();
+    /// The sum of the latest statistics, and the number of members whose statistics are old or missing.
+    pub fn cache_statistics(&self, view: &View) -> (Statistics, usize) {
+        let own = Heard { statistics: self.own_statistics(), ..Heard::default() };
+        let State { members, departed, .. } = &mut *self.statistics.state.lock();
         if members.len() > view.topology.members().count() + MAX_DEPARTED {
             let is_listed = |id: &Incarnation| view.topology.members().any(|member| member.incarnation == *id);
             for (_, gone) in members.extract_if(.., |id, _| !is_listed(id)) {
-                *departed = departed.combine(gone.figures.activity, u64::saturating_add);
+                *departed = departed.combine(gone.statistics.activity, u64::saturating_add);
             }
         }
         let heard = |id: Incarnation| if id == self.incarnation { Some(&own) } else { members.get(&id) };
         let answering = |id| heard(id).filter(|heard| !heard.silent);
-        let counts = members.values().chain([&own]).map(|heard| heard.figures.activity);
+        let counts = members.values().chain([&own]).map(|heard| heard.statistics.activity);
         let activity = counts.fold(*departed, |sum, counts| sum.combine(counts, u64::saturating_add));
-        let mut sum = Figures { activity, ..Figures::default() };
+        let mut sum = Statistics { activity, ..Statistics::default() };
         for shard in view.topology.shards.iter().filter(|shard| !shard.slots.is_empty()) {
             let primary = shard.primary().map(|primary| primary.incarnation);
             let replicas = shard.members.iter().filter_map(|member| answering(member.incarnation));
-            let best = primary.and_then(answering).or_else(|| replicas.max_by_key(|heard| heard.figures.bytes));
-            best.or_else(|| primary.and_then(heard)).inspect(|heard| sum.add_data(&heard.figures));
+            let best = primary.and_then(answering).or_else(|| replicas.max_by_key(|heard| heard.statistics.bytes));
+            best.or_else(|| primary.and_then(heard)).inspect(|heard| sum.add_data(&heard.statistics));
         }
         (sum, view.topology.members().filter(|member| answering(member.incarnation).is_none()).count())
     }

@@ -4,7 +4,7 @@
 //! not to be in one shard, goes [across] them.
 
 use super::{
-    Gather, Halt, Patience, Requester, Router, Scatter, Written,
+    Gather, Halt, RequestDeadline, Requester, Router, Scatter, Written,
     across::{self, Plan, Replies, TearCheck},
     paging, script_cache,
 };
@@ -25,7 +25,7 @@ pub struct Watched<'a> {
 }
 
 /// Data commands, scripts and commands about all keys, which one client sent to be run as one.
-pub struct Together<'a> {
+pub struct AtomicWork<'a> {
     pub requests: &'a [Request<'a>],
     pub watched: &'a [Watched<'a>],
     pub who: Requester,
@@ -41,7 +41,7 @@ pub enum Failure {
     Error(CommandError),
 }
 
-/// The replies to the requests of a [`Together`].
+/// The replies to the requests of a [`AtomicWork`].
 pub enum Results<'a> {
     Gathered(Box<Scatter<'a>>, Vec<Result<Gather, CommandError>>),
     Across(Replies),
@@ -68,19 +68,19 @@ impl Results<'_> {
     }
 }
 
-impl<'a> Together<'a> {
+impl<'a> AtomicWork<'a> {
     pub async fn run(
         &self,
         router: &Router,
         written: &mut Written,
-        patience: &mut Patience,
+        deadline: &mut RequestDeadline,
     ) -> Result<Results<'a>, Failure> {
         let mut plan = Plan::new(router.node.chance.draw());
         if !self.has_one_try(router) {
-            let (mut scatter, gathers) = self.plan(router, *patience);
+            let (mut scatter, gathers) = self.plan(router, *deadline);
             let tear_check = self.is_plain().then(|| TearCheck::add(router, self.requests, &mut scatter)).flatten();
             let outcome = scatter.run(router, self.who, written).await;
-            *patience = scatter.patience;
+            *deadline = scatter.deadline;
             match outcome {
                 Ok(()) if tear_check.is_some_and(|check| check.has_failed(router, &scatter)) => {
                     plan.reads_are_counted = true;
@@ -88,17 +88,17 @@ impl<'a> Together<'a> {
                 Ok(()) => return Ok(Results::Gathered(scatter, gathers)),
                 Err(Halt::WatchBroken) => return Err(Failure::WatchBroken),
                 Err(Halt::NoScript) => return Err(Failure::NoScript),
-                Err(Halt::Beyond) if !self.is_plain() => return Err(Failure::Error(NON_LOCAL_KEY)),
+                Err(Halt::OtherShard) if !self.is_plain() => return Err(Failure::Error(NON_LOCAL_KEY)),
                 Err(_) if !self.is_plain() || !paging::has_collections(router) => {
                     return Err(Failure::Error(CommandError::CROSS_SHARD));
                 }
-                Err(Halt::CrossShard | Halt::Beyond) => {}
+                Err(Halt::CrossShard | Halt::OtherShard) => {}
             }
         }
         self.watched.iter().for_each(|watched| plan.watch(watched.database, watched.key, watched.token as u64));
         let slow_path = async {
-            script_cache::fetch_all(router, self.requests, patience).await.map_err(Failure::Error)?;
-            across::run(router, self.requests, plan, self.who, written, patience, self.account).await
+            script_cache::fetch_all(router, self.requests, deadline).await.map_err(Failure::Error)?;
+            across::run(router, self.requests, plan, self.who, written, deadline, self.account).await
         };
         Box::pin(slow_path).await.map(Results::Across)
     }
@@ -116,8 +116,12 @@ impl<'a> Together<'a> {
             && self.requests.iter().any(|&request| scripting::may_stray(&router.node, request))
     }
 
-    fn plan(&self, router: &Router, patience: Patience) -> (Box<Scatter<'a>>, Vec<Result<Gather, CommandError>>) {
-        let mut scatter = Box::new(Scatter::charged_to(self.account, patience));
+    fn plan(
+        &self,
+        router: &Router,
+        deadline: RequestDeadline,
+    ) -> (Box<Scatter<'a>>, Vec<Result<Gather, CommandError>>) {
+        let mut scatter = Box::new(Scatter::charged_to(self.account, deadline));
         scatter.single_shard = !self.watched.is_empty() || self.requests.iter().any(|it| it.command.is_script());
         for Watched { database, key, token } in self.watched {
             scatter.select(*database);

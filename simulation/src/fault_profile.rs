@@ -18,7 +18,7 @@ pub enum Defect {
 
 /// The kind of faults that a run draws, and with it the promise that must hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Weather {
+pub enum FaultProfile {
     /// Quorum, and any fault that leaves a majority of each shard with its data.
     WithinQuorum,
     /// Async, with scaling, updates, switchovers and operators that die, but no node that fails.
@@ -27,7 +27,7 @@ pub enum Weather {
     Wild,
 }
 
-impl Weather {
+impl FaultProfile {
     pub fn of(seed: u64) -> Self {
         [Self::WithinQuorum, Self::Planned, Self::Wild][(seed % 3) as usize]
     }
