@@ -30,7 +30,7 @@ use crate::{
     node::{Compressor, Node, Upkeep},
     peer::{self, Connector, Links, Members, PeerPort, Peering},
     report::Reporter,
-    routing::Router,
+    routing::{Router, finish_led_work},
     secret::{SecretError, SecretFile},
     snapshot::{Schedule, Snapshots},
     tls::{FolderError, Tls},
@@ -42,6 +42,7 @@ const SECRET_RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 const DEFAULT_SNAPSHOT_INTERVAL_MS: u64 = 300_000;
 /// With the shutdown delay, this fits in the pod's grace period.
 const HANDOVER_DEADLINE: Duration = Duration::from_secs(20);
+const LED_WORK_DEADLINE: Duration = Duration::from_secs(5);
 const REDIRECT_DEADLINE: Duration = Duration::from_secs(10);
 
 /// Why a node could not start.
@@ -196,6 +197,9 @@ impl Server {
         }
         sleep(self.shutdown_delay).await;
         tokio::time::timeout(REDIRECT_DEADLINE, cluster_clients_redirected(node, &frontend.clients)).await.ok();
+        if tokio::time::timeout(LED_WORK_DEADLINE, finish_led_work(&frontend.router)).await.is_err() {
+            tracing::warn!("stopping with work across shards under way: a shard did not answer in time");
+        }
         if let Some(schedule) = &self.schedule {
             schedule.save_last().await;
         }

@@ -23,7 +23,7 @@ mod script_cache;
 mod tracked_reads;
 mod wait;
 
-pub use across::let_holds_finish;
+pub use across::{finish_led_work, let_holds_finish};
 pub use atomic_work::{AtomicWork, Failure, Watched};
 pub use executor::{Commit, Executor, Mode, execute};
 pub use forwarded::{Served, serve_frame};

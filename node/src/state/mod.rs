@@ -10,6 +10,7 @@ mod fill_leases;
 mod holds;
 mod journal;
 mod lease;
+mod led_work;
 mod memory;
 mod readiness;
 mod restore;
@@ -83,6 +84,7 @@ pub struct Node {
     pub statistics: StatisticsBoard,
     pub(crate) fill_leases: fill_leases::FillLeases,
     pub holds: Holds,
+    pub(crate) led_work: led_work::LedWork,
     pub scripts: Scripts,
     /// Empty stores for work across shards, one for each thread at most.
     pub(crate) scratch_stores: Mutex<Vec<Store>>,
@@ -151,6 +153,7 @@ impl Node {
             statistics: StatisticsBoard::default(),
             fill_leases: Default::default(),
             holds: Holds::default(),
+            led_work: led_work::LedWork::default(),
             scripts: Scripts::default(),
             scratch_stores: Mutex::default(),
             hot_keys: HotKeys::new(chance.draw()),

@@ -7,7 +7,7 @@ use std::{
 
 use ringcache_e2e::{
     local::{LocalCluster, Node, http},
-    process::Signal,
+    process::{self, Signal},
     wait,
 };
 use ringcache_topology::Slot;
@@ -174,4 +174,39 @@ fn keys_are_free_again_when_their_holder_is_lost() {
     other.expect(&[(&format!("INCR {neighbour}"), ":1")]);
     assert_eq!(waiting.reply(), ":1");
     other.expect(&[(&format!("RENAME {here} {there}"), "+OK"), (&format!("GET {there}"), "$1 1")]);
+}
+
+#[test]
+fn a_node_that_is_told_to_stop_finishes_the_work_that_it_leads() {
+    const CLIENTS: usize = 16;
+    let cluster = LocalCluster::start("shards: 2, replicasPerShard: 1, failoverTimeout: 10s");
+    let pairs: Vec<_> = (0..CLIENTS).map(|n| keys_in_two_shards(&cluster, &format!("account{n}:"))).collect();
+    // The second key is emptied into the first and removed, or the other way round, so the shards commit in turn.
+    let empty_into_other = "local from, to = KEYS[1], KEYS[2]
+        if redis.call('EXISTS', from) == 0 then from, to = to, from end
+        redis.call('INCRBY', to, redis.call('GET', from)) return redis.call('DEL', from)";
+    let mut auditor = Wire::to(cluster.primary(0).ports.plain);
+    pairs.iter().for_each(|[first, _]| assert_eq!(auditor.call(&["SET", first, "100"]), "+OK"));
+
+    for _ in 0..4 {
+        let (replica, transfers) = (cluster.replicas(1).remove(0), AtomicUsize::new(0));
+        thread::scope(|scope| {
+            for pair in &pairs {
+                let (mut connection, transfers) =
+                    (process::connect("127.0.0.1", replica.ports.plain).unwrap(), &transfers);
+                scope.spawn(move || {
+                    while redis::cmd("EVAL").arg(empty_into_other).arg(2).arg(pair).exec(&mut connection).is_ok() {
+                        transfers.fetch_add(1, Relaxed);
+                    }
+                });
+            }
+            wait::until("the clients to be busy", || transfers.load(Relaxed) > 10 * CLIENTS);
+            replica.signal(Signal::TERM);
+        });
+        for [first, second] in &pairs {
+            assert_eq!(numbers(&auditor.run(&format!("MGET {first} {second}"))), [100]);
+        }
+        wait::until("its successor", || cluster.node(&replica.name).pid.is_some_and(|pid| Some(pid) != replica.pid));
+        cluster.wait_ready();
+    }
 }

@@ -119,6 +119,7 @@ async fn attempt(
     written: &mut Written,
     deadline: &mut RequestDeadline,
 ) -> Result<Vec<Bytes>, Setback> {
+    let _under_way = router.node.led_work.begin().ok_or(Setback::Blocked(Obstacle::NotServed))?;
     let mut holding = Holding::new(router);
     let writes = requests.iter().any(|request| request.command.writes());
     let contents = holding.acquire(plan, writes, room_bytes, deadline).await?;
@@ -132,6 +133,15 @@ async fn attempt(
         router.host.yield_now().await;
     }
     Ok(result.replies)
+}
+
+/// Call it last before the node stops. It lets no more work across shards begin here, and ends when all that has begun is
+/// done. Work that has not begun has written nothing when its client's connection closes.
+pub async fn finish_led_work(router: &Router) {
+    router.node.led_work.close();
+    while !router.node.led_work.is_idle() {
+        router.host.sleep_until(router.host.clock_ms() + 1).await;
+    }
 }
 
 fn beyond_limit(why: &str) -> Failure {
