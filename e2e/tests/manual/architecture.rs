@@ -97,6 +97,31 @@ fn no_crate_has_a_cycle_among_its_top_level_modules() {
     }
 }
 
+/// Whether the code compares or takes apart a command's name, or matches on it.
+fn examines_a_commands_name(source: &str) -> bool {
+    let tokens = tokens(source);
+    let examines = |after: &[&str]| match after {
+        ["=", "="] | ["!", "="] | ["{", _] => true,
+        [".", method] => ["contains", "starts_with", "ends_with", "eq"].contains(method),
+        _ => false,
+    };
+    let is_matched = |it: &[&str]| it[..3] == ["matches", "!", "("] && it[5..] == ["command", ".", "name"];
+    tokens.windows(5).any(|it| it[..3] == ["command", ".", "name"] && examines(&it[3..]))
+        || tokens.windows(8).any(is_matched)
+}
+
+#[test]
+fn only_the_table_tells_commands_apart_by_name() {
+    for line in ["it.command.name == x", "match it.command.name { _ => 0 }", "matches!(it.command.name, x)"] {
+        assert!(examines_a_commands_name(line), "{line}");
+    }
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let files: Vec<_> = ["node/src", "cache-server/src"].iter().flat_map(|it| files_in(&root.join(it))).collect();
+    assert!(files.len() > 100);
+    let examining = files.iter().filter(|file| examines_a_commands_name(&fs::read_to_string(file).unwrap()));
+    assert_eq!(Vec::from_iter(examining), [] as [&PathBuf; 0], "give the command table a column for this instead");
+}
+
 #[test]
 fn a_cycle_through_the_root_is_found() {
     let source = tempfile::tempdir().unwrap();
