@@ -234,3 +234,22 @@ tests:
             exp_annotations:
               summary: "shop/demo does not keep up with the cache that it follows"
               runbook: docs/operations.md#cachefollowerbehind
+
+  - name: work across shards is an alert only when it is both frequent and a large share
+    interval: 1m
+    input_series:
+      - {series: 'cache_cross_shard_operations_total{namespace="shop",cache="demo",pod="a"}', values: 0+12000x30}
+      - {series: 'cache_commands_total{namespace="shop",cache="demo",pod="b"}', values: 0+24000x30}
+      - {series: 'cache_cross_shard_operations_total{namespace="shop",cache="quiet",pod="a"}', values: 0+600x30}
+      - {series: 'cache_commands_total{namespace="shop",cache="quiet",pod="a"}', values: 0+600x30}
+      - {series: 'cache_cross_shard_operations_total{namespace="shop",cache="busy",pod="a"}', values: 0+12000x30}
+      - {series: 'cache_commands_total{namespace="shop",cache="busy",pod="a"}', values: 0+1200000x30}
+    alert_rule_test:
+      - {alertname: CacheCrossShardWorkHigh, eval_time: 10m, exp_alerts: []}
+      - alertname: CacheCrossShardWorkHigh
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: info, namespace: shop, cache: demo}
+            exp_annotations:
+              summary: "50% of the commands of shop/demo span shards"
+              runbook: docs/operations.md#cachecrossshardworkhigh

@@ -98,6 +98,17 @@ groups:
           summary: "The p99 of {{ $labels.namespace }}/{{ $labels.cache }} is {{ $value | humanizeDuration }}"
           runbook: docs/operations.md#cachelatencyhigh
 
+      # Below a hundred a second, the extra work is too little to matter.
+      - alert: CacheCrossShardWorkHigh
+        expr: >-
+          (sum by (namespace, cache) (rate(cache_cross_shard_operations_total{cache!=""}[5m])) > 100)
+          / sum by (namespace, cache) (rate(cache_commands_total{cache!=""}[5m])) > 0.2
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the commands of {{ $labels.namespace }}/{{ $labels.cache }} span shards"
+          runbook: docs/operations.md#cachecrossshardworkhigh
+
       # A full cache is normal. This is one that evicts as many keys as it holds within ten minutes.
       - alert: CacheMemoryHigh
         expr: >-

@@ -76,6 +76,8 @@ enum Benchmark {
     Writes,
     /// The plain port of three shards
     Forwarding,
+    /// Work in two shards, beside the same work in one
+    AcrossShards,
     /// Ten times the keys
     Size,
     /// Latency at half of Valkey's peak rate
@@ -149,6 +151,7 @@ impl Cli {
             Benchmark::Compression => compression::run(&self.values(), scale_down),
             Benchmark::Writes => throughput::writes(scale_down),
             Benchmark::Forwarding => throughput::forwarding(scale_down),
+            Benchmark::AcrossShards => throughput::across_shards(scale_down),
             Benchmark::Size => throughput::size(scale_down),
             Benchmark::Latency => latency::run(scale_down),
             Benchmark::Pauses => pauses::run(scale_down),

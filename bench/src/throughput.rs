@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use ringcache_topology::Slot;
+
 use crate::{
     chart,
     load::{AN_HOUR, KEYS, Load, VALUE_BYTES, Wire, fill, in_turns, key},
@@ -144,6 +146,34 @@ pub fn size(scale_down: u64) -> Table {
         let rates: [f64; 2] = in_turns(|turn| rate(Load { keys: keys[turn], ..load }, &servers[turn]));
         let name = format!("{command} at pipeline 32, per CPU-second");
         table.compare(&name, rates.map(thousands), rates[0] / rates[1]);
+    }
+    table
+}
+
+pub fn across_shards(scale_down: u64) -> Table {
+    const TRANSFER: &str = "EVAL redis.call('DECR',KEYS[1])return(redis.call('INCR',KEYS[2])) 2";
+    let mut table = Table::with_ratio(&["CPU of all primaries for one call", "Two shards", "One shard"]);
+    let cluster = Cluster::start(2, 0);
+    let ring = cluster.local.ring();
+    let owner = |tag: &String| ring.owner(Slot::of(tag.as_bytes())).map(|shard| shard.id.0);
+    let [here, there] = [0, 1].map(|shard| (0..).map(|n| format!("t{n}")).find(|tag| owner(tag) == Some(shard)));
+    let (here, there) = (here.expect("a tag"), there.expect("a tag"));
+    let mut wire = Wire::to(cluster.port);
+    for _ in 0..1_000_000 / scale_down {
+        wire.resp(&[b"RPUSH", format!("{{{here}}}jobs").as_bytes(), &[b'x'; VALUE_BYTES]], &[]);
+        wire.send_if_full();
+    }
+    wire.exchange(|_| ());
+    for (name, command) in [
+        ("A script that moves money", format!("{TRANSFER} {{{here}}}from:__rand_int__ {{TAG}}to:__rand_int__")),
+        ("LMOVE from a list of up to a million", format!("LMOVE {{{here}}}jobs {{TAG}}taken LEFT RIGHT")),
+    ] {
+        let commands = [&there, &here].map(|tag| &*command.replace("TAG", tag).leak());
+        let rates: [f64; 2] = in_turns(|turn| {
+            let load = Load { requests: 20_000 / scale_down, ..Load::new(commands[turn], 1, scale_down) };
+            load.per_cpu_second(cluster.port, &cluster.primaries)
+        });
+        table.compare(name, rates.map(|rate| format!("{:.0} µs", 1e6 / rate)), rates[1] / rates[0]);
     }
     table
 }

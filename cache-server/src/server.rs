@@ -30,7 +30,7 @@ use crate::{
     node::{Compressor, Node, Upkeep},
     peer::{self, Connector, Links, Members, PeerPort, Peering},
     report::Reporter,
-    routing::{Router, finish_led_work},
+    routing::{Router, finish_led_work, settle_work},
     secret::{SecretError, SecretFile},
     snapshot::{Schedule, Snapshots},
     tls::{FolderError, Tls},
@@ -182,6 +182,8 @@ impl Server {
         tasks.spawn(peer::release_committed(self.peering.clone()));
         tasks.spawn(peer::spread_event_override(self.peering.clone()));
         tasks.spawn(peer::gather_statistics(self.peering.clone()));
+        let router = frontend.router.clone();
+        tasks.spawn(async move { settle_work(&router).await });
         tasks.spawn(keep_up(node.clone(), *clock));
         tasks.spawn(keep_compressed(node.clone(), *clock));
         tasks.spawn(memory::govern(node.clone(), *clock, self.memory_limit_bytes));

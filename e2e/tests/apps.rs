@@ -119,13 +119,7 @@ fn the_layers_work_on_three_shards_through_a_scale_out_and_failovers() {
 
     for (shard, signal, stage) in [(1, Signal::TERM, "in a hand-over"), (2, Signal::KILL, "after a crash")] {
         let term = cluster.ring().shards[shard].term;
-        let primary = cluster.primary(shard);
-        primary.signal(signal);
-        if signal == Signal::KILL {
-            // A script that is on its way to a primary as that dies can get UNCERTAIN, which no layer handles. The first
-            // check still meets a shard that has no primary.
-            wait::until("the process to end", || !Path::new(&format!("/proc/{}", primary.pid.unwrap())).exists());
-        }
+        cluster.primary(shard).signal(signal);
         layers.check_all(stage, || cluster.ring().shards[shard].term > term && ready());
     }
 }

@@ -11,12 +11,7 @@ use std::{
     time::Duration,
 };
 
-use ringcache_e2e::{
-    checker::{Checker, UNCERTAIN_PER_FAILURE},
-    local::LocalCluster,
-    process::Signal,
-    wait,
-};
+use ringcache_e2e::{checker::Checker, local::LocalCluster, process::Signal, wait};
 
 const ON_BOTH_PORTS: [&str; 8] =
     ["redis-py", "redis-py-cache", "ioredis", "node-redis", "go-redis", "rueidis", "jedis", "lettuce"];
@@ -129,13 +124,11 @@ fn every_client_reads_what_it_wrote_through_a_scale_out_and_failovers() {
         // A cluster client has its own connection to the node that ends, and may report that it broke.
         let errors = settle(&clients);
         println!("{signal:?}: {errors:#?}");
-        // After a crash, a write that is not safe to repeat, such as Django's `add`, is reported as in doubt.
-        let in_doubt = |error: &str| signal == Signal::KILL && error.contains("could not confirm the command");
-        assert!(errors.iter().all(|(who, error)| who.contains("cluster") || in_doubt(error)), "{errors:#?}");
+        assert!(errors.iter().all(|(who, _)| who.contains("cluster")), "{errors:#?}");
     }
     drop(stop);
     clients.into_iter().for_each(|client| client.thread.join().unwrap());
-    redis_rs.finish().assert_nothing_lost(UNCERTAIN_PER_FAILURE);
+    redis_rs.finish().assert_nothing_lost();
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use ringcache_node::{
     commands::{Batch, Origin},
     resp::{Bounds, Parser, Protocol},
-    routing::Mode,
+    routing::{Mode, Style},
 };
 
 use crate::cache::{NODE, run};
@@ -23,6 +23,9 @@ pub fn check(input: &[u8]) {
     }
     run(
         &batch,
-        Mode { protocol: Protocol::Resp3, atomic: input.len().is_multiple_of(2), term: Default::default(), writer: 0 },
+        Mode {
+            protocol: Protocol::Resp3,
+            ..Mode::internal([Style::Atomic, Style::Each][input.len() % 2], Default::default())
+        },
     );
 }

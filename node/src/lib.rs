@@ -38,6 +38,7 @@ pub mod resp;
 pub mod routing;
 mod scripting;
 pub mod signal;
+pub mod spanning_keys;
 pub mod state;
 pub mod tracking;
 pub mod transaction;

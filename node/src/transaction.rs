@@ -154,7 +154,7 @@ impl Transaction {
         router: &Router,
         caller: &mut Caller<'_>,
         who: Requester,
-        deadline: RequestDeadline,
+        deadline: &mut RequestDeadline,
     ) -> Outcome {
         let queued = self.queued.take().ok_or(CommandError::fixed("ERR EXEC without MULTI"))?;
         let outcome = match self.spoiled {
@@ -171,7 +171,7 @@ impl Transaction {
         queued: &Batch,
         caller: &mut Caller<'_>,
         who: Requester,
-        mut deadline: RequestDeadline,
+        deadline: &mut RequestDeadline,
     ) -> Outcome {
         let first_slot = queued.iter().flat_map(Request::slots).next();
         if who.port == Port::Cluster && queued.iter().flat_map(Request::slots).any(|slot| Some(slot) != first_slot) {
@@ -182,7 +182,7 @@ impl Transaction {
         }
         let account = self.claim.account();
         let mut scripts_claim = account.claim();
-        let prepared = Prepared::of(router, queued, who, &mut scripts_claim, &mut deadline).await?;
+        let prepared = Prepared::of(router, queued, who, &mut scripts_claim, deadline).await?;
         let is_routed = |at, request: Request| {
             matches!(request.command.action, Action::Data(_) | Action::Script(_) | Action::Whole(_))
                 && prepared.answer(at).is_none()
@@ -195,7 +195,7 @@ impl Transaction {
 
         let work = AtomicWork { requests: &requests, watched: &watched, who, account };
         let moved = || self.watched.iter().any(|((_, key), watch)| owner(router, key) != watch.shard);
-        let results = match work.run(router, &mut caller.client.written, &mut deadline).await {
+        let results = match work.run(router, &mut caller.client.written, deadline).await {
             Ok(results) => results,
             Err(Failure::NoScript) => return Err(NO_SCRIPT),
             Err(Failure::Error(error)) if error != CommandError::CROSS_SHARD || !moved() => return Err(error),

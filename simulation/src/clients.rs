@@ -8,23 +8,22 @@ use rand::{
     rngs::StdRng,
     seq::{IteratorRandom, index},
 };
-use ringcache_node::{
-    commands::{Batch, Origin},
-    resp::Value,
-    routing::{Output, Pipeline, RequestDeadline, Requester, Router, Written},
-};
+use ringcache_node::resp::Value;
 use ringcache_topology::{Incarnation, Slot};
 
 use crate::{
+    bank::Business,
+    connection::{self, Request},
     ledger::{Ledger, Mark},
+    medley::Medley,
     network::Network,
     outcomes::{Outcome, Outcomes},
     pairs::{self, PAIRS},
     process::Process,
-    values::{self, Shape, Token, Words, words},
+    values::{self, Shape, Token, words},
 };
 
-const MAX_CALLS: usize = 32;
+const MAX_CALLS: usize = 48;
 
 /// What a request means to do.
 enum Intent {
@@ -37,14 +36,15 @@ enum Intent {
     CreatePair,
     Rename(usize),
     ReadPair(usize),
+    /// These two stand for all the replies of their call.
+    Bank(Business),
+    Medley,
 }
-
-/// A request, and the database that it is for.
-type Request = (u8, Words);
 
 /// A pipeline that has been sent to a node.
 struct Call {
     at: Incarnation,
+    sent_ms: u64,
     intents: Vec<Intent>,
     replies: LocalBoxFuture<'static, Vec<u8>>,
 }
@@ -56,25 +56,9 @@ pub struct Clients {
     pub reads: usize,
     calls: Vec<Call>,
     last_token: Token,
-}
-
-async fn serve(router: Router, requests: Vec<Request>) -> Vec<u8> {
-    let (mut batch, mut pipeline, budget) = (Batch::default(), Pipeline::default(), &router.node.budget);
-    for (database, words) in requests {
-        batch.database = database;
-        batch.push(words.iter().map(Vec::as_slice), &router.node.store, Origin::Client);
-    }
-    let (mut written, mut replies) = (Written::default(), Vec::new());
-    let mut out = Output::new(budget, budget.client_account());
-    pipeline.begin(0..batch.len(), RequestDeadline::default());
-    while !pipeline.is_finished() {
-        pipeline.step(&router, &batch, Requester::INTERNAL, &mut written, &mut out).await;
-        while !out.is_empty() {
-            replies.extend_from_slice(out.front());
-            out.advance(out.front().len());
-        }
-    }
-    replies
+    medley: Medley,
+    /// Whether keys with deadlines may be evicted. The ledger's keys are then given none.
+    pub are_evicted: bool,
 }
 
 impl Clients {
@@ -83,14 +67,37 @@ impl Clients {
     }
 
     fn call(&mut self, process: &Process, requests: Vec<(Intent, Request)>) {
-        let (intents, requests) = requests.into_iter().unzip();
-        let replies = serve(process.router.clone(), requests).boxed_local();
-        self.calls.push(Call { at: process.node().incarnation, intents, replies });
+        let ((intents, requests), router): ((_, Vec<_>), _) = (requests.into_iter().unzip(), process.router.clone());
+        self.begin(process, intents, async move { connection::pipeline(&router, &requests).await });
+    }
+
+    fn begin(&mut self, process: &Process, intents: Vec<Intent>, replies: impl Future<Output = Vec<u8>> + 'static) {
+        let (at, sent_ms) = (process.node().incarnation, process.router.host.now().clock_ms);
+        self.calls.push(Call { at, sent_ms, intents, replies: replies.boxed_local() });
+    }
+
+    pub fn conduct(&mut self, process: &Process, business: Business) {
+        self.begin(process, vec![Intent::Bank(business.clone())], business.conduct(process.router.clone()));
     }
 
     /// Sends a few requests for different keys to some node.
     pub fn send_some(&mut self, processes: &BTreeMap<IpAddr, Process>, ledger: &Ledger, rng: &mut StdRng) {
         let Some(process) = processes.values().choose(rng).filter(|_| self.calls.len() < MAX_CALLS) else { return };
+        // Work across shards holds its keys for several round trips, so a slow network takes less of it.
+        let is_busy =
+            self.calls.iter().filter(|call| matches!(call.intents[0], Intent::Bank(_) | Intent::Medley)).count() >= 8;
+        match rng.random_range(0..10) {
+            0 | 1 if !is_busy => {
+                let business = Business::draw(self.next_token(), rng);
+                return self.conduct(process, business);
+            }
+            2 if !is_busy => {
+                let token = self.next_token();
+                let mix = self.medley.draw(token, rng);
+                return self.begin(process, vec![Intent::Medley], mix.send(process.router.clone()));
+            }
+            _ => {}
+        }
         if rng.random_bool(0.15) {
             // A few pairs get most of the requests, so that renames and reads meet.
             let pair = rng.random_range(0..PAIRS).min(rng.random_range(0..PAIRS));
@@ -128,7 +135,7 @@ impl Clients {
         let (intent, words) = match rng.random_range(0..11) {
             0..4 => (Intent::Read(mark), shape.read(name)),
             4 => (Intent::Delete(mark), words([b"DEL", name])),
-            5 => (Intent::Expire, shape.expire(name, key.last_write(), rng)),
+            5 if !self.are_evicted => (Intent::Expire, shape.expire(name, key.last_write(), rng)),
             _ => {
                 let token = self.next_token();
                 (Intent::Write(mark, token), shape.write(name, token, rng))
@@ -143,19 +150,18 @@ impl Clients {
         });
         let pairs = (0..PAIRS).map(|pair| (Intent::ReadPair(pair), (0, pairs::read(pair))));
         self.call(process, reads.chain(pairs).collect());
+        self.conduct(process, Business::CountMoney);
+        self.conduct(process, Business::CountJobs);
     }
 
-    pub fn create_pairs(&mut self, process: &Process) {
+    pub fn create_keys(&mut self, process: &Process) {
         self.call(process, (0..PAIRS).map(|pair| (Intent::CreatePair, (0, pairs::create(pair)))).collect());
+        self.conduct(process, Business::Open);
     }
 
     /// The clients of a process that has ended hear nothing.
-    pub fn disconnect(&mut self, from: Incarnation, ledger: &mut Ledger) {
-        for intent in self.calls.extract_if(.., |call| call.at == from).flat_map(|call| call.intents) {
-            if let Intent::Rename(pair) = intent {
-                ledger.pairs.note_cut_short(pair);
-            }
-        }
+    pub fn disconnect(&mut self, from: Incarnation) {
+        self.calls.retain(|call| call.at != from);
     }
 
     /// Lets a process work on its clients' requests.
@@ -167,16 +173,21 @@ impl Clients {
             }
             let Some(replies) = ledger.watch(node, || (&mut call.replies).now_or_never()) else { return true };
             ledger.trace(&replies);
-            let mut replies = &replies[..];
-            for intent in &call.intents {
-                match Value::read(&mut replies).expect("a reply to each request") {
-                    Value::Error(error) => intent.judge_error(error, ledger, outcomes),
+            let (mut replies, mut intents) = (&replies[..], call.intents.iter());
+            let for_all = call.intents.first().filter(|intent| matches!(intent, Intent::Bank(_) | Intent::Medley));
+            let waited_ms = process.router.host.now().clock_ms - call.sent_ms;
+            while !replies.is_empty() {
+                let intent = intents.next().or(for_all).expect("no more replies than requests");
+                match Value::read(&mut replies).expect("a whole reply") {
+                    Value::Error(error) => intent.judge_error(error, waited_ms, process, ledger, outcomes),
                     reply => {
-                        self.reads += usize::from(matches!(intent, Intent::Read(_) | Intent::ReadPair(_)));
+                        let is_audit = matches!(intent, Intent::Bank(Business::CountMoney | Business::CountJobs));
+                        self.reads += usize::from(is_audit || matches!(intent, Intent::Read(_) | Intent::ReadPair(_)));
                         intent.judge(reply, process, ledger, outcomes);
                     }
                 }
             }
+            assert!(for_all.is_some() || intents.next().is_none(), "a reply to each request");
             false
         });
     }
@@ -188,13 +199,17 @@ impl Intent {
             Self::Read(began) => _ = ledger.check_read(began, &ledger.keys[began.key].name.shape.contents_of(reply)),
             Self::Write(began, token) => ledger.acknowledge_write(began, token),
             Self::Delete(began) => ledger.acknowledge_delete(began),
-            Self::Expire | Self::CreatePair => {}
+            Self::Expire | Self::CreatePair | Self::Medley => {}
+            Self::Bank(ref business) => {
+                outcomes.reach(Outcome::Business);
+                business.check(&reply, !ledger.expects_no_loss).unwrap_or_else(|violation| ledger.fail(violation));
+            }
             Self::Rename(pair) => {
                 if process.node().view().route_all(pairs::names(pair).iter().map(|name| Slot::of(name))).is_none() {
                     outcomes.reach(Outcome::RenameAcrossShards);
                 }
             }
-            Self::ReadPair(pair) => match ledger.pairs.check_read(pair, reply) {
+            Self::ReadPair(pair) => match pairs::check_read(pair, reply) {
                 Err(violation) if ledger.expects_no_loss => ledger.fail(violation),
                 _ => {}
             },
@@ -208,14 +223,25 @@ impl Intent {
         }
     }
 
-    fn judge_error(&self, error: &[u8], ledger: &mut Ledger, outcomes: &mut Outcomes) {
+    fn judge_error(
+        &self,
+        error: &[u8],
+        waited_ms: u64,
+        process: &Process,
+        ledger: &mut Ledger,
+        outcomes: &mut Outcomes,
+    ) {
         match (error.split(|&byte| byte == b' ').next().unwrap_or_default(), self) {
-            (b"UNCERTAIN", Self::Rename(pair)) => {
-                ledger.pairs.note_cut_short(*pair);
-                outcomes.reach(Outcome::UncertainRename);
-            }
             (b"ERR", Self::Rename(_)) if error == b"ERR no such key" => {}
-            (b"UNCERTAIN", _) => outcomes.reach(Outcome::Uncertain),
+            (b"ERR" | b"WRONGTYPE" | b"OOM", Self::Medley) if !error.windows(5).any(|word| word == b"shard") => {}
+            // A script that has waited too long for a shard has written nothing.
+            (b"ERR", Self::Bank(_) | Self::Medley) if error.ends_with(b"ms for other shards") => {}
+            (b"UNCERTAIN", _) => {
+                outcomes.reach(Outcome::Uncertain);
+                if ledger.expects_certainty && waited_ms < process.node().view().settings().request_timeout_ms() {
+                    ledger.fail(format!("a client of {} got {}", process.node().name, error.escape_ascii()));
+                }
+            }
             (b"CLUSTERDOWN" | b"NOREPLICAS" | b"TRYAGAIN", Self::Write(_, token)) => ledger.refuse(*token),
             (b"CLUSTERDOWN" | b"NOREPLICAS" | b"TRYAGAIN", Self::WriteBoth(writes)) => {
                 writes.iter().for_each(|(_, token)| ledger.refuse(*token));

@@ -2,18 +2,22 @@
 
 use rand::{RngExt, rngs::StdRng};
 use ringcache_planner::Desired;
-use ringcache_topology::{Settings, WriteConcern};
+use ringcache_topology::{EvictOnly, Settings, WriteConcern};
 
 /// The failover timeout of every simulated cluster.
 pub const TIMEOUT_MS: u64 = 500;
+/// Somewhat more than the clients have keys with no deadline.
+const MAX_ENTRIES: u64 = 150;
 
 /// A safeguard that is taken out, to show that the checks notice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Defect {
     /// Every node renews its own lease.
     NoFencing,
-    /// A forwarded `SET` whose outcome is unknown runs again, with no look at the new primary's log.
+    /// A forwarded `SET` whose outcome is unknown runs again, as a new call and not as a repeat.
     RepeatedSets,
+    /// Work across shards goes as in release 0.2, with no two-phase commit.
+    NoTwoPhaseCommit,
 }
 
 /// The kind of faults that a run draws, and with it the promise that must hold.
@@ -36,7 +40,11 @@ impl FaultProfile {
         let replicas_per_shard = self.draw_replicas(rng);
         let quorum = self == Self::WithinQuorum || self == Self::Wild && replicas_per_shard >= 2 && rng.random();
         let write_concern = if quorum { WriteConcern::Quorum } else { WriteConcern::Async };
+        // In half of the runs the shards are full. Only keys that no promise is checked on can then be evicted.
+        let is_full = rng.random();
         let settings = Settings {
+            max_entries: Some(MAX_ENTRIES).filter(|_| is_full),
+            evict_only: if is_full { EvictOnly::Expiring } else { EvictOnly::Any },
             replicas_per_shard,
             write_concern,
             failover_timeout_ms: TIMEOUT_MS,

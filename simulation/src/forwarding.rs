@@ -5,11 +5,11 @@ use std::{collections::BTreeMap, net::IpAddr};
 use futures::{FutureExt, future::LocalBoxFuture};
 use ringcache_node::{
     routing::{
-        Obstacle, Router,
+        Commit, Frame, Obstacle, Router,
         forward::{self, Answer, Delivery},
-        serve_frame,
+        link,
     },
-    state::{Node, View},
+    state::Node,
 };
 use ringcache_topology::Incarnation;
 
@@ -19,9 +19,6 @@ use crate::{
     network::{Closed, End, Incoming, Network},
     outcomes::{Outcome, Outcomes},
 };
-
-/// How long a node that has stopped being a primary gets to answer what it was already sent.
-const DEMOTED_GRACE_MS: u64 = 250;
 
 struct Link {
     end: End<Vec<u8>, Vec<u8>>,
@@ -63,7 +60,9 @@ impl Links {
     pub fn receive(&mut self, node: &Node, network: &Network, outcomes: &mut Outcomes) {
         let (view, mut unknown) = (&node.snapshot(), Vec::new());
         self.links.retain(|&peer, link| {
-            let open = link.receive(network, &mut unknown).is_ok() && link.is_of_use(peer, view, network);
+            let is_connected = link.receive(network, &mut unknown).is_ok();
+            let overdue_ms = (!link.in_flight.is_empty()).then(|| network.now_ms - link.heard_ms);
+            let open = is_connected && link::judge(view, peer, overdue_ms).is_ok();
             if !open && !link.in_flight.is_empty() {
                 outcomes.reach(Outcome::BrokenForward);
                 unknown.extend(std::mem::take(&mut link.in_flight).into_values());
@@ -96,54 +95,64 @@ impl Link {
         }
         Ok(())
     }
-
-    fn is_of_use(&self, peer: Incarnation, view: &View, network: &Network) -> bool {
-        let shards = view.topology.shards.iter().filter(|shard| !shard.is_electing());
-        let serving = shards.filter_map(|shard| shard.primary()).any(|primary| primary.incarnation == peer);
-        let limit_ms = if serving { view.settings().request_timeout_ms() } else { DEMOTED_GRACE_MS };
-        if self.in_flight.is_empty() { serving } else { network.now_ms <= self.heard_ms + limit_ms }
-    }
 }
 
 /// A connection on which another node forwards to this one.
 pub struct Forwarded {
     end: End<Vec<u8>, Vec<u8>>,
-    /// Whether each frame waits for a majority, and its id and answer to come.
-    settling: Vec<(bool, LocalBoxFuture<'static, (u64, Delivery)>)>,
+    /// The frames that have not been answered.
+    serving: Vec<LocalBoxFuture<'static, Served>>,
 }
+
+/// A frame's id, how its requests ended, and its answer.
+type Served = (u64, Commit, Delivery);
 
 impl Forwarded {
     pub fn new(end: End<Vec<u8>, Vec<u8>>) -> Self {
-        Self { end, settling: Vec::new() }
+        Self { end, serving: Vec::new() }
     }
 
-    /// Runs the next frame, if one has come.
-    pub fn run_next(&mut self, router: &Router, network: &Network, ledger: &mut Ledger) -> Result<bool, Closed> {
-        let Some(frame) = self.end.receive(network)? else { return Ok(false) };
-        ledger.trace(&frame);
-        let served = ledger.watch(&router.node, || serve_frame(router, frame)).expect("a well-formed request");
-        let router = router.clone();
-        self.settling.push((served.is_pending(), async move { served.settle(&router).await }.boxed_local()));
-        Ok(true)
-    }
-
-    pub fn answer(&mut self, network: &mut Network, outcomes: &mut Outcomes) {
-        self.settling.retain_mut(|(was_pending, settled)| {
-            let Some((id, delivery)) = settled.now_or_never() else { return true };
+    /// Takes in the frames that have come, and works on each unless the process has frozen.
+    pub fn step(
+        &mut self,
+        router: &Router,
+        network: &mut Network,
+        ledger: &mut Ledger,
+        outcomes: &mut Outcomes,
+        is_awake: impl Fn(&Network) -> bool,
+    ) -> Result<(), Closed> {
+        while let Some(bytes) = self.end.receive(network)? {
+            ledger.trace(&bytes);
+            let (frame, router) = (Frame::decode(&router.node, bytes).expect("a well-formed request"), router.clone());
+            if frame.is_repeat() {
+                outcomes.reach(Outcome::Repeated);
+            }
+            let serve = async move {
+                let (id, ran) = (frame.id, frame.run(&router).await);
+                (id, ran.commit, ran.settle(&router).await)
+            };
+            self.serving.push(serve.boxed_local());
+        }
+        self.serving.retain_mut(|serve| {
+            let served = is_awake(network).then(|| ledger.watch(&router.node, || serve.now_or_never())).flatten();
+            let Some((id, commit, delivery)) = served else { return true };
             let mut frame = Vec::new();
             forward::encode_answer_head(id, &delivery, &mut frame);
             match delivery {
                 Some(answer) => {
-                    if answer.obstacle == Some(Obstacle::NoMajority) {
-                        outcomes.reach(Outcome::NoMajority);
+                    match answer.obstacle {
+                        Some(Obstacle::NoMajority) => outcomes.reach(Outcome::NoMajority),
+                        Some(Obstacle::Wounded) => outcomes.reach(Outcome::Wounded),
+                        _ => {}
                     }
                     frame.extend_from_slice(&answer.replies);
                 }
-                None if !*was_pending => outcomes.reach(Outcome::LapsedCommit),
+                None if matches!(commit, Commit::Lapsed(_)) => outcomes.reach(Outcome::LapsedCommit),
                 None => outcomes.reach(Outcome::UnconfirmedCommit),
             }
             self.end.send(network, frame);
             false
         });
+        Ok(())
     }
 }

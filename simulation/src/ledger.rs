@@ -13,10 +13,7 @@ use ringcache_node::{
 };
 use ringcache_topology::{Incarnation, Position, Slot};
 
-use crate::{
-    pairs::Pairs,
-    values::{Contents, Name, Shape, Token},
-};
+use crate::values::{Contents, Name, Shape, Token};
 
 const KEYS: usize = 63;
 const DATABASES: [u8; 4] = [0, 0, 1, 15];
@@ -55,12 +52,13 @@ pub struct Mark {
 /// Looks at the primaries' stores around every request that they run, and keeps the first broken promise.
 pub struct Ledger {
     pub keys: Vec<Key>,
-    pub pairs: Pairs,
     pub violation: Option<String>,
     pub acknowledged: u64,
     pub undone: u64,
     /// Whether the faults are within what the write concern promises.
     pub expects_no_loss: bool,
+    /// Whether a client may hear `UNCERTAIN` only after it has waited its whole time.
+    pub expects_certainty: bool,
     by_name: BTreeMap<Vec<u8>, usize>,
     runs: BTreeMap<Token, Run>,
     /// Writes whose clients were told that nothing was written.
@@ -81,11 +79,11 @@ impl Ledger {
         Self {
             by_name: keys.iter().enumerate().map(|(index, key)| (key.name.text.clone().into_bytes(), index)).collect(),
             keys,
-            pairs: Pairs::default(),
             violation: None,
             acknowledged: 0,
             undone: 0,
             expects_no_loss,
+            expects_certainty: expects_no_loss,
             runs: BTreeMap::new(),
             refused: Vec::new(),
             checked: BTreeMap::new(),

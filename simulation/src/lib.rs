@@ -5,6 +5,7 @@
 //! world        the clock that drives one run, and the checks at its end
 //! faults       what happens to the cluster;  fault_profile: which kinds of fault a seed allows
 //! clients      send requests to any node, and judge the replies
+//! bank         transfers and queues across shards, whose totals are checked;  medley: every command of the table
 //! operator     the planner and its links;  pods: what Kubernetes would keep running
 //! process      a node, with drivers for its streams and for forwarding, on its own host
 //! ledger       every value that each key has had, which the promises are checked against
@@ -13,12 +14,15 @@
 //!
 //! Safety is checked at every step, and convergence once the faults stop.
 
+mod bank;
 mod clients;
+mod connection;
 mod fault_profile;
 mod faults;
 mod forwarding;
 mod host;
 mod ledger;
+mod medley;
 mod network;
 mod operator;
 mod outcomes;
@@ -26,6 +30,7 @@ mod pairs;
 mod pods;
 mod process;
 mod streams;
+pub mod templates;
 mod values;
 mod world;
 

@@ -21,8 +21,17 @@ pub enum Outcome {
     SpreadWrite,
     /// A rename from one shard to another was acknowledged.
     RenameAcrossShards,
-    /// A rename ended in `UNCERTAIN`.
-    UncertainRename,
+    /// Some of the bank's business was done, or its totals were read.
+    Business,
+    /// A call whose answer was lost reached a primary again.
+    Repeated,
+    /// A primary took over with work across shards that was prepared or decided, and not finished.
+    WorkTakenOver,
+    /// Keys have expired, or been evicted.
+    Expiry,
+    Eviction,
+    /// A shard had ended its part of some work when the leader came back to it.
+    Wounded,
     /// A write that had run was undone by a change of primary.
     UndoneWrite,
     /// A target served a batch of slots before the operator had switched it.

@@ -2,22 +2,23 @@
 
 use std::{net::IpAddr, sync::Arc};
 
+use futures::{FutureExt, future::LocalBoxFuture};
 use rand::RngExt;
 use ringcache_node::{
     chance::Chance,
     clock::Now,
-    routing::Router,
+    routing::{Router, settle_work},
     signal::Listener,
     state::{Node, Upkeep},
 };
-use ringcache_topology::{Incarnation, Settings, Topology, control::Message};
+use ringcache_topology::{FeatureLevel, Incarnation, Report, Settings, Topology, control::Message};
 
 use crate::{
     forwarding::{Forwarded, Links},
     host::SimulatedHost,
     ledger::Ledger,
     network::{Closed, End, Incoming, Network},
-    outcomes::Outcomes,
+    outcomes::{Outcome, Outcomes},
     streams::Streams,
 };
 
@@ -29,12 +30,16 @@ pub struct Process {
     /// When it was told to stop.
     pub leaving_since_ms: Option<u64>,
     pub links: Links,
+    /// The level that it tells the operator of.
+    pub features: FeatureLevel,
     host: Arc<SimulatedHost>,
     control: Vec<End<Message, Message>>,
     forwarded: Vec<Forwarded>,
     streams: Streams,
     upkeep: Upkeep,
     changes: Listener,
+    /// The node's task that finishes work across shards.
+    settling: LocalBoxFuture<'static, ()>,
 }
 
 impl Process {
@@ -44,13 +49,17 @@ impl Process {
         let node = Arc::new(Node::with_chance(name, Incarnation(seed), first, Chance::seeded(seed)));
         let host = Arc::new(SimulatedHost::new(network.now_ms, network.rng.random_range(960..=1040)));
         network.listeners.insert(address, Vec::new());
+        let router = Router { node, host: host.clone() };
+        let own_router = router.clone();
         Self {
-            changes: node.signals.on_change(),
-            router: Router { node, host: host.clone() },
+            changes: router.node.signals.on_change(),
+            settling: async move { settle_work(&own_router).await }.boxed_local(),
+            router,
             address,
             paused_until_ms: 0,
             leaving_since_ms: None,
             links: Links::default(),
+            features: FeatureLevel::NEWEST,
             host,
             control: Vec::new(),
             forwarded: Vec::new(),
@@ -82,7 +91,7 @@ impl Process {
         for incoming in network.listeners.insert(self.address, Vec::new()).unwrap_or_default() {
             match incoming {
                 Incoming::Control(end) => {
-                    end.send(network, Message::Report(node.report(now).into()));
+                    end.send(network, report_of(node, self.features, now));
                     self.control.push(end);
                 }
                 Incoming::Follow(request, end) => self.streams.accept(node, request, end, now),
@@ -91,7 +100,11 @@ impl Process {
         }
         let changed = self.changes.has_changed();
         self.changes.mark_unchanged();
-        self.control.retain(|end| serve_control(node, end, changed, now, network).is_ok());
+        let was_primary = node.view().led_shard().is_some();
+        self.control.retain(|end| serve_control(node, end, changed, self.features, now, network).is_ok());
+        if !was_primary && node.view().led_shard().is_some() && node.log.unresolved_work() > 0 {
+            outcomes.reach(Outcome::WorkTakenOver);
+        }
         self.streams.step(node, self.address, now, network, outcomes);
         if network.now_ms.is_multiple_of(Upkeep::INTERVAL_MS) {
             while self.upkeep.step(node, now) {}
@@ -100,19 +113,11 @@ impl Process {
 
         self.links.receive(node, network, outcomes);
         let is_awake = |network: &Network| self.host.true_ms() == network.now_ms;
-        self.forwarded.retain_mut(|connection| {
-            while is_awake(network) {
-                match connection.run_next(&self.router, network, ledger) {
-                    Ok(true) => {}
-                    Ok(false) => break,
-                    Err(Closed) => return false,
-                }
-            }
-            if is_awake(network) {
-                connection.answer(network, outcomes);
-            }
-            true
-        });
+        self.forwarded
+            .retain_mut(|connection| connection.step(&self.router, network, ledger, outcomes, is_awake).is_ok());
+        if is_awake(network) {
+            ledger.watch(node, || (&mut self.settling).now_or_never());
+        }
     }
 
     pub fn send_forwarded(&mut self, network: &mut Network) {
@@ -120,10 +125,15 @@ impl Process {
     }
 }
 
+fn report_of(node: &Node, features: FeatureLevel, now: Now) -> Message {
+    Message::Report(Report { features, ..node.report(now) }.into())
+}
+
 fn serve_control(
     node: &Node,
     end: &End<Message, Message>,
     mut report: bool,
+    features: FeatureLevel,
     now: Now,
     network: &mut Network,
 ) -> Result<(), Closed> {
@@ -136,7 +146,7 @@ fn serve_control(
         report = true;
     }
     if report {
-        end.send(network, Message::Report(node.report(now).into()));
+        end.send(network, report_of(node, features, now));
     }
     Ok(())
 }

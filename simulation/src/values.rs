@@ -1,10 +1,16 @@
 //! The kinds of value that clients write. Each write leaves its own number in the value, so that it can be traced.
 
+use std::{
+    collections::BTreeMap,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+};
+
 use rand::{RngExt, rngs::StdRng};
 use ringcache_node::{resp::Value, state::Node};
-use ringcache_store::{Authority, Deadline, Hash, Journal, Key, List, Set, SortedSet, Txn};
+use ringcache_store::{Authority, Entry, Hash, Journal, Key, Kind, List, ScanCursor, Set, SortedSet, Txn};
+use ringcache_topology::Slot;
 
-/// Deadlines are later than this, so nothing expires in a run.
+/// Deadlines are later than this, so none of these keys expires in a run.
 const FAR_MS: u64 = 1 << 40;
 
 /// The number of one write.
@@ -135,18 +141,37 @@ impl Name {
     pub fn stored(&self, node: &Node) -> Contents {
         self.look(node, |txn, key| self.shape.stored(txn, key).unwrap_or_default())
     }
+}
 
-    /// The deadlines of the key's fields, in order, and then its own.
-    pub fn deadlines(&self, node: &Node) -> Vec<Deadline> {
-        self.look(node, |txn, key| {
-            let hash = txn.inspect::<Hash>(key).ok().flatten().unwrap_or_default();
-            let mut deadlines: Vec<_> = hash.iter().map(|field| field.deadline).collect();
-            drop(hash);
-            deadlines.sort_unstable_by_key(|deadline| deadline.0);
-            deadlines.extend(txn.peek(key).map(|entry| entry.deadline()));
-            deadlines
-        })
+/// Every key in a node's store by its database and name, with a digest of its value and deadlines.
+pub fn dump(node: &Node) -> BTreeMap<(u8, Vec<u8>), u64> {
+    let (session, mut all) = (node.store.session(1, Authority::Borrowed, ()), BTreeMap::new());
+    for slot in Slot::all().map(Slot::number).filter(|&slot| node.store.may_hold_keys(slot)) {
+        session.scan(slot, ScanCursor::default(), |entry| {
+            all.insert((entry.db(), entry.key().into()), digest(entry));
+            true
+        });
     }
+    all
+}
+
+/// It does not depend on the order of a hash's or a set's members, which differs between nodes.
+fn digest(entry: Entry<'_>) -> u64 {
+    fn of(item: impl std::hash::Hash) -> u64 {
+        BuildHasherDefault::<DefaultHasher>::default().hash_one(item)
+    }
+    fn sum(items: impl Iterator<Item: std::hash::Hash>) -> u64 {
+        items.map(of).fold(0, u64::wrapping_add)
+    }
+    const KIND: &str = "the entry has said its kind";
+    let contents = match entry.kind() {
+        Kind::String => of(entry.value()),
+        Kind::Hash => sum(entry.collection::<Hash>(1).expect(KIND).iter().map(|it| (it.name, it.value, it.deadline.0))),
+        Kind::Set => sum(entry.collection::<Set>(1).expect(KIND).iter()),
+        Kind::SortedSet => sum(entry.collection::<SortedSet>(1).expect(KIND).iter().map(|it| (it.0, it.1.to_bits()))),
+        Kind::List => sum(entry.collection::<List>(1).expect(KIND).iter().enumerate()),
+    };
+    of((entry.kind().name(), contents, entry.deadline().0))
 }
 
 impl std::fmt::Display for Name {

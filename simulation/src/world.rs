@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, net::IpAddr};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use ringcache_node::state::Route;
 use ringcache_planner::{Desired, Goal};
-use ringcache_topology::{MoveId, MovePhase, Role, Slot};
+use ringcache_topology::{FeatureLevel, MoveId, MovePhase, Role, Slot};
 
 use crate::{
     clients::Clients,
@@ -17,6 +17,7 @@ use crate::{
     pairs::PAIRS,
     pods::Pods,
     process::Process,
+    values,
 };
 
 const TICK_MS: u64 = 10;
@@ -46,6 +47,9 @@ impl World {
         let (profile, mut rng) = (FaultProfile::of(seed), StdRng::seed_from_u64(seed));
         let goal = Goal::new(profile.first_spec(&mut rng));
         let (cuts, listeners) = Default::default();
+        let (mut clients, mut ledger) = (Clients::default(), Ledger::new(profile != FaultProfile::Wild));
+        clients.are_evicted = goal.desired.settings.max_entries.is_some();
+        ledger.expects_certainty &= defect != Some(Defect::NoTwoPhaseCommit);
         Self {
             profile,
             network: Network { now_ms: 0, max_delay_ms: rng.random_range(0..40), rng, cuts, listeners },
@@ -55,8 +59,8 @@ impl World {
             goal,
             processes: BTreeMap::new(),
             pods: Pods::default(),
-            clients: Clients::default(),
-            ledger: Ledger::new(profile != FaultProfile::Wild),
+            clients,
+            ledger,
             defect,
             finished_move: MoveId::default(),
         }
@@ -119,7 +123,7 @@ impl World {
 
     fn begin(&mut self) -> Result<(), String> {
         self.converge(0)?;
-        self.clients.create_pairs(self.processes.values().next().ok_or("no processes")?);
+        self.clients.create_keys(self.processes.values().next().ok_or("no processes")?);
         self.converge(0)
     }
 
@@ -127,13 +131,32 @@ impl World {
         // That is longer than any fault lasts, or a primary takes to tidy up.
         self.converge(5 * TIMEOUT_MS)?;
         self.read_everything()?;
-        if self.ledger.expects_no_loss {
-            self.ledger.pairs.check_atomicity()?;
-        }
+        self.check_idle()?;
         self.note(format!("{} writes were acknowledged", self.ledger.acknowledged));
         self.note(format!("the digest of the traffic is {:016x}", self.ledger.digest()));
         (0..self.ledger.undone).for_each(|_| self.outcomes.reach(Outcome::UndoneWrite));
+        // A key that expires just now has not yet left the replicas.
+        for _ in 0..TIMEOUT_MS * 4 / TICK_MS {
+            if self.compare_replicas().is_ok() {
+                break;
+            }
+            self.tick()?;
+        }
         self.compare_replicas()
+    }
+
+    /// No work across shards may be left over once the faults and the clients have stopped.
+    fn check_idle(&mut self) -> Result<(), String> {
+        (0..TIMEOUT_MS / TICK_MS).try_for_each(|_| self.tick())?;
+        for node in self.processes.values().map(Process::node) {
+            let stats = node.store.stats();
+            (0..stats.expirations.min(1)).for_each(|_| self.outcomes.reach(Outcome::Expiry));
+            (0..stats.evictions.min(1)).for_each(|_| self.outcomes.reach(Outcome::Eviction));
+            if node.locks.any() || node.log.unresolved_work() > 0 {
+                return Err(format!("{} is left with work across shards", node.name));
+            }
+        }
+        Ok(())
     }
 
     /// Runs until the cluster has been ready, and no client has been waiting, for more than `steady_ms`.
@@ -155,7 +178,7 @@ impl World {
 
     fn read_everything(&mut self) -> Result<(), String> {
         let member = self.operator.record.members().next().ok_or("no members")?;
-        let expected = self.clients.reads + self.ledger.keys.len() + PAIRS;
+        let expected = self.clients.reads + self.ledger.keys.len() + PAIRS + 2;
         self.clients.read_all(&self.processes[&member.endpoint.host], &self.ledger);
         self.converge(0)?;
         if self.clients.reads == expected { Ok(()) } else { Err("nobody serves some of the keys".into()) }
@@ -164,7 +187,7 @@ impl World {
     pub(crate) fn stop(&mut self, address: IpAddr) {
         self.network.listeners.remove(&address);
         if let Some(process) = self.processes.remove(&address) {
-            self.clients.disconnect(process.node().incarnation, &mut self.ledger);
+            self.clients.disconnect(process.node().incarnation);
         }
     }
 
@@ -195,6 +218,9 @@ impl World {
         let Self { network, ledger, outcomes, .. } = self;
         for process in self.processes.values_mut() {
             process.links.repeats_sets = self.defect == Some(Defect::RepeatedSets);
+            if self.defect == Some(Defect::NoTwoPhaseCommit) {
+                process.features = FeatureLevel::COLLECTIONS;
+            }
             if self.defect == Some(Defect::NoFencing) {
                 let (node, now) = (process.node(), process.now(network));
                 node.renew(&node.view(), now.clock_ms, now);
@@ -245,22 +271,13 @@ impl World {
     }
 
     fn compare_replicas(&self) -> Result<(), String> {
-        let contents = |process: &Process| {
-            let stored = self
-                .ledger
-                .keys
-                .iter()
-                .map(|key| (key.name.stored(process.node()), key.name.deadlines(process.node())));
-            (stored.collect::<Vec<_>>(), process.node().store.stats().entries)
-        };
         for shard in &self.operator.record.shards {
-            let primary = contents(&self.processes[&shard.primary().ok_or("no primary")?.endpoint.host]);
-            let mut held = self.ledger.keys.iter().zip(&primary.0).filter(|(_, (contents, _))| !contents.is_empty());
-            if let Some((stray, _)) = held.find(|(key, _)| !shard.slots.contains(key.slot)) {
-                return Err(format!("shard {} has kept {}", shard.id, stray.name));
+            let primary = values::dump(self.processes[&shard.primary().ok_or("no primary")?.endpoint.host].node());
+            if let Some((_, stray)) = primary.keys().find(|(_, name)| !shard.slots.contains(Slot::of(name))) {
+                return Err(format!("shard {} has kept {}", shard.id, stray.escape_ascii()));
             }
             for replica in shard.replicas().map(|member| &self.processes[&member.endpoint.host]) {
-                if replica.node().view().role() != Role::Replica || contents(replica) != primary {
+                if replica.node().view().role() != Role::Replica || values::dump(replica.node()) != primary {
                     return Err(format!("{} differs from its primary", replica.node().name));
                 }
             }

@@ -92,6 +92,6 @@ pub use policy::Policy;
 pub use session::{Authority, Session};
 pub use stats::Stats;
 pub use store::{Stalls, Store};
-pub use txn::{Demand, OverCapacity, Txn};
+pub use txn::{Demand, Detached, OverCapacity, Txn};
 pub use value::SHARED_STRING_BYTES;
 pub use watches::WatchToken;

@@ -46,8 +46,10 @@ impl FeatureLevel {
     pub const STRINGS: Self = Self(0);
     /// Collections, databases, partial writes to strings, scripts, messages, and work that spans shards.
     pub const COLLECTIONS: Self = Self(1);
+    /// Writes that are recorded so that they take effect once, and two-phase commit for work that spans shards.
+    pub const TRANSACTIONS: Self = Self(2);
     /// This release's level.
-    pub const NEWEST: Self = Self::COLLECTIONS;
+    pub const NEWEST: Self = Self::TRANSACTIONS;
 }
 
 /// Which keys a full cache may evict.
@@ -97,6 +99,11 @@ impl Settings {
     /// How long a request waits for its shard before it fails.
     pub fn request_timeout_ms(&self) -> u64 {
         self.failover_timeout_ms * 2 + 8000
+    }
+
+    /// How long a shard keeps the replies to a silent node's writes. It is far longer than that node repeats them.
+    pub fn record_lifetime_ms(&self) -> u64 {
+        self.request_timeout_ms() * 6
     }
 
     /// How long nodes wait for the operator to switch a sealed batch of slots, before they do so themselves.

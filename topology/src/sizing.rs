@@ -10,6 +10,12 @@ pub fn backlog_bytes(max_memory_bytes: u64) -> u64 {
     (max_memory_bytes / 16).clamp(MIB, 64 * MIB)
 }
 
+/// The replies to forwarded writes that a shard keeps until their senders have heard them. They are few and small while
+/// all is well, so the container has no room set aside for them.
+pub fn recorded_reply_bytes(max_memory_bytes: u64) -> u64 {
+    (max_memory_bytes / 16).clamp(8 * MIB, 64 * MIB)
+}
+
 /// Requests and replies in transit that all clients share. When it is used up they take turns.
 pub fn client_pool_bytes(max_memory_bytes: u64) -> u64 {
     8 * MIB + max_memory_bytes.min(LARGEST_VALUE_BYTES) / 2 + max_memory_bytes / 32

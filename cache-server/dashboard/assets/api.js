@@ -110,6 +110,9 @@ async function write(operation) {
 /** @returns {Promise<Overview>} */
 export const overview = () => call("cluster/overview");
 
+/** @returns {Promise<{groups: {keys: string[], perMinute: number}[]}>} */
+export const crossShard = () => call("cluster/cross-shard");
+
 /** @param {number} limit */
 export async function hotKeys(limit) {
   /** @type {{keys: {key: JsonBytes, rate: number}[], complete: boolean}} */

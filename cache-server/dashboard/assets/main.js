@@ -9,6 +9,7 @@ import { refreshHotKeys } from "./hot.js";
 import { ratesBetween } from "./rates.js";
 import { onRingHover, pickOnRing, showRing } from "./ring.js";
 import { onTableHover, pickInTable, showShards } from "./shards.js";
+import { refreshSpanningKeys } from "./spanning.js";
 import { assess, cacheName, totals } from "./summary.js";
 
 /** Each poll makes the node ask every other, so a large cache is polled less often. */
@@ -74,7 +75,7 @@ async function poll() {
       const overview = await api.overview();
       show(overview, last);
       [last, heard] = [overview, new Date()];
-      await refreshHotKeys();
+      await Promise.all([refreshHotKeys(), refreshSpanningKeys()]);
     } catch (error) {
       forget();
       if (error instanceof api.Unauthorized) {

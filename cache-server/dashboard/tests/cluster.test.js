@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { button, open, search, shows } from "./pages.js";
-import { batch, call, cluster, fill, standalone, until } from "./servers.js";
+import { batch, call, cluster, fill, send, standalone, until } from "./servers.js";
 
 /**
  * The shard whose arc is drawn where each slot lies.
@@ -161,5 +161,16 @@ test("the page says so while its own node is gone, and carries on when it is bac
   await shows(page.locator("#outcome"), "The search stopped: the node does not answer.");
   await node.start();
   await shows(page.locator("#state, #problems, .hub"), "Healthy||0 keys in 1 shard");
+  assert.deepEqual(offences, []);
+});
+
+test("keys that are used together across shards are named, as text", async (t) => {
+  const demo = await cluster(t, { shards: 2, replicasPerShard: 0 });
+  const { page, offences } = await open(t, demo.url);
+  await shows(page.locator("#state"), "Healthy");
+  assert.equal(await page.locator("#spanning").isVisible(), false);
+  const order = `EVAL "redis.call('SET', '<b>order:' .. redis.call('INCR', KEYS[1]), 1)" 1 next-id`;
+  await send(demo.respPort, Array(1000).fill(order));
+  await shows(page.locator("#spanning:visible .key"), "<b>order:*|next-id");
   assert.deepEqual(offences, []);
 });

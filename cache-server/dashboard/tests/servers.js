@@ -165,6 +165,7 @@ export async function cluster(scope, spec) {
   return {
     /** Of the first node, which is in shard 0. */
     url: `http://127.0.0.1:${base + 12}`,
+    respPort: base + 10,
     edit,
     /** @returns {Promise<{shards: {primary: string, slots: [number, number][]}[]}>} */
     ring: () => read("/ring.json"),

@@ -158,6 +158,9 @@ impl Connection<'_> {
             self.flush_if_full().await?;
             self.step().await;
         }
+        if self.pipeline.has_run_out_of_time() {
+            self.note_lost_time(started);
+        }
         self.note_duration(requests, started);
         Ok(())
     }
@@ -193,11 +196,16 @@ impl Connection<'_> {
         RequestDeadline::after(self.delays.before_ms(self.window_start_bytes))
     }
 
+    /// For requests that have waited in vain. Those behind them have waited too.
+    #[cold]
+    fn note_lost_time(&mut self, started: Instant) {
+        self.delays.note(started.elapsed().as_millis() as u64, || self.socket.arrived_bytes());
+    }
+
     #[inline]
     fn note_duration(&mut self, requests: Range<usize>, started: Instant) {
         let (took, batch, entry) = (started.elapsed(), &self.socket.input.batch, &self.client.entry);
         let (micros, first, any) = (took.as_micros() as u64, requests.start, !requests.is_empty());
-        self.delays.note(micros / 1000, || self.socket.arrived_bytes());
         self.frontend.latencies.record(entry.id, batch.command_runs(requests), took);
         if micros >= slowlog::THRESHOLD_MICROS && any {
             self.frontend.clients.slowlog.lock().record(
@@ -219,9 +227,7 @@ impl Connection<'_> {
             return Ok(());
         }
         let started = Instant::now();
-        let outcome = router.await_topology(self.deadline()).await;
-        self.delays.note(started.elapsed().as_millis() as u64, || self.socket.arrived_bytes());
-        outcome
+        router.await_topology(self.deadline()).await.inspect_err(|_| self.note_lost_time(started))
     }
 
     /// Serves a request that is not part of a run of data commands, with the checks before it and the notes after.
@@ -256,7 +262,11 @@ impl Connection<'_> {
         // A reply such as that of ECHO is as large as its request.
         let request_bytes = self.socket.input.batch.get(index).args_from(1).map(<[u8]>::len).sum();
         self.socket.out.reserve(if queued { 0 } else { request_bytes }).await;
-        self.serve_one(index).await?;
+        let mut deadline = self.deadline();
+        self.serve_one(index, &mut deadline).await?;
+        if deadline.has_run_out() {
+            self.note_lost_time(started);
+        }
         if login {
             admission.note_login(address, self.socket.out.buffer.get(start) != Some(&b'-'));
         }
@@ -276,8 +286,7 @@ impl Connection<'_> {
         Ok(())
     }
 
-    async fn serve_one(&mut self, index: usize) -> Result<(), Closing> {
-        let mut deadline = self.deadline();
+    async fn serve_one(&mut self, index: usize, deadline: &mut RequestDeadline) -> Result<(), Closing> {
         let Self { frontend, client, transaction, .. } = self;
         let request = self.socket.input.batch.get(index);
         let (who, start) = (Requester::of(client), self.socket.out.buffer.len());
@@ -335,7 +344,7 @@ impl Connection<'_> {
                 return self.wait_for_fill(index, waiting).await;
             }
             Action::Data(_) | Action::Script(_) | Action::Whole(_) => {
-                spread(router, request, who, &mut client.written, &mut deadline, &mut self.socket.out).await;
+                spread(router, request, who, &mut client.written, deadline, &mut self.socket.out).await;
                 Outcome::Ok(())
             }
         };

@@ -49,7 +49,7 @@ impl Collector for NodeMetrics {
             ("cache_forwarded_requests", "Commands passed on to another node", node.totals.forwarded.load(Relaxed)),
             (
                 "cache_cross_shard_operations",
-                "Scripts, commands and transactions that had to hold keys at their primaries",
+                "Scripts, commands and transactions that this primary has led across shards",
                 node.totals.cross_shard.load(Relaxed),
             ),
             ("cache_refused_connections", "Clients turned away at the limit", clients.refused()),

@@ -3,6 +3,7 @@
 mod batch;
 mod cluster;
 mod commands;
+mod cross_shard;
 mod dashboard;
 mod database;
 mod error;
@@ -75,6 +76,7 @@ pub fn api(frontend: Arc<Frontend>) -> Site {
         .route("/cache/{*key}", value)
         .route("/leases/{*key}", post(leases::get).put(leases::fill).delete(leases::release))
         .route("/cluster/hot-keys", get(hot_keys::list))
+        .route("/cluster/cross-shard", get(cross_shard::list))
         .route("/keys", get(listing::keys))
         .route("/flush", post(listing::flush))
         .route("/batch", post(batch::run))

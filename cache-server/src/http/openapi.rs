@@ -12,7 +12,8 @@ use utoipa::{
 };
 
 use super::{
-    ApiError, batch, cluster, database::Database, hot_keys, inspect, leases, listing, overview, shapes, values,
+    ApiError, batch, cluster, cross_shard, database::Database, hot_keys, inspect, leases, listing, overview, shapes,
+    values,
 };
 
 #[derive(OpenApi)]
@@ -22,7 +23,8 @@ use super::{
     paths(
         values::read, values::write, values::post, values::delete, values::increment, values::expire,
         leases::get, leases::fill, leases::release, listing::keys, listing::flush, batch::run, inspect::key,
-        hot_keys::list, overview::get, cluster::health, cluster::info, cluster::stats, cluster::locate, get,
+        hot_keys::list, cross_shard::list, overview::get, cluster::health, cluster::info, cluster::stats,
+        cluster::locate, get,
     ),
     components(schemas(ApiError, Database, shapes::Type)),
 )]

@@ -19,11 +19,10 @@ use super::Peering;
 use crate::routing::{
     Obstacle,
     forward::{self, Answer, Delivery},
+    link::{self, Breach},
 };
 
 const WATCHDOG_INTERVAL: Duration = Duration::from_millis(50);
-/// How long a node that has stopped being a primary gets to answer what it was already sent.
-const DEMOTED_GRACE_MS: u64 = 250;
 
 /// A frame, and who waits for its answer. A client has at most one in each link, which bounds the queue.
 type Job = (Vec<u8>, oneshot::Sender<Delivery>);
@@ -144,20 +143,16 @@ async fn exchange(
     }
 }
 
-/// Ends when the link should: its peer is no longer serving, or has not answered for as long as a request waits.
+/// Ends when the link should.
 async fn watchdog(peering: &Peering, peer: Incarnation, in_flight: &InFlight) -> io::Error {
     loop {
         tokio::time::sleep(WATCHDOG_INTERVAL).await;
-        let view = peering.node.snapshot();
-        let shards = view.topology.shards.iter().filter(|shard| !shard.is_electing());
-        let serving = shards.filter_map(|shard| shard.primary()).any(|primary| primary.incarnation == peer);
-        let idle = in_flight.waiters.lock().is_empty();
-        let silent_ms = peering.clock.clock_ms().saturating_sub(in_flight.heard_ms.load(Relaxed));
-        if !serving && (idle || silent_ms > DEMOTED_GRACE_MS) {
-            return io::Error::other("the peer is no longer a primary");
-        }
-        if !idle && silent_ms > view.settings().request_timeout_ms() {
-            return io::ErrorKind::TimedOut.into();
+        let is_due = !in_flight.waiters.lock().is_empty();
+        let overdue_ms = is_due.then(|| peering.clock.clock_ms().saturating_sub(in_flight.heard_ms.load(Relaxed)));
+        match link::judge(&peering.node.snapshot(), peer, overdue_ms) {
+            Ok(()) => {}
+            Err(Breach::NoLongerPrimary) => return io::Error::other("the peer is no longer a primary"),
+            Err(Breach::Silent) => return io::ErrorKind::TimedOut.into(),
         }
     }
 }

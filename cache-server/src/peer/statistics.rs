@@ -65,6 +65,6 @@ pub(super) async fn serve(reporter: &Reporter, mut reader: FrameReader, mut writ
     loop {
         reader.next().await?;
         reporter.note_resident_bytes();
-        writer.send(&serde_json::to_vec(&reporter.node.own_statistics())?).await?;
+        writer.send(&serde_json::to_vec(&reporter.node.own_statistics(reporter.clock.now().clock_ms))?).await?;
     }
 }

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use ringcache_e2e::{
-    checker::{Checker, Rivals, Route},
+    checker::{Checker, Rivals, Route, Transfers},
     data::{self, Writer},
     kind::Order,
     proxy::Proxy,
@@ -29,6 +29,7 @@ const BATCH: usize = 500;
 struct State {
     checker: Option<Checker>,
     rivals: Option<Rivals>,
+    transfers: Option<Transfers>,
     soak: Option<Soak>,
     relay: Option<Proxy>,
     writer: Option<Writer>,
@@ -60,7 +61,8 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-fn obey(order: Order, State { checker, rivals, soak, relay, writer, authority, stalled }: &mut State) -> Result<Value> {
+fn obey(order: Order, state: &mut State) -> Result<Value> {
+    let State { checker, rivals, transfers, soak, relay, writer, authority, stalled } = state;
     let route = |target| Route { target, authority: authority.clone() };
     Ok(match order {
         Order::Start { target, keys } => {
@@ -117,6 +119,11 @@ fn obey(order: Order, State { checker, rivals, soak, relay, writer, authority, s
             Value::Null
         }
         Order::FinishRivals => json!(rivals.take().context("no rivals are writing")?.finish()),
+        Order::StartTransfers(target) => {
+            *transfers = Some(Transfers::start(&route(target)));
+            Value::Null
+        }
+        Order::FinishTransfers => json!(transfers.take().context("no transfers are running")?.finish()),
         Order::Relay { port, upstream, round_trip } => {
             let upstream = (upstream.host, upstream.port).to_socket_addrs()?.next().context("it has no address")?;
             *relay = Some(Proxy::between(TcpListener::bind(("0.0.0.0", port))?, upstream, round_trip));

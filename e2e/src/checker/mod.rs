@@ -6,6 +6,7 @@
 mod model;
 mod rivals;
 mod route;
+mod transfers;
 mod worker;
 
 use std::{
@@ -21,13 +22,12 @@ use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionI
 pub use rivals::{Rivals, Succession};
 pub use route::Route;
 use serde::{Deserialize, Serialize};
+pub use transfers::Transfers;
 use worker::Worker;
 
 use crate::wait;
 
 const WORKERS: usize = 4;
-/// Each worker has one request under way, which a primary that fails can leave in doubt.
-pub const UNCERTAIN_PER_FAILURE: u64 = WORKERS as u64;
 /// A checker that nobody finishes stops by itself.
 const LONGEST_RUN: Duration = Duration::from_secs(20 * 60);
 
@@ -62,7 +62,7 @@ pub struct Tally {
     pub wrong_counters: u64,
     /// Error replies that the server does not have to give.
     pub errors: u64,
-    /// Increments and deletes that the server said it could not vouch for.
+    /// Writes that the server said it could not vouch for.
     pub uncertain: u64,
     pub disconnects: u64,
     /// The longest wait for a reply on the plain port.
@@ -76,17 +76,16 @@ impl Tally {
         self.misses + self.stale + self.resurrected + self.wrong_counters
     }
 
-    /// No more than `most_uncertain` replies may have been UNCERTAIN. After planned changes that is none.
+    /// Connections may have broken, but every reply was a result, and a true one.
     #[track_caller]
-    pub fn assert_nothing_lost(&self, most_uncertain: u64) {
-        assert!(self.operations > 0 && self.lost() == 0 && self.errors == 0, "{self:#?}");
-        assert!(self.uncertain <= most_uncertain, "more than {most_uncertain} replies were UNCERTAIN: {self:#?}");
+    pub fn assert_nothing_lost(&self) {
+        assert!(self.operations > 0 && self.lost() == 0 && self.errors == 0 && self.uncertain == 0, "{self:#?}");
     }
 
     /// The clients noticed nothing at all.
     #[track_caller]
     pub fn assert_flawless(&self) {
-        self.assert_nothing_lost(0);
+        self.assert_nothing_lost();
         assert!(self.disconnects == 0, "{self:#?}");
     }
 }

@@ -105,7 +105,7 @@ impl Worker {
     }
 
     /// `None` if there was no clear answer.
-    fn request<T: FromRedisValue>(&mut self, command: &Cmd, repeatable: bool) -> Option<T> {
+    fn request<T: FromRedisValue>(&mut self, command: &Cmd) -> Option<T> {
         let started = Instant::now();
         let outcome = self.connection.take().map_or_else(|| self.connect(), Ok);
         let outcome = outcome.and_then(|connection| command.query(&mut **self.connection.insert(connection)));
@@ -123,15 +123,14 @@ impl Worker {
                 self.connection = None;
                 thread::sleep(Duration::from_millis(20));
             }
-            Some("UNCERTAIN") if !repeatable => self.record(error.to_string(), |tally| &mut tally.uncertain),
+            Some("UNCERTAIN") => self.record(error.to_string(), |tally| &mut tally.uncertain),
             Some(_) => self.record(error.to_string(), |tally| &mut tally.errors),
         }
         None
     }
 
     fn write(&mut self, index: usize, command: &Cmd, state: State) {
-        // After a crash the server can tell whether a SET survived, but not what a DEL would have counted.
-        match self.request::<()>(command, state.is_some()) {
+        match self.request::<()>(command) {
             Some(()) => self.keys[index] = Expectation::new(state),
             None => self.keys[index].doubt(state),
         }
@@ -143,7 +142,7 @@ impl Worker {
         match rand::random_range(0..10) {
             // A cluster client sends a request again when its connection breaks, which would count twice.
             _ if is_counter(index) && self.uses_cluster_port().is_none() => {
-                match self.request::<u64>(cmd("INCR").arg(key), false) {
+                match self.request::<u64>(cmd("INCR").arg(key)) {
                     Some(count) => {
                         self.observe(index, count.checked_sub(1));
                         self.keys[index] = Expectation::new(Some(count));
@@ -157,12 +156,12 @@ impl Worker {
             }
             4 if !is_counter(index) => self.write(index, cmd("DEL").arg(key), None),
             5 if !is_counter(index) => {
-                if let Some(deadline) = self.request::<i64>(cmd("PEXPIRETIME").arg(key), true) {
+                if let Some(deadline) = self.request::<i64>(cmd("PEXPIRETIME").arg(key)) {
                     self.observe(index, (deadline != -2).then(|| (deadline as u64).wrapping_sub(DEADLINE_BASE_MS)));
                 }
             }
             _ => {
-                if let Some(value) = self.request(cmd("GET").arg(key), true) {
+                if let Some(value) = self.request(cmd("GET").arg(key)) {
                     self.observe(index, self.state_of(index, value));
                 }
             }

@@ -70,6 +70,8 @@ pub enum Order {
         new: Target,
     },
     FinishRivals,
+    StartTransfers(Target),
+    FinishTransfers,
     /// From now on, pass connections to this port on to `upstream`, over a link with this round trip.
     Relay {
         port: u16,

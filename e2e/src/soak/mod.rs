@@ -1,8 +1,9 @@
 //! A seeded mix of demanding clients, to be run against a Quorum cache while its nodes are killed, frozen and scaled.
 //!
-//! [`faults`] says what is done to the cache. [`Soak`] runs the clients: `loads` press on the nodes' memory, and
-//! `registers` write contested keys, whose `history` is checked for linearizability at the end.
+//! [`faults`] says what is done to the cache. [`Soak`] runs the clients: `loads` press on the nodes' memory,
+//! `business` spans shards, and `registers` write contested keys, whose `history` is checked for linearizability at the end.
 
+mod business;
 pub mod faults;
 mod history;
 mod loads;
@@ -45,7 +46,7 @@ pub struct Plan {
     /// A node at which no fault is aimed. It gets every kind of client, and may cut none off.
     pub spared: Target,
     pub http_port: u16,
-    /// The other nodes. Each gets a client that writes the contested keys.
+    /// The other nodes. Each gets a client that writes the contested keys, and one of the bank or the queue.
     pub exposed: Vec<Target>,
 }
 
@@ -81,12 +82,13 @@ pub struct Soak {
 impl Soak {
     pub fn start(plan: &Plan) -> Self {
         let writer: Load = ("writer", 5, registers::write);
-        let spared = [writer, writer].into_iter().chain(LOADS).map(|load| (load, &plan.spared, true));
+        let (bank, queue): (Load, Load) = (("bank", 50, business::bank), ("queue", 50, business::queue));
+        let exposed = plan.exposed.iter().zip([bank, queue].into_iter().cycle());
+        let exposed = exposed.flat_map(|(target, load)| [(writer, target, false), (load, target, false)]);
+        let spared = [writer, writer, bank, queue].into_iter().chain(LOADS).map(|load| (load, &plan.spared, true));
         let shared = Arc::<Shared>::default();
         let mut clients = Vec::new();
-        for ((name, rest_ms, round), target, is_spared) in
-            spared.chain(plan.exposed.iter().map(|it| (writer, it, false)))
-        {
+        for ((name, rest_ms, round), target, is_spared) in spared.chain(exposed) {
             let mut session = Session {
                 name: format!("{name} {}", clients.len()),
                 random: StdRng::seed_from_u64(plan.seed << 8 | clients.len() as u64),

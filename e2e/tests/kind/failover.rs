@@ -1,7 +1,7 @@
 //! Crashes, freezes, partitions and outages.
 
 use ringcache_e2e::{
-    checker::{Succession, Target, UNCERTAIN_PER_FAILURE},
+    checker::{Succession, Target},
     kind::{Cache, Frozen, Kubectl, Order, Partition, signal_container},
     wait,
 };
@@ -21,7 +21,7 @@ fn survives<T>(cache: &Cache, fault: impl FnOnce(&str) -> T) {
     drop(lasting);
     cache.wait_ready();
     let tally = cache.finish_checker();
-    tally.assert_nothing_lost(UNCERTAIN_PER_FAILURE);
+    tally.assert_nothing_lost();
     assert_eq!(tally.disconnects, 0, "{tally:#?}");
 }
 

@@ -95,5 +95,5 @@ fn primaries_are_spread_from_the_start_and_again_after_a_failover() {
     cache.wait_ready();
     cache.start_checker(cache.service(), KEYS);
     wait::until("a hand-over", are_apart);
-    cache.finish_checker().assert_nothing_lost(0);
+    cache.finish_checker().assert_nothing_lost();
 }

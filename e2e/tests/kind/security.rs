@@ -135,7 +135,7 @@ fn tls_is_switched_on_changes_its_ca_and_is_switched_off_with_no_key_lost() {
     change("");
     cache.start_checker(service.clone(), KEYS);
     change("tls: {secretName: old, allowPlaintext: true}");
-    cache.finish_checker().assert_nothing_lost(0);
+    cache.finish_checker().assert_nothing_lost();
     wait::until_ok("a write", || cache.try_command(&service, "SET kept yes"));
 
     let before = processes();

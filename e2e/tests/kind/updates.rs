@@ -31,7 +31,7 @@ fn a_new_image_and_more_memory_roll_out_and_a_bad_image_stops_at_one_pod() {
     cache.wait_ready();
     let replaced = cache.pod_fields(".metadata.uid").iter().filter(|uid| !before.contains(uid)).count();
     assert_eq!(replaced, 1);
-    cache.finish_checker().assert_nothing_lost(0);
+    cache.finish_checker().assert_nothing_lost();
 }
 
 #[test]

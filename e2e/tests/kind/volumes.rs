@@ -30,7 +30,7 @@ fn a_running_cache_gets_volumes_that_outlast_hibernation_and_go_only_with_a_scal
     cache.start_checker(cache.service(), 2000);
     apply("1Gi", "");
     cache.wait_ready();
-    cache.finish_checker().assert_nothing_lost(0);
+    cache.finish_checker().assert_nothing_lost();
     assert_eq!(claims(".metadata.name"), "data-demo-shard-0-0 data-demo-shard-0-1");
     let (first_claims, pods) = (claims(".metadata.uid"), cache.pod_fields(".metadata.uid"));
 

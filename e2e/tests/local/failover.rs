@@ -1,7 +1,7 @@
 //! Replication and failover with real processes.
 
 use ringcache_e2e::{
-    checker::{Checker, UNCERTAIN_PER_FAILURE},
+    checker::Checker,
     local::{LocalCluster, http},
     process::Signal,
     wait,
@@ -20,7 +20,7 @@ fn a_killed_primary_comes_back_as_a_replica_and_its_sibling_resumes() {
     let checker = Checker::start(&cluster.replicas(0)[0].target(), KEYS, PACE);
     let killed = cluster.fail_over(0, |primary| primary.signal(Signal::KILL));
     cluster.wait_ready();
-    checker.finish().assert_nothing_lost(UNCERTAIN_PER_FAILURE);
+    checker.finish().assert_nothing_lost();
 
     let primary = cluster.primary(0);
     assert_ne!(primary.name, killed.name);
@@ -46,7 +46,7 @@ fn a_thawed_primary_keeps_no_write_to_itself() {
     assert!(direct.reply().starts_with("-MOVED"));
     Wire::to(cluster.primary(0).ports.plain).expect(&[("MGET plain direct", "*2 $1 1 $-1")]);
     cluster.wait_ready();
-    checker.finish().assert_nothing_lost(UNCERTAIN_PER_FAILURE);
+    checker.finish().assert_nothing_lost();
 }
 
 #[test]

@@ -31,7 +31,7 @@ fn memory_and_replicas_change_with_the_keys_kept_even_with_no_replicas() {
         assert_eq!(cluster.primary(1).info("maxmemory"), cluster.ring().settings.max_memory_bytes.to_string());
     }
     assert_eq!(cluster.ring().settings.max_memory_bytes, 16 << 20);
-    checker.finish().assert_nothing_lost(0);
+    checker.finish().assert_nothing_lost();
 
     let pids = || cluster.nodes().into_iter().map(|node| node.pid).collect::<Vec<_>>();
     let before = pids();

@@ -6,7 +6,7 @@ use std::{
 };
 
 use ringcache_e2e::{
-    checker::{Checker, UNCERTAIN_PER_FAILURE},
+    checker::Checker,
     data,
     local::{LocalCluster, http},
     process::{self, Signal},
@@ -69,7 +69,7 @@ fn a_move_survives_the_death_of_its_source_and_its_target_and_a_change_of_mind()
     wait::until("a move", || !cluster.ring().moves.is_empty());
     cluster.edit(&spec(2, ""));
     cluster.wait_ready();
-    checker.finish().assert_nothing_lost(2 * UNCERTAIN_PER_FAILURE);
+    checker.finish().assert_nothing_lost();
     assert_on_the_ring(&cluster, 2);
 }
 

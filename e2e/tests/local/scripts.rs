@@ -1,6 +1,7 @@
 //! Scripts, and work that spans shards.
 
 mod across;
+mod at_scale;
 
 use std::thread;
 

@@ -1,9 +1,9 @@
-//! How long a connection's requests have waited behind its earlier ones, so that the bound on a request's wait counts
-//! from its arrival and not from its turn.
+//! How long a connection's requests have waited behind earlier ones that ran out of time. The bound on a request's wait
+//! counts that too, or a long pipeline to a shard that is down would take one timeout for each of its windows.
 
 use std::collections::VecDeque;
 
-/// Shorter delays are the time that work takes. Counting them would make a long pipeline fail while it makes progress.
+/// Shorter delays are the time that work takes.
 const LEAST_COUNTED_MS: u64 = 500;
 
 /// The recent delays of one connection, each with how much of the client's stream had arrived when it ended.

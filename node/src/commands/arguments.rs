@@ -27,7 +27,7 @@ impl<'a> Request<'a> {
     }
 
     /// Whether a word is the second of two keywords. It must be one of them.
-    pub(super) fn either(self, index: usize, [no, yes]: [&[u8]; 2]) -> Result<bool, CommandError> {
+    pub(crate) fn either(self, index: usize, [no, yes]: [&[u8]; 2]) -> Result<bool, CommandError> {
         match self.keyword(index).as_bytes() {
             word if word == no || word == yes => Ok(word == yes),
             _ => Err(CommandError::SYNTAX),

@@ -113,17 +113,6 @@ impl Batch {
         (0..self.len()).map(|index| self.get(index))
     }
 
-    /// Starts to load the memory that these requests will use.
-    #[inline]
-    pub fn prefetch(&self, indices: &[usize], store: &Store) {
-        let has_one_key = |&index: &usize| matches!(self.rows[index].command.keys, Keys::One);
-        if indices.iter().all(has_one_key) {
-            store.prefetch(indices.iter().map(|&index| self.args[self.args_before(index) + 1].place));
-        } else {
-            store.prefetch(indices.iter().flat_map(|&index| self.get(index).keys().map(|key| key.place)));
-        }
-    }
-
     /// Adds a copy of a request. Returns its index.
     #[inline]
     pub fn push<'w>(&mut self, words: impl IntoIterator<Item = &'w [u8]>, store: &Store, origin: Origin) -> usize {
@@ -229,6 +218,16 @@ pub struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
+    /// Starts to load the memory that these requests will use.
+    #[inline]
+    pub fn prefetch(requests: impl Iterator<Item = Self> + Clone, store: &Store) {
+        if requests.clone().all(|request| matches!(request.command.keys, Keys::One)) {
+            store.prefetch(requests.map(|request| request.args[1].place));
+        } else {
+            store.prefetch(requests.flat_map(|request| request.keys().map(|key| key.place)));
+        }
+    }
+
     /// The number of words, with the name.
     #[inline]
     pub fn words(self) -> usize {

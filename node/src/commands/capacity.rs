@@ -16,8 +16,13 @@ impl From<OverCapacity> for CommandError {
     }
 }
 
-/// Refuses a growing command for which the keys that may not be evicted leave no room.
-pub fn check_capacity<J: Journal>(txn: &mut Txn<'_, '_, J>, request: Request<'_>) -> Result<(), CommandError> {
+/// Refuses a growing command for which the keys that may not be evicted leave no room. The same work's earlier writes
+/// have added `promised_bytes` that are not in the store yet.
+pub fn check_capacity<J: Journal>(
+    txn: &mut Txn<'_, '_, J>,
+    request: Request<'_>,
+    promised_bytes: u64,
+) -> Result<(), CommandError> {
     let mut keys = request.keys();
     let Some(first) = keys.next() else { return Ok(()) };
     let string = |at| Demand::String(request.arg(at).len());
@@ -28,7 +33,7 @@ pub fn check_capacity<J: Journal>(txn: &mut Txn<'_, '_, J>, request: Request<'_>
         Stores::Nothing => return Ok(()),
         Stores::Pairs => {
             let pairs = request.key_positions().filter(|&at| at + 1 < request.words());
-            return Ok(txn.check_capacity(pairs.map(|at| (request.key(at), string(at + 1))))?);
+            return Ok(txn.check_capacity_beside(promised_bytes, pairs.map(|at| (request.key(at), string(at + 1))))?);
         }
         Stores::Value => (first, string(2)),
         Stores::ValueWithTtl(_) => (first, string(3)),
@@ -39,12 +44,17 @@ pub fn check_capacity<J: Journal>(txn: &mut Txn<'_, '_, J>, request: Request<'_>
         }
         Stores::Duplicate => (keys.next().unwrap_or(first), Demand::Footprint(footprint(first))),
         Stores::Union => (first, Demand::Footprint(keys.map(footprint).max().unwrap_or(0))),
+        Stores::Stated => (first, Demand::Footprint(request.integer(2)?.unsigned_abs())),
         Stores::Computed => (first, Demand::String(0)),
-        Stores::Sorted => return Ok(txn.check_capacity(keys.map(|destination| (destination, Demand::String(0))))?),
+        Stores::Sorted => {
+            return Ok(
+                txn.check_capacity_beside(promised_bytes, keys.map(|destination| (destination, Demand::String(0))))?
+            );
+        }
         Stores::Arguments => {
             let added = request.args_from(2).map(|word| word.len() + ARGUMENT_OVERHEAD_BYTES).sum::<usize>();
             (first, Demand::Added(added.max(1) as u64))
         }
     };
-    Ok(txn.check_capacity([demand])?)
+    Ok(txn.check_capacity_beside(promised_bytes, [demand])?)
 }

@@ -117,10 +117,19 @@ pub enum KeyUse {
     Presence,
     /// It replaces the key at this position with something that it makes of the others' values.
     Destination(u8),
+    /// It reads its first key, and replaces any other with something that it makes of that.
+    SourceThenDestination,
     /// It replaces its second key with the first one's value, in the database that its options name.
     CopyToKey,
     /// A [`KeyUse::CopyToKey`] that has turned out to name a database other than 0.
     CopyToDatabase,
+    /// It pops an element from its first list and pushes it to its second, at the ends that it names or else from the
+    /// right to the left.
+    MoveElement,
+    /// It moves the member that it names from its first set to its second.
+    MoveMember,
+    /// It works on the first of its counted keys that is there.
+    FirstFound,
     /// It moves its key to the database that the next argument names.
     MoveToDatabase,
     /// It reads its key or takes a lease on it, and may ask to wait for the one who has that.
@@ -129,8 +138,6 @@ pub enum KeyUse {
     FillLease,
     /// It says whether a watched key is unchanged. If it is not, the rest of the transaction does not run.
     CheckWatch,
-    /// It reads what the log holds of its keys, and counts as a write only to wait for the replicas.
-    ReadLog,
 }
 
 /// How the size of a command's reply becomes known, so that memory can be claimed for it.
@@ -171,6 +178,8 @@ pub enum Stores {
     Computed,
     /// Under the key after `STORE`, if there is one, a result that may be empty.
     Sorted,
+    /// A value that takes as many bytes as the argument after the key says.
+    Stated,
     /// About as much as its arguments, in the key's value.
     Arguments,
 }

@@ -1,13 +1,13 @@
-//! A primary's part in work that spans shards: the internal commands that hold keys, write to them and let them go.
+//! A primary's part in work that spans shards, as release 0.2 does it: the internal commands that hold keys, write to them and let them go.
 
 use ringcache_store::{DATABASES, Entry, Key, WatchToken};
 use ringcache_topology::{Offset, Slot};
 
-use super::{CommandError, Context, KeyUse, Keys, Outcome, Request, databases};
+use super::{CommandError, Context, KeyUse, Outcome, Request, databases};
 use crate::{
     log::effects::{self, Entries},
     resp::Value,
-    state::{Denial, HoldId, Holds},
+    state::{Denial, HoldId},
 };
 
 /// `slots id lease room [want key]…`: holds the keys for `lease` milliseconds, and answers with a [`Grant`]. It counts
@@ -49,6 +49,7 @@ impl Depth {
         let depth = move |at| match key_use {
             KeyUse::Presence => Self::Presence,
             KeyUse::Destination(position) if usize::from(position) == at => Self::Presence,
+            KeyUse::SourceThenDestination if at > 1 => Self::Presence,
             KeyUse::CopyToKey | KeyUse::CopyToDatabase if at == 2 => Self::Presence,
             _ => Self::Value,
         };
@@ -117,31 +118,21 @@ pub fn encode_slots(slots: impl Iterator<Item = u16>) -> Vec<u8> {
     slots.into_iter().flat_map(|slot| [slot.to_be_bytes(); 2]).flatten().collect()
 }
 
-/// Whether a request has to wait for work across shards. Its keys must be locked.
-#[inline(always)]
-pub fn must_wait(holds: &Holds, request: Request<'_>, clock_ms: u64) -> bool {
-    holds.any() && meets_hold(holds, request, clock_ms)
-}
-
-fn meets_hold(holds: &Holds, request: Request, clock_ms: u64) -> bool {
-    match request.command.keys {
-        Keys::Slots => request.command.key_use == KeyUse::Presence && holds.blocks_slots(request.slots(), clock_ms),
-        _ => request.keys().any(|key| holds.blocks(key.place, clock_ms)),
-    }
-}
-
 fn id(request: Request, at: usize) -> Result<HoldId, CommandError> {
     request.arg(at).try_into().map(|bytes| HoldId(u64::from_be_bytes(bytes))).map_err(|_| MALFORMED)
 }
 
 pub(super) fn hold(cx: &mut Context, request: Request) -> Outcome {
-    let (holds, id) = (&cx.node.holds, id(request, 2)?);
+    let (holds, id) = (cx.node.holds(), id(request, 2)?);
     let (lease_ms, room_bytes) = (request.integer(3)?.unsigned_abs(), request.integer(4)?.unsigned_abs());
     let wanted = request.args_from(5).step_by(2).zip(request.args_from(6).step_by(2)).map(|(want, name)| {
-        let ((want, database), key) = (Want::decode(want)?, cx.node.store.key(name));
+        let ((want, database), key) = (Want::decode(want)?, cx.node.store().key(name));
         cx.txn.holds(key.place.slot()).then_some((want, key.in_db(database)))
     });
     let wanted: Vec<(Want, Key)> = wanted.collect::<Option<_>>().ok_or(MALFORMED)?;
+    if wanted.iter().any(|(_, key)| cx.node.locks().blocks(key.place, None)) {
+        return Ok(_ = cx.reply.integer(0));
+    }
     match holds.acquire(id, wanted.iter().map(|(_, key)| key.place), cx.clock_ms, lease_ms) {
         Ok(()) => {}
         Err(Denial::Busy { ahead }) => return Ok(_ = cx.reply.integer(ahead)),
@@ -187,42 +178,42 @@ pub(super) fn commit(cx: &mut Context, request: Request) -> Outcome {
     let effects = Entries::decode(request.arg(4)).map_err(|_| MALFORMED)?.effects;
     let places = effects.iter().map(|effect| {
         let (database, name) = effect.key().filter(|_| effect.source().is_none())?;
-        Some(node.store.place(name).in_db(database)).filter(|place| cx.txn.holds(place.slot()))
+        Some(node.store().place(name).in_db(database)).filter(|place| cx.txn.holds(place.slot()))
     });
     let places: Vec<_> = places.collect::<Option<_>>().ok_or(MALFORMED)?;
-    let held = node.holds.renew(id, cx.clock_ms);
+    let held = node.holds().renew(id, cx.clock_ms);
     if held {
         for (effect, place) in effects.into_iter().zip(places) {
             cx.txn.apply(effect);
-            node.fill_leases.void(place);
-            node.holds.note_rewrite(Slot::wrapping(place.slot()), cx.clock_ms);
+            node.fill_leases().void(place);
+            node.holds().note_rewrite(Slot::wrapping(place.slot()), cx.clock_ms);
         }
     }
     if request.arg(3) == b"1" {
-        node.holds.release(id);
+        node.holds().release(id);
     }
     cx.reply.flag(held);
     Ok(())
 }
 
 pub(super) fn renew(cx: &mut Context, request: Request) -> Outcome {
-    cx.reply.flag(cx.node.holds.renew(id(request, 1)?, cx.clock_ms));
+    cx.reply.flag(cx.node.holds().renew(id(request, 1)?, cx.clock_ms));
     Ok(())
 }
 
 pub(super) fn release(cx: &mut Context, request: Request) -> Outcome {
-    cx.node.holds.release(id(request, 1)?);
+    cx.node.holds().release(id(request, 1)?);
     cx.reply.ok();
     Ok(())
 }
 
 pub(super) fn copied(cx: &mut Context, request: Request) -> Outcome {
-    cx.reply.flag(cx.node.log.replicas_at(Offset(request.integer(1)? as u64)) > 0);
+    cx.reply.flag(cx.node.log().replicas_at(Offset(request.integer(1)? as u64)) > 0);
     Ok(())
 }
 
 pub(super) fn age(cx: &mut Context, request: Request) -> Outcome {
-    match cx.node.holds.rewritten_ago_ms(request.slots(), cx.clock_ms) {
+    match cx.node.holds().rewritten_ago_ms(request.slots(), cx.clock_ms) {
         Some(age_ms) => cx.reply.integer(age_ms),
         None => cx.reply.null(),
     };

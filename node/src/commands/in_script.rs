@@ -31,7 +31,7 @@ pub fn select(cx: &mut Context, script: &mut ScriptConnection, request: Request)
 }
 
 pub fn time(cx: &mut Context, script: &mut ScriptConnection, _: Request) -> Outcome {
-    let micros = *script.unix_micros.get_or_insert_with(|| cx.node.scripts.unique_micros(cx.txn.now_ms()));
+    let micros = *script.unix_micros.get_or_insert_with(|| cx.node.scripts().unique_micros(cx.txn.now_ms()));
     cx.reply.bulks(&[(micros / 1_000_000).to_string(), (micros % 1_000_000).to_string()]);
     Ok(())
 }

@@ -99,9 +99,9 @@ fn shown_replicas<'v>(caller: &Caller, view: &'v View, report: &'v Report) -> Ve
 
 pub fn info(caller: &mut Caller, request: Request) -> Outcome {
     let (clients, node, now) = (caller.clients, caller.node, caller.now);
-    let (view, report, own) = (node.snapshot(), node.report(now), node.own_statistics());
+    let (view, report, own) = (node.snapshot(), node.report(now), node.own_statistics(now.clock_ms));
     let (clustered, own_max_bytes) = (caller.client.entry.port == Port::Cluster, node.store.limits().max_bytes);
-    let (shown, silent_nodes) = if clustered { (own.clone(), 0) } else { node.cache_statistics(&view) };
+    let (shown, silent_nodes) = if clustered { (own.clone(), 0) } else { node.cache_statistics(&view, now.clock_ms) };
     let offset = report.position.unwrap_or_default().offset;
     let (full_syncs, partial_syncs) = node.log.syncs();
     let mut out = Sections { request, text: String::new(), included: false };

@@ -45,7 +45,7 @@ pub fn decode_slots(bytes: &[u8]) -> impl Iterator<Item = Slot> + Clone {
 
 pub(super) fn acks(cx: &mut Context, request: Request) -> Outcome {
     let position = Position { term: Epoch(request.integer(2)? as u64), offset: Offset(request.integer(3)? as u64) };
-    let log = &cx.node.log;
+    let log = cx.node.log();
     // A write that a failover has lost is on no replica, however far they have got since.
     let survived = position == Position::default() || log.includes(position);
     cx.reply.integer(if survived { log.replicas_at(position.offset) } else { 0 });

@@ -59,7 +59,7 @@ pub fn move_to_database(cx: &mut Context, request: Request) -> Outcome {
         cx.notify(EventClass::Generic, "move_from", from);
         cx.notify(EventClass::Generic, "move_to", to);
     }
-    cx.node.fill_leases.void(to.place);
+    cx.node.fill_leases().void(to.place);
     cx.reply.flag(moved);
     Ok(())
 }

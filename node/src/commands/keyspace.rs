@@ -78,7 +78,7 @@ impl Page<'_> {
         let is_read = |position: ScanCursor| u32::from(position) / PART_POSITIONS < unread;
         while let Some(from) = next.filter(|&from| is_read(from)) {
             next = cx.txn.scan_in(slot, database, from, |entry| {
-                if is_read(cx.node.store.place(entry.key()).in_db(database).scan_cursor()) {
+                if is_read(cx.node.store().place(entry.key()).in_db(database).scan_cursor()) {
                     self.visit(entry);
                 }
                 false
@@ -97,7 +97,7 @@ pub fn scan(cx: &mut Context, request: Request) -> Outcome {
         (internal::ANY_KIND, KeyCursor(0))
     };
     let mut page = Page { pattern: request.arg(3), kind, budget: request.integer(2)?, keys: Vec::new(), bytes: 0 };
-    let (database, stamp, mut next) = (request.database, cx.node.incarnation.0 % (1 << STAMP_BITS), None);
+    let (database, stamp, mut next) = (request.database, cx.node.incarnation().0 % (1 << STAMP_BITS), None);
     for slot in request.slots() {
         let (part, len) = (from.part(slot, stamp), cx.txn.slot_len_in(slot.number(), database));
         if len == 0 {
@@ -134,7 +134,7 @@ pub fn count(cx: &mut Context, request: Request) -> Outcome {
 /// Up to about `count` keys that follow one another from a random place in a slot. None only if it has no live key.
 fn some_keys(cx: &mut Context, slot: u16, database: u8, count: usize) -> Vec<Box<[u8]>> {
     let mut keys = Vec::new();
-    for from in [cx.node.chance.draw::<u32>(), 0] {
+    for from in [cx.node.chance().draw::<u32>(), 0] {
         if keys.len() < count {
             cx.txn.scan_in(slot, database, from.into(), |entry| {
                 keys.push(entry.key().into());
@@ -149,10 +149,10 @@ pub fn random(cx: &mut Context, request: Request) -> Outcome {
     let database = request.database;
     let mut slots: Vec<Slot> = request.slots().filter(|slot| cx.txn.slot_len_in(slot.number(), database) > 0).collect();
     while !slots.is_empty() {
-        let slot = slots.swap_remove(cx.node.chance.below(slots.len()));
+        let slot = slots.swap_remove(cx.node.chance().below(slots.len()));
         let keys = some_keys(cx, slot.number(), database, 16);
         if !keys.is_empty() {
-            cx.reply.bulks(&[&keys[cx.node.chance.below(keys.len())]]);
+            cx.reply.bulks(&[&keys[cx.node.chance().below(keys.len())]]);
             return Ok(());
         }
     }
@@ -162,7 +162,7 @@ pub fn random(cx: &mut Context, request: Request) -> Outcome {
 
 fn void_leases(cx: &Context, request: Request) {
     let cleared: SlotSet = request.slots().collect();
-    cx.node.fill_leases.void_slots(|slot| cleared.contains(slot));
+    cx.node.fill_leases().void_slots(|slot| cleared.contains(slot));
 }
 
 pub fn clear(cx: &mut Context, request: Request) -> Outcome {
@@ -183,7 +183,7 @@ pub fn flush(cx: &mut Context, request: Request) -> Outcome {
             len if removed >= FLUSH_STEP_KEYS => left += len,
             len => {
                 for key in some_keys(cx, slot, database, FLUSH_STEP_KEYS) {
-                    removed += usize::from(cx.txn.remove(cx.node.store.key(&key).in_db(database)));
+                    removed += usize::from(cx.txn.remove(cx.node.store().key(&key).in_db(database)));
                 }
                 left += len;
             }

@@ -45,8 +45,11 @@ pub fn get(cx: &mut Context, request: Request) -> Outcome {
     let fresh = entry.map(Entry::deadline).is_some_and(|deadline| {
         deadline == Deadline::NEVER || options.stale_ms == 0 || deadline.0 - now_ms > options.stale_ms
     });
-    let token =
-        if fresh { None } else { cx.node.fill_leases.claim(key.place, cx.clock_ms, options.for_ms, &cx.node.chance) };
+    let token = if fresh {
+        None
+    } else {
+        cx.node.fill_leases().claim(key.place, cx.clock_ms, options.for_ms, cx.node.chance())
+    };
     // A caller that waits asks many times, and counts as one hit or miss at the end.
     let waits = options.wait_ms > 0 && !fresh && token.is_none();
     let value = if waits { cx.txn.peek(key) } else { cx.txn.get(key) }.map(Entry::value);
@@ -64,7 +67,7 @@ pub fn get(cx: &mut Context, request: Request) -> Outcome {
 fn redeem(cx: &Context, request: Request) -> Result<bool, CommandError> {
     let token = str::from_utf8(request.arg(2)).ok().and_then(|token| u64::from_str_radix(token, 16).ok());
     let token = token.ok_or(CommandError::fixed("ERR not a token from LEASE.GET"))?;
-    Ok(cx.node.fill_leases.redeem(request.key(1).place, token, cx.clock_ms))
+    Ok(cx.node.fill_leases().redeem(request.key(1).place, token, cx.clock_ms))
 }
 
 pub fn set(cx: &mut Context, request: Request) -> Outcome {
@@ -109,7 +112,7 @@ pub fn stale(cx: &mut Context, request: Request) -> Outcome {
 pub fn void_after_write(cx: &Context, request: Request) {
     // A late holder must not void the token of the one who came after.
     if request.command.key_use != KeyUse::FillLease {
-        request.for_each_key(|key| cx.node.fill_leases.void(key.place));
+        request.for_each_key(|key| cx.node.fill_leases().void(key.place));
     }
 }
 

@@ -4,7 +4,7 @@ mod algebra;
 mod arguments;
 mod batch;
 mod bits;
-mod capacity;
+pub(crate) mod capacity;
 mod client;
 mod client_list;
 mod cluster;
@@ -16,6 +16,7 @@ mod editing;
 mod error;
 mod events;
 mod expiry;
+mod facilities;
 mod float;
 mod hashes;
 pub mod holds;
@@ -45,16 +46,17 @@ mod sort;
 mod sorted_sets;
 mod strings;
 pub mod table;
-pub(crate) mod trace;
 mod tracking;
+pub(crate) mod transfer;
 
 pub use batch::{Arg, Batch, Keyword, Origin, Request};
 pub use columns::{
-    Access, Action, AllNodes, Allowed, Command, Flow, Group, KeyUse, ReplySize, ScriptBy, Secrets, Stores, Subject,
-    Whole,
+    Access, Action, AllNodes, Allowed, Command, Flow, Group, KeyUse, ReplySize, ScriptBy, ScriptHandler, Secrets,
+    Stores, Subject, Whole,
 };
 pub use error::CommandError;
 pub use events::EventClass;
+pub use facilities::Facilities;
 pub use info::needs_cache_statistics;
 pub use key_positions::{Keys, Merge};
 pub use keyspace::{FLUSH_STEP_KEYS, KeyCursor};
@@ -78,7 +80,7 @@ type Locked<'t, 'n> = Txn<'t, 'n, Journal<'n>>;
 
 /// What a command works with on the node that owns its keys, which are locked.
 pub struct Context<'a, 't, 'n> {
-    pub node: &'n Node,
+    pub node: Facilities<'n>,
     pub txn: &'a mut Txn<'t, 'n, Journal<'n>>,
     pub reply: Reply<'a>,
     /// For a new value that is given no deadline.

@@ -87,7 +87,7 @@ pub fn publish(caller: &mut Caller, request: Request) -> Outcome {
 
 /// `PUBLISH` or `SPUBLISH` in a script. The message goes out if and when the script's writes are committed.
 pub fn publish_on_commit(cx: &mut Context, request: Request) -> Outcome {
-    let broker = &cx.node.messages;
+    let broker = cx.node.messages();
     let (message, journal) = (message(broker, request)?, cx.txn.journal_mut());
     if journal.message_bytes() > broker.max_message_bytes() {
         let limit = broker.max_message_bytes();

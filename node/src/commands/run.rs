@@ -7,10 +7,10 @@ impl Context<'_, '_, '_> {
     #[inline(always)]
     pub fn run(&mut self, request: Request<'_>) {
         let (node, start) = (self.node, self.reply.out.len());
-        request.for_each_key(|key| node.hot_keys.note(key, self.clock_ms));
+        request.for_each_key(|key| node.hot_keys().note(key, self.clock_ms));
         let outcome = match request.command.action {
-            Action::Data(handler) if request.command.grows() && node.store.evicts_only_expiring() => {
-                check_capacity(self.txn, request).and_then(|()| handler(self, request))
+            Action::Data(handler) if request.command.grows() && node.store().evicts_only_expiring() => {
+                check_capacity(self.txn, request, 0).and_then(|()| handler(self, request))
             }
             Action::Data(handler) => handler(self, request),
             Action::Refuse(refusal) => Err(refusal(request)),

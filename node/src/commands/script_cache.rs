@@ -20,26 +20,26 @@ impl From<InvalidScript> for CommandError {
 }
 
 pub(super) fn put(cx: &mut Context, request: Request) -> Outcome {
-    cx.node.scripts.add(request.arg(1), request.arg(2) == b"1")?;
+    cx.node.scripts().add(request.arg(1), request.arg(2) == b"1")?;
     cx.reply.ok();
     Ok(())
 }
 
 pub(super) fn get(cx: &mut Context, request: Request) -> Outcome {
-    let script = Digest::parse(request.arg(1)).and_then(|digest| cx.node.scripts.get(digest));
+    let script = Digest::parse(request.arg(1)).and_then(|digest| cx.node.scripts().get(digest));
     cx.reply.optional(script.as_ref().map(|script| script.source()));
     Ok(())
 }
 
 pub(super) fn has(cx: &mut Context, request: Request) -> Outcome {
-    let known = |digest| u8::from(Digest::parse(digest).and_then(|digest| cx.node.scripts.get(digest)).is_some());
+    let known = |digest| u8::from(Digest::parse(digest).and_then(|digest| cx.node.scripts().get(digest)).is_some());
     let flags: Vec<u8> = request.args_from(1).map(known).collect();
     cx.reply.bulk(flags);
     Ok(())
 }
 
 pub(super) fn clear(cx: &mut Context, _: Request) -> Outcome {
-    cx.node.scripts.clear();
+    cx.node.scripts().clear();
     cx.reply.ok();
     Ok(())
 }

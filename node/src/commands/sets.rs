@@ -56,7 +56,7 @@ pub fn spop(cx: &mut Context, request: Request) -> Outcome {
     let (key, count) = (request.key(1), request.pop_count()?);
     let chosen: Vec<Box<[u8]>> = {
         let set = cx.txn.inspect::<Set>(key)?.unwrap_or_default();
-        let places = sampling::distinct(set.len(), count.unwrap_or(1), &cx.node.chance)?;
+        let places = sampling::distinct(set.len(), count.unwrap_or(1), cx.node.chance())?;
         let members = || places.iter().filter_map(|&place| set.nth(place));
         match count {
             Some(_) => cx.reply.set(places.len()).members(members())?,
@@ -97,10 +97,10 @@ pub fn smembers(cx: &mut Context, request: Request) -> Outcome {
 pub fn srandmember(cx: &mut Context, request: Request) -> Outcome {
     let (sample, set) = (Sample::parse(request, None)?, read(cx.txn, request)?);
     let Some(sample) = sample else {
-        cx.reply.optional(set.random(|bound| cx.node.chance.below(bound)));
+        cx.reply.optional(set.random(|bound| cx.node.chance().below(bound)));
         return Ok(());
     };
-    let places = sample.draw(set.len(), &cx.node.chance)?;
+    let places = sample.draw(set.len(), cx.node.chance())?;
     cx.reply.array(places.len()).members(places.iter().filter_map(|&place| set.nth(place)))
 }
 

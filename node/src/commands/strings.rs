@@ -171,7 +171,7 @@ pub fn getex(cx: &mut Context, request: Request) -> Outcome {
 /// Stores all the pairs, or none if one of them is too large.
 fn put_pairs(cx: &mut Context, request: Request) -> Outcome {
     let mut pairs = request.keys().zip(request.args_from(2).step_by(2));
-    pairs.clone().try_for_each(|(key, value)| cx.node.store.admits(key.bytes.len(), value.len()))?;
+    pairs.clone().try_for_each(|(key, value)| cx.node.store().admits(key.bytes.len(), value.len()))?;
     pairs.try_for_each(|(key, value)| put(cx, key, value, cx.default_deadline))
 }
 

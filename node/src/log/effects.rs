@@ -1,4 +1,5 @@
-//! Effects as bytes. An *entry* of the log is a length and the effects of one transaction. Numbers are big-endian.
+//! Effects as bytes. An *entry* of the log is a length, the effects of one transaction, and any [notes](super::notes)
+//! about them. Numbers are big-endian.
 
 use bytes::{Buf, BufMut};
 use ringcache_store::Effect;
@@ -8,6 +9,7 @@ pub use super::sized::{put_sized, take_sized};
 use super::{
     StreamError,
     changes::{self, take_db, take_deadline, take_key, take_value},
+    notes::Note,
 };
 
 pub const ENTRY_HEADER_BYTES: usize = 4;
@@ -75,6 +77,7 @@ pub fn take<'a>(input: &mut &'a [u8]) -> Option<Effect<'a>> {
 #[derive(Debug, Default)]
 pub struct Entries<'a> {
     pub effects: Vec<Effect<'a>>,
+    pub notes: Vec<Note<'a>>,
     ends: Vec<usize>,
 }
 
@@ -83,8 +86,11 @@ impl<'a> Entries<'a> {
         let mut entries = Self::default();
         while !input.is_empty() {
             let mut body = take_sized(&mut input).ok_or(StreamError::Malformed)?;
-            while !body.is_empty() {
+            while body.first().is_some_and(|&code| !Note::has_code(code)) {
                 entries.effects.push(take(&mut body).ok_or(StreamError::Malformed)?);
+            }
+            while !body.is_empty() {
+                entries.notes.push(Note::take(&mut body).ok_or(StreamError::Malformed)?);
             }
             entries.ends.push(entries.effects.len());
         }
@@ -213,7 +219,7 @@ mod tests {
             changes().into_iter().for_each(|(change, _)| put_entry(Effect::new(3, b"k", change), &mut bytes));
             *at.get_mut(&mut bytes) = byte;
             bytes.truncate(bytes.len() - cut);
-            if let Ok(entries) = Entries::decode(&bytes) {
+            if let Some(entries) = Entries::decode(&bytes).ok().filter(|entries| entries.notes.is_empty()) {
                 let mut again = Vec::new();
                 for effects in entries.transactions() {
                     let mut body = Vec::new();

@@ -25,9 +25,14 @@ impl History {
         Position { term, offset }
     }
 
-    /// Where a term began and ended, if another has followed it.
-    pub fn ended_term(&self, term: Epoch) -> Option<(Offset, Offset)> {
-        self.0.array_windows().find(|[start, _]| start.term == term).map(|[start, next]| (start.offset, next.offset))
+    /// Whether the log was there in this term. Otherwise it has begun anew since, and cannot tell what happened then.
+    pub fn reaches_back_to(&self, term: Epoch) -> bool {
+        self.0.first().is_some_and(|start| start.term <= term)
+    }
+
+    /// Whether the log that ends at `end` has entries that the primary of a position's term wrote after that position.
+    pub fn goes_past(&self, position: Position, end: Offset) -> bool {
+        self.includes(Position { offset: position.offset.plus(1), ..position }, end)
     }
 
     /// Whether a copy at `position` is an earlier state of the log that ends at `end`.

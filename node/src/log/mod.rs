@@ -1,11 +1,14 @@
 //! A node's replication state: its log, who reads it, and whose log it reads.
 
 mod backlog;
-mod changes;
+pub(crate) mod changes;
 pub mod effects;
 pub mod frame;
 mod history;
+mod notebook;
+pub mod notes;
 mod readers;
+mod records;
 mod shared;
 mod sized;
 
@@ -13,8 +16,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub(crate) use backlog::Backlog;
 use history::History;
+use notebook::Notebook;
 use readers::Readers;
 pub use readers::{Progress, Reader};
+pub use records::Rejection;
 use ringcache_topology::{Epoch, ImportReport, ImportStage, MoveId, Offset, Position, ReplicaReport, Settings};
 pub use shared::SharedLog;
 
@@ -42,6 +47,7 @@ pub struct Log {
     /// During a new copy that keeps the old keys until it replaces them: where those were whole.
     pub(crate) old_position: Option<Position>,
     pub(crate) readers: Readers,
+    pub(crate) notebook: Notebook,
     pub capacity_bytes: u64,
     pub upstream: Upstream,
     pub imports: BTreeMap<MoveId, Import>,
@@ -61,20 +67,6 @@ impl Log {
 
     pub fn position(&self) -> Option<Position> {
         self.whole.then(|| self.history.position(self.end()))
-    }
-
-    /// The entries that a term which has ended has after `since`. `None` if they are no longer all held, or too many.
-    pub fn rest_of_term(&self, since: Position, max_bytes: u64) -> Option<Vec<bytes::Bytes>> {
-        let (start, end) = self.history.ended_term(since.term)?;
-        let (mut at, mut segments) = (start.max(since.offset), Vec::new());
-        (end.bytes_since(at) <= max_bytes).then_some(())?;
-        while at < end {
-            let mut segment = self.backlog.read(at).filter(|segment| !segment.is_empty())?;
-            segment.truncate(end.bytes_since(at) as usize);
-            at = at.plus(segment.len());
-            segments.push(segment);
-        }
-        Some(segments)
     }
 
     /// The log from an offset on, as far as one segment goes. `None` if the backlog no longer holds it.
@@ -112,6 +104,7 @@ impl Log {
         self.old_position = None;
         if !self.whole {
             (self.backlog, self.history, self.whole) = (Backlog::default(), History::default(), true);
+            self.notebook.clear();
         }
         self.history.begin(term, self.backlog.end());
     }

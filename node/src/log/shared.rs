@@ -1,10 +1,12 @@
 //! The log as a node's threads share it.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use ringcache_topology::{Offset, Position, Settings};
 
-use super::Log;
+use super::{Log, notes::Note};
 
 /// Owns the [`Log`] and its lock. Commands and routing ask it questions and append to it. Only replication and the node's
 /// changes of role work on the log itself.
@@ -25,10 +27,14 @@ impl SharedLog {
         self.0.lock()
     }
 
-    /// Appends whole entries, leaving `entries` empty, and gives the new end.
+    /// Appends an entry, leaving it empty, and gives the new end. `notes` is the part of it that is notes.
     #[inline]
-    pub(crate) fn append(&self, entries: &mut Vec<u8>) -> Offset {
-        self.lock().append(entries)
+    pub(crate) fn append(&self, entry: &mut Vec<u8>, notes: Range<usize>) -> Offset {
+        let (mut log, mut notes) = (self.lock(), &entry[notes]);
+        while !notes.is_empty() {
+            log.notebook.add(Note::take(&mut notes).expect("this node wrote the notes"));
+        }
+        log.append(entry)
     }
 
     #[inline]
@@ -51,14 +57,20 @@ impl SharedLog {
         self.lock().read(from)
     }
 
-    /// See [`Log::rest_of_term`].
-    pub fn rest_of_term(&self, since: Position, max_bytes: u64) -> Option<Vec<Bytes>> {
-        self.lock().rest_of_term(since, max_bytes)
-    }
-
     /// How many replicas have acknowledged this much.
     pub fn replicas_at(&self, offset: Offset) -> usize {
         self.lock().readers.replicas_at(offset)
+    }
+
+    /// Whether a replica is in sync, and less than `lag_ms` behind.
+    pub fn has_replica_within(&self, lag_ms: u64, settings: &Settings, now_ms: u64) -> bool {
+        self.lock().replica_reports(settings, now_ms).any(|replica| replica.in_sync && replica.lag_ms < lag_ms)
+    }
+
+    /// How many parts of work across shards wait here for their decision, and how many decisions for their parts.
+    pub fn unresolved_work(&self) -> usize {
+        let log = self.lock();
+        log.notebook.prepared.len() + log.notebook.decided.len()
     }
 
     /// How many full copies and how many resumptions this node has served.

@@ -181,6 +181,7 @@ impl Applier {
                 if !start.resume {
                     (log.whole, log.backlog) = (false, Backlog::starting_at(start.offset));
                     log.copies_begun += 1;
+                    log.notebook.clear();
                     log.old_position = old_position.filter(|_| start.tells_progress);
                     match log.old_position {
                         Some(_) => self.old_keys = Some(OldKeys::default()),
@@ -225,11 +226,10 @@ impl Applier {
             }
         }
         drop(session);
-        if logged {
-            let mut log = node.log.lock();
-            if if joined.is_empty() { log.backlog.append_slice(last) } else { log.backlog.append(&mut joined) } {
-                log.trim();
-            }
+        let mut log = node.log.lock();
+        entries.notes.iter().for_each(|&note| log.notebook.add(note));
+        if logged && if joined.is_empty() { log.backlog.append_slice(last) } else { log.backlog.append(&mut joined) } {
+            log.trim();
         }
         Ok(())
     }
@@ -249,7 +249,7 @@ impl Applier {
 
 fn apply_entries(node: &Node, session: &mut Session<'_, impl Journal>, entries: &Entries<'_>) {
     let (mut applied, mut prefetched) = (0, 0);
-    for transaction in entries.transactions() {
+    for transaction in entries.transactions().filter(|effects| !effects.is_empty()) {
         if applied >= prefetched {
             let ahead = entries.effects[applied..].iter().take(PREFETCH_EFFECTS);
             node.store.prefetch(ahead.filter_map(|effect| effects::key_of(*effect)).map(|key| node.store.place(key)));

@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use ringcache_store::{Copier, Dictionary};
+use ringcache_store::{Copier, Dictionary, Effect};
 use ringcache_topology::{Epoch, MoveId, MovePhase, Offset, SLOT_COUNT, Slot, SlotSet};
 
 use super::{
@@ -83,6 +83,8 @@ impl Feed {
             resumable.is_none().then(|| Copier::following(slots.iter().map(Slot::number)).with_slot_cost(slot_cost));
         let finished_moves =
             if request.subject == Subject::Shard { log.finished_moves.clone() } else { BTreeSet::new() };
+        let needs_notes = request.subject == Subject::Shard && resumable.is_none();
+        let notes = needs_notes.then(|| log.notebook.entries()).filter(|notes| !notes.is_empty());
         Ok(Self {
             reader,
             sent_finished: finished_moves.clone(),
@@ -97,7 +99,7 @@ impl Feed {
             }),
             phase: if copier.is_some() { Phase::Copying } else { Phase::Streaming },
             copier,
-            unsent: None,
+            unsent: notes.map(|notes| (Frame::Copy as FrameKind, notes.into())),
             copy_is_next: true,
             tells_progress,
             next_copy_micros: 0,
@@ -183,7 +185,7 @@ impl Feed {
                 Phase::Copying if may_copy => (Frame::Copy, self.copy(node, &view, now)),
                 _ if sent < end => self.read_log(node)?,
                 // This view holds the slots, and every write under an earlier view is in the log that was sent.
-                Phase::Streaming if sealing => {
+                Phase::Streaming if sealing && self.may_seal(node, &view, sent) => {
                     self.phase = Phase::Sealed;
                     return Ok(Some(Frame::Sealed));
                 }
@@ -198,6 +200,19 @@ impl Feed {
             self.unsent = Some((frame, bytes));
             Frame::Part(part)
         }))
+    }
+
+    /// Work across shards that is prepared on a move's slots has to be resolved first, since it can still write to them.
+    /// A shard that is giving up its last slots also has to tell the others of all that it has decided.
+    fn may_seal(&self, node: &Node, view: &View, sent: Offset) -> bool {
+        let Reader::Move(id) = self.reader else { return false };
+        let (Some(batch), Some(shard), log) = (view.batch(id), view.own_shard(), node.log.lock()) else { return false };
+        let is_moving = |effect: &Effect| batch.slots.contains(effects::slot_of(*effect));
+        let writes_to_batch = |entry: &Bytes| Entries::decode(entry).is_ok_and(|it| it.effects.iter().any(is_moving));
+        let keeps_slots = !shard.slots.difference(&batch.slots).is_empty();
+        log.end() == sent
+            && !log.notebook.prepared.values().any(writes_to_batch)
+            && (keeps_slots || log.notebook.decided.is_empty())
     }
 
     /// A finished move that the reader has to be told of. This is also where a source decides to finish one.

@@ -22,6 +22,7 @@ pub use crate::{
     log::{
         Import, Log, StreamError, effects,
         frame::{Ack, FollowRequest, Frame, MAX_FRAME_BYTES, Subject},
+        notes,
     },
     state::Journal,
 };

@@ -1,12 +1,15 @@
 //! Runs one command, or the commands of a transaction, by the quickest way that keeps their meaning.
 //!
 //! The quick way is a [`Scatter`], in which each shard runs its share. Work that has to be atomic, and that turns out
-//! not to be in one shard, goes [across] them.
+//! not to be in one shard, goes whole to one primary, which leads it [across](super::across) the shards.
+
+use ringcache_topology::FeatureLevel;
 
 use super::{
     Gather, Halt, RequestDeadline, Requester, Router, Scatter, Written,
-    across::{self, Plan, Replies, TearCheck},
+    copying::{self, Plan, Replies},
     paging, script_cache,
+    torn::TearCheck,
 };
 use crate::{
     budget::Account,
@@ -44,15 +47,19 @@ pub enum Failure {
 /// The replies to the requests of a [`AtomicWork`].
 pub enum Results<'a> {
     Gathered(Box<Scatter<'a>>, Vec<Result<Gather, CommandError>>),
-    Across(Replies),
+    /// One reply for each request, after those to this many watched keys.
+    Led(Box<Scatter<'a>>, usize),
+    Copied(Replies),
 }
 
 impl Results<'_> {
     /// About the size of all the replies.
     pub fn bytes(&self) -> usize {
         match self {
-            Self::Gathered(scatter, _) => scatter.replies(0..scatter.requests()).map(<[u8]>::len).sum(),
-            Self::Across(all) => all.replies.iter().map(|reply| reply.len()).sum(),
+            Self::Gathered(scatter, _) | Self::Led(scatter, _) => {
+                scatter.replies(0..scatter.requests()).map(<[u8]>::len).sum()
+            }
+            Self::Copied(all) => all.replies.iter().map(|reply| reply.len()).sum(),
         }
     }
 
@@ -63,7 +70,8 @@ impl Results<'_> {
                 Ok(gather) => gather.finish(scatter, reply),
                 Err(error) => _ = reply.error(&error.0),
             },
-            Self::Across(all) => _ = reply.raw(&all.replies[index]),
+            Self::Led(scatter, first) => _ = scatter.replies(first + index..first + index + 1).fold(reply, Reply::raw),
+            Self::Copied(all) => _ = reply.raw(&all.replies[index]),
         }
     }
 }
@@ -75,15 +83,15 @@ impl<'a> AtomicWork<'a> {
         written: &mut Written,
         deadline: &mut RequestDeadline,
     ) -> Result<Results<'a>, Failure> {
-        let mut plan = Plan::new(router.node.chance.draw());
-        if !self.has_one_try(router) {
+        let (can_lead, mut reads_are_counted) = (self.can_be_led(router), false);
+        if !(if can_lead { self.is_all_or_nothing() } else { self.has_one_try(router) }) {
             let (mut scatter, gathers) = self.plan(router, *deadline);
             let tear_check = self.is_plain().then(|| TearCheck::add(router, self.requests, &mut scatter)).flatten();
             let outcome = scatter.run(router, self.who, written).await;
             *deadline = scatter.deadline;
             match outcome {
                 Ok(()) if tear_check.is_some_and(|check| check.has_failed(router, &scatter)) => {
-                    plan.reads_are_counted = true;
+                    reads_are_counted = true
                 }
                 Ok(()) => return Ok(Results::Gathered(scatter, gathers)),
                 Err(Halt::WatchBroken) => return Err(Failure::WatchBroken),
@@ -95,12 +103,56 @@ impl<'a> AtomicWork<'a> {
                 Err(Halt::CrossShard | Halt::OtherShard) => {}
             }
         }
+        // The view may have changed since.
+        if can_lead || self.can_be_led(router) {
+            return self.run_led(router, written, deadline).await;
+        }
+        let mut plan = Plan::new(router.node.chance.draw());
+        plan.reads_are_counted = reads_are_counted;
         self.watched.iter().for_each(|watched| plan.watch(watched.database, watched.key, watched.token as u64));
         let slow_path = async {
             script_cache::fetch_all(router, self.requests, deadline).await.map_err(Failure::Error)?;
-            across::run(router, self.requests, plan, self.who, written, deadline, self.account).await
+            copying::run(router, self.requests, plan, self.who, written, deadline, self.account).await
         };
-        Box::pin(slow_path).await.map(Results::Across)
+        Box::pin(slow_path).await.map(Results::Copied)
+    }
+
+    async fn run_led(
+        &self,
+        router: &Router,
+        written: &mut Written,
+        deadline: &mut RequestDeadline,
+    ) -> Result<Results<'a>, Failure> {
+        let mut scatter = self.scatter_with_watches(router, *deadline);
+        scatter.has_leader = true;
+        self.requests.iter().for_each(|&request| scatter.add_request(request));
+        let outcome = scatter.run(router, self.who, written).await;
+        *deadline = scatter.deadline;
+        match outcome {
+            Ok(()) => Ok(Results::Led(scatter, self.watched.len())),
+            Err(Halt::WatchBroken) => Err(Failure::WatchBroken),
+            Err(Halt::NoScript) => Err(Failure::NoScript),
+            Err(Halt::CrossShard | Halt::OtherShard) => Err(Failure::Error(CommandError::CROSS_SHARD)),
+        }
+    }
+
+    fn can_be_led(&self, router: &Router) -> bool {
+        let node = &router.node;
+        self.is_plain() && node.clustered && node.view().settings().features >= FeatureLevel::TRANSACTIONS
+    }
+
+    /// Whether the shards may not each run their share by themselves, whatever the commands.
+    fn is_all_or_nothing(&self) -> bool {
+        !self.watched.is_empty() || self.requests.iter().any(|request| request.command.is_script())
+    }
+
+    fn scatter_with_watches(&self, router: &Router, deadline: RequestDeadline) -> Box<Scatter<'a>> {
+        let mut scatter = Box::new(Scatter::charged_to(self.account, deadline));
+        for Watched { database, key, token } in self.watched {
+            scatter.select(*database);
+            scatter.add(router, [internal::CHECK.as_bytes(), key, token.to_string().as_bytes()]);
+        }
+        scatter
     }
 
     fn is_plain(&self) -> bool {
@@ -121,12 +173,8 @@ impl<'a> AtomicWork<'a> {
         router: &Router,
         deadline: RequestDeadline,
     ) -> (Box<Scatter<'a>>, Vec<Result<Gather, CommandError>>) {
-        let mut scatter = Box::new(Scatter::charged_to(self.account, deadline));
-        scatter.single_shard = !self.watched.is_empty() || self.requests.iter().any(|it| it.command.is_script());
-        for Watched { database, key, token } in self.watched {
-            scatter.select(*database);
-            scatter.add(router, [internal::CHECK.as_bytes(), key, token.to_string().as_bytes()]);
-        }
+        let mut scatter = self.scatter_with_watches(router, deadline);
+        scatter.single_shard = self.is_all_or_nothing();
         let gathers = self.requests.iter().map(|&it| Gather::plan(router, it, self.who, &mut scatter)).collect();
         (scatter, gathers)
     }

@@ -1,52 +1,47 @@
 //! Runs requests on this node's own keys. This is the write path, and the one place where a primary is fenced.
 
+mod parts;
+mod recorder;
 mod scripts;
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringcache_store::{Deadline, Entry, Session, Stalls, Txn};
+pub(super) use parts::Decision;
+pub(super) use recorder::{Recorder, is_overtaken};
+use ringcache_store::{Deadline, Entry, Place, Session, Stalls, Txn};
 use ringcache_topology::{Epoch, Position, Role, Slot};
 
 use super::{
-    Obstacle,
+    Commit, Mode, Obstacle, Ran, Style,
     forward::{Answer, ROOM_SLACK_BYTES},
 };
 use crate::{
     budget::{Room, SHARED_BYTES},
     clients::Port,
     clock::Now,
-    commands::{Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, holds, replies},
+    commands::{Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, replies},
     limits::{FLUSH_BYTES, MAX_REPLY_BYTES, MAX_REQUEST_BYTES},
+    log::notes::WorkId,
     resp::{Protocol, Reply},
     scripting::SLOW,
-    state::{Journal, Node, Route, View},
+    state::{Blocked, Journal, Node, Route, View},
 };
 
 /// How many requests' memory is asked for together.
 const PREFETCH_REQUESTS: usize = 32;
 
-/// Whether replies may be sent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Commit {
-    /// Yes. If anything was written, the log ends here.
-    Done(Option<Position>),
-    /// Once a majority of the shard has the log up to here.
-    Pending(Position),
-    /// No: the lease ran out meanwhile, as it does when the process is frozen. Another primary may be serving.
-    Lapsed,
-}
-
-/// How a batch of requests is to run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Mode {
-    pub protocol: Protocol,
-    /// All the requests run as one transaction, or none runs.
-    pub atomic: bool,
-    /// The term of the primary that the sender meant. Requests that were delayed past a failover are refused.
-    pub term: Epoch,
-    /// See [`Requester::writer`](super::Requester::writer).
-    pub writer: u64,
+/// Some requests, and all that a primary is told of how to run them.
+#[derive(Clone, Copy)]
+pub(super) struct Job<'a> {
+    pub requests: &'a [Request<'a>],
+    /// The place of the first request in its call.
+    pub first_index: usize,
+    pub mode: Mode,
+    pub port: Port,
+    pub room_bytes: usize,
+    /// Keys that this work has locked are not in the way.
+    pub holder: Option<WorkId>,
 }
 
 /// Runs requests under one view and at one moment, and then says whether their replies may be sent.
@@ -64,6 +59,9 @@ pub struct Executor<'n> {
     stalls: Stalls,
     port: Port,
     script_time: Duration,
+    recorder: Option<Recorder>,
+    /// After [`Obstacle::Held`], the locked key that was met.
+    blocker: Option<Place>,
 }
 
 #[derive(Clone, Copy)]
@@ -72,6 +70,7 @@ struct Settings<'n> {
     protocol: Protocol,
     default_deadline: Deadline,
     clock_ms: u64,
+    holder: Option<WorkId>,
 }
 
 impl<'n> Executor<'n> {
@@ -84,7 +83,7 @@ impl<'n> Executor<'n> {
         };
         session.journal().writer = writer;
         let default_deadline = view.default_deadline(now);
-        let settings = Settings { node, protocol, default_deadline, clock_ms: now.clock_ms };
+        let settings = Settings { node, protocol, default_deadline, clock_ms: now.clock_ms, holder: None };
         let (admitted_reads, admitted_writes, log_before, room, needed_bytes, shared) = Default::default();
         let (port, script_time) = (Port::Plain, Duration::ZERO);
         Self {
@@ -101,6 +100,8 @@ impl<'n> Executor<'n> {
             stalls: node.store.stalls(),
             port,
             script_time,
+            recorder: None,
+            blocker: None,
         }
     }
 
@@ -135,9 +136,15 @@ impl<'n> Executor<'n> {
         self.shared.take()
     }
 
-    /// Where the log was before the first write.
-    pub(super) fn log_before(&self) -> Position {
-        self.log_before
+    /// Whether the last request was stopped by a lock that it can wait for.
+    pub(super) fn has_met_lock(&self) -> bool {
+        self.blocker.is_some()
+    }
+
+    /// For a sender that means the primary of this term.
+    pub(super) fn admit_in_term(&mut self, term: Epoch, writes: bool) -> Result<(), Obstacle> {
+        self.view.led_shard().filter(|shard| shard.term == term).ok_or(Obstacle::NotServed)?;
+        self.admit(writes)
     }
 
     /// The first read and the first write stand for all that follow.
@@ -172,28 +179,29 @@ impl<'n> Executor<'n> {
         if self.stalls.any() && meets_stall(self.stalls, requests) { Err(Obstacle::Held) } else { Ok(()) }
     }
 
-    /// Runs the batch's requests at `indices` one by one, until one is refused or the replies are large. Pushes where
-    /// each reply ends in `out`.
+    /// Runs `count` requests one by one, until one is refused or the replies are large. Pushes where each reply ends in
+    /// `out`.
     #[inline]
-    pub fn run_each(
+    pub fn run_each<'r>(
         &mut self,
-        batch: &Batch,
-        indices: &[usize],
+        count: usize,
+        request_at: impl Fn(usize) -> Request<'r>,
         out: &mut Vec<u8>,
         ends: &mut Vec<usize>,
     ) -> Result<(), Obstacle> {
         let start = out.len();
-        for chunk in indices.chunks(PREFETCH_REQUESTS) {
-            if chunk.len() > 1 || batch.get(chunk[0]).command.keys != Keys::One {
-                batch.prefetch(chunk, &self.settings.node.store);
+        for at in 0..count {
+            let (request, reply_start) = (request_at(at), out.len());
+            if at % PREFETCH_REQUESTS == 0 && (at + 1 < count || request.command.keys != Keys::One) {
+                Request::prefetch((at..count.min(at + PREFETCH_REQUESTS)).map(&request_at), &self.settings.node.store);
             }
-            for &index in chunk {
-                let request = batch.get(index);
-                self.run_one(request, out)?;
-                ends.push(out.len());
-                if out.len() - start > FLUSH_BYTES || request.command.is_script() && self.is_slow() {
-                    return Ok(());
-                }
+            self.run_one(request, out)?;
+            ends.push(out.len());
+            if let Some(recorder) = &mut self.recorder {
+                recorder.pass(&out[reply_start..]);
+            }
+            if out.len() - start > FLUSH_BYTES || request.command.is_script() && self.is_slow() {
+                break;
             }
         }
         Ok(())
@@ -211,7 +219,8 @@ impl<'n> Executor<'n> {
             Keys::One => self.session.lock([request.key(1).place.slot()]),
             _ => self.session.lock(request.slots().map(Slot::number)),
         };
-        if holds::must_wait(&self.settings.node.holds, request, self.settings.clock_ms) {
+        if let Err(Blocked(blocker)) = self.settings.check_free(request) {
+            self.blocker = blocker;
             return Err(Obstacle::Held);
         }
         let (mut room, runs_once) = (self.room.as_deref_mut(), !request.command.may_run_again_for_room());
@@ -242,6 +251,9 @@ impl<'n> Executor<'n> {
             }
             drop(txn);
             return self.lacks_room(needed_bytes, out);
+        }
+        if let Some(recorder) = &mut self.recorder {
+            recorder.log(txn.journal_mut(), [&out[start..]]);
         }
         drop(txn);
         if writes {
@@ -281,8 +293,8 @@ impl<'n> Executor<'n> {
         let runs_once = requests.iter().any(|request| request.command.access != Access::Read);
         self.admit(requests.iter().any(|request| request.command.writes()))?;
         let mut txn = self.session.lock(requests.iter().copied().flat_map(Request::slots).map(Slot::number));
-        if requests.iter().any(|&request| holds::must_wait(&self.settings.node.holds, request, self.settings.clock_ms))
-        {
+        if let Err(Blocked(blocker)) = requests.iter().try_for_each(|&request| self.settings.check_free(request)) {
+            self.blocker = blocker;
             return Err(Obstacle::Held);
         }
         let max_reply_bytes = MAX_REPLY_BYTES.min(self.settings.node.budget.client_limit_bytes());
@@ -318,6 +330,9 @@ impl<'n> Executor<'n> {
             ends.clear();
             return Err(Obstacle::NoRoom);
         }
+        if let Some(recorder) = &mut self.recorder {
+            recorder.log(txn.journal_mut(), split(out, 0, ends));
+        }
         drop(txn);
         self.make_room();
         Ok(())
@@ -343,7 +358,7 @@ impl<'n> Executor<'n> {
             node.signals.log_grew();
         }
         if !node.holds_lease(self.view, clock_ms()) {
-            return Commit::Lapsed;
+            return Commit::Lapsed(end.map(|_| self.log_before));
         }
         if !self.admitted_writes {
             return Commit::Done(None);
@@ -358,8 +373,27 @@ impl<'n> Settings<'n> {
     #[inline(always)]
     fn run(self, txn: &mut Txn<'_, 'n, Journal<'n>>, request: Request<'_>, reply: Reply<'_>) {
         let Self { node, default_deadline, clock_ms, .. } = self;
-        Context { node, txn, reply, default_deadline, clock_ms }.run(request);
+        Context { node: node.into(), txn, reply, default_deadline, clock_ms }.run(request);
     }
+
+    /// Fails if the request has to wait for work across shards. Its keys' stripes must be locked.
+    #[inline(always)]
+    fn check_free(self, request: Request<'_>) -> Result<(), Blocked> {
+        if self.node.has_held_keys() { self.find_blocker(request) } else { Ok(()) }
+    }
+
+    fn find_blocker(self, request: Request<'_>) -> Result<(), Blocked> {
+        let Self { node, holder, clock_ms, .. } = self;
+        match (request.command.keys, request.command.key_use) {
+            (Keys::Slots, KeyUse::Presence) => node.check_slots_free(request.slots(), holder, clock_ms),
+            _ => request.keys().try_for_each(|key| node.check_key_free(key.place, holder, clock_ms)),
+        }
+    }
+}
+
+/// The replies in `out` from `start` on, which end at `ends`.
+fn split<'o>(out: &'o [u8], start: usize, ends: &'o [usize]) -> impl Iterator<Item = &'o [u8]> {
+    ends.iter().scan(start, |start, &end| Some(&out[std::mem::replace(start, end)..end]))
 }
 
 #[cold]
@@ -383,53 +417,32 @@ fn string_bytes<'n>(txn: &mut Txn<'_, 'n, Journal<'n>>, request: Request<'_>) ->
     request.keys().filter_map(|key| txn.peek(key).map(|entry| entry.value_len() + ROOM_SLACK_BYTES)).sum()
 }
 
-/// Runs as much of a batch as this node serves, for a sender that believes it to be the primary.
+/// Runs as much of a batch as this node serves at once, for a sender that believes it to be the primary.
 pub fn execute(node: &Node, batch: &Batch, mode: Mode, now: Now, clock_ms: impl FnOnce() -> u64) -> (Answer, Commit) {
-    execute_within(
-        node,
-        &batch.iter().collect::<Vec<_>>(),
-        mode,
-        Port::Plain,
-        &mut Room::fixed(usize::MAX),
-        now,
-        clock_ms,
-    )
+    let requests = &batch.iter().collect::<Vec<_>>();
+    let job = Job { requests, first_index: 0, mode, port: Port::Plain, room_bytes: usize::MAX, holder: None };
+    let (Ran { answer, commit }, _) = execute_job(node, job, now, clock_ms);
+    (answer, commit)
 }
 
-/// The same, with a limit on the replies.
-pub(super) fn execute_within(
-    node: &Node,
-    requests: &[Request<'_>],
-    mode: Mode,
-    port: Port,
-    room: &mut Room,
-    now: Now,
-    clock_ms: impl FnOnce() -> u64,
-) -> (Answer, Commit) {
-    let view = node.view();
+/// The same for a job. Also gives the locked key that stopped it, if one did.
+pub(super) fn execute_job(node: &Node, job: Job<'_>, now: Now, clock_ms: impl FnOnce() -> u64) -> (Ran, Option<Place>) {
+    let (Job { requests, mode, .. }, view) = (job, node.view());
     let leads = view.led_shard().is_some_and(|shard| shard.term == mode.term);
     let served = requests.iter().take_while(|it| leads && view.route_all(it.slots()) == Some(Route::Local)).count();
     let refused = if served < requests.len() { Err(Obstacle::NotServed) } else { Ok(()) };
 
     let (mut out, mut ends) = (Vec::with_capacity(served.min(128) * 80), Vec::with_capacity(served));
-    let mut executor = Executor::new(node, &view, mode.protocol, mode.writer, now).for_port(port).within(room);
-    let mut run_each = || {
-        for chunk in requests[..served].chunks(PREFETCH_REQUESTS) {
-            node.store.prefetch(chunk.iter().flat_map(|request| request.keys().map(|key| key.place)));
-            for &request in chunk {
-                executor.run_one(request, &mut out)?;
-                ends.push(out.len());
-                if out.len() > FLUSH_BYTES || executor.is_slow() {
-                    return Ok(());
-                }
-            }
-        }
-        refused
+    let mut room = Room::fixed(job.room_bytes);
+    let mut executor = Executor::new(node, &view, mode.protocol, mode.writer, now).for_port(job.port).within(&mut room);
+    executor.settings.holder = job.holder;
+    executor.recorder = Recorder::of(node, job);
+    let outcome = match mode.style {
+        Style::Each => executor.run_each(served, |at| requests[at], &mut out, &mut ends),
+        _ => refused.and_then(|()| executor.run_atomically(requests, &mut out, &mut ends)),
     };
-    let outcome = match mode.atomic {
-        true => refused.and_then(|()| executor.run_atomically(requests, &mut out, &mut ends)),
-        false => run_each(),
-    };
-    let (obstacle, needed_bytes) = (outcome.err(), executor.needed_bytes);
-    (Answer { replies: Bytes::from(out), ends, obstacle, needed_bytes, written: None }, executor.finish(clock_ms))
+    let obstacle = if ends.len() == served { outcome.and(refused).err() } else { outcome.err() };
+    let (needed_bytes, blocker) = (executor.needed_bytes, executor.blocker);
+    let answer = Answer { replies: Bytes::from(out), ends, obstacle, needed_bytes, ..Answer::default() };
+    (Ran { answer, commit: executor.finish(clock_ms) }, blocker)
 }

@@ -63,7 +63,10 @@ fn answer_without_keys(router: &Router, request: Request<'_>, who: Requester) ->
     let (node, now, mut out) = (&*router.node, router.host.now(), Vec::new());
     let (mut session, reply) = (node.replica_session(now), Reply::new(&mut out, who.protocol));
     let txn = &mut session.lock([]);
-    handler(&mut Context { node, txn, reply, default_deadline: Deadline::NEVER, clock_ms: now.clock_ms }, request)?;
+    handler(
+        &mut Context { node: node.into(), txn, reply, default_deadline: Deadline::NEVER, clock_ms: now.clock_ms },
+        request,
+    )?;
     Ok(out)
 }
 

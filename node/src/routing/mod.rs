@@ -1,18 +1,28 @@
 //! Gets each request to the node that may run it, and waits out failovers and moves on the way.
 //!
-//! Work goes in rounds. A round sorts the open requests by shard under one view, runs this node's share and forwards
-//! the others'. A shard runs its share in order and stops at the first request that it cannot serve; what is left goes
-//! into the next round. Requests for one key therefore never overtake each other.
+//! Work goes in rounds. A round sorts the open requests by shard under one view, and makes one call to each shard. A
+//! shard runs its share in order and stops at the first request that it cannot serve; what is left goes into the next
+//! round. Requests for one key therefore never overtake each other.
+//!
+//! ```text
+//!  the client's node                                    a shard's primary, which may be the same node
+//!  pipeline   a client's run of commands ─┐             serve      answers a repeat, waits for locked keys
+//!  scatter    one command's pieces ───────┴─► call ───► ├─ executor   runs requests on the node's own keys
+//!                                                       └─ across     leads work that spans shards, or takes part in it
+//! ```
 
 mod across;
 mod atomic_work;
-mod doubt;
+mod call;
+mod commit;
+mod copying;
 mod executor;
 pub mod forward;
-mod forwarded;
 mod gather;
 mod host;
 mod joining;
+pub mod link;
+mod mode;
 mod output;
 mod paging;
 mod pipeline;
@@ -20,21 +30,27 @@ mod primary;
 mod retry;
 mod scatter;
 mod script_cache;
+mod serve;
+mod torn;
 mod tracked_reads;
+mod turns;
 mod wait;
 
-pub use across::{finish_led_work, let_holds_finish};
+pub use across::settle_work;
 pub use atomic_work::{AtomicWork, Failure, Watched};
-pub use executor::{Commit, Executor, Mode, execute};
-pub use forwarded::{Served, serve_frame};
+pub use commit::Commit;
+pub use copying::{finish_led_work, let_holds_finish};
+pub use executor::{Executor, execute};
 pub use gather::{Gather, ScanPage, scan_page, spread};
 pub use host::{Host, Router};
+pub use mode::{Attempt, Mode, Step, Style, Task};
 pub use output::Output;
 pub use pipeline::{Pipeline, redirect};
 pub use retry::RequestDeadline;
 use ringcache_topology::{Member, Shard};
 pub use scatter::{Halt, Scatter};
 pub use script_cache::Prepared;
+pub use serve::{Frame, Ran};
 
 pub use crate::clients::Written;
 use crate::{
@@ -64,12 +80,12 @@ impl Requester {
         Self { protocol: client.protocol, port: client.entry.port, replica_reads: client.replica_reads, writer }
     }
 
-    fn mode(self, node: &Node, shard: &Shard, atomic: bool) -> Mode {
+    fn mode(self, node: &Node, shard: &Shard, style: Style) -> Mode {
         // A primary of a release without tracking could not read a frame that names a writer.
         let understood =
             |primary: &Member| primary.incarnation == node.incarnation || node.tracker.follows(primary.incarnation);
         let writer = if self.writer != 0 && shard.primary().is_some_and(understood) { self.writer } else { 0 };
-        Mode { protocol: self.protocol, atomic, term: shard.term, writer }
+        Mode { protocol: self.protocol, style, term: shard.term, writer, attempt: None }
     }
 }
 
@@ -93,4 +109,8 @@ pub enum Obstacle {
     OtherShard = 9,
     /// The node does not know a script that was named by its digest.
     NoScript = 10,
+    /// The shard has ended its part of some work, most often for the sake of older work.
+    Wounded = 11,
+    /// The shard's log no longer tells whether an earlier attempt at the call ran. This attempt did not.
+    Forgotten = 12,
 }

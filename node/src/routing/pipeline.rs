@@ -3,13 +3,14 @@
 use std::{collections::VecDeque, ops::Range};
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
-use ringcache_topology::Slot;
+use futures::future::join_all;
+use ringcache_topology::{Position, ShardId, Slot};
 
 use super::{
-    Commit, Executor, Obstacle, Output, RequestDeadline, Requester, Router, Written,
-    doubt::{self, Attempt, RepeatPermit},
-    forward::{self, Answer, Delivery},
+    Commit, Executor, Obstacle, Output, RequestDeadline, Requester, Router, Style, Written,
+    call::Call,
+    executor::is_overtaken,
+    forward::{self, Answer},
     retry::{error_reply, gave_up},
     spread,
 };
@@ -43,39 +44,39 @@ pub struct Pipeline {
     exhausted: bool,
     /// Scripts that a shard has handed back, since it lacks their text or some of their keys.
     handed_back: Vec<usize>,
-    /// Requests that are to run again after a failover.
-    repeats: Vec<(RepeatPermit, Vec<usize>)>,
+    /// The first request has met a locked key on this node, and is to stand in line for it.
+    waits_in_line: bool,
     /// This round's requests for this node, and where their replies end. Kept for their memory.
     local: Vec<usize>,
     ends: Vec<usize>,
 }
 
-/// The requests of a round that are for one other shard, which is named by its index.
+/// The requests of a round that are for one shard, and are sent to it in a [`Call`].
 struct Share {
-    shard: u8,
+    shard: ShardId,
     indices: Vec<usize>,
     frame_bytes: usize,
+    room_bytes: usize,
 }
 
-/// Requests that have gone to a shard, and its answer to come.
-struct Sent<'a> {
-    attempt: Attempt,
+/// Requests that ran on this node at once, without a call.
+struct Direct {
+    shard: ShardId,
     indices: Vec<usize>,
-    /// How many of them, from the first, are in doubt if no answer comes.
-    reached: usize,
-    delivery: BoxFuture<'a, Delivery>,
+    answer: Answer,
+    /// If the lease ran out meanwhile, what [`Commit::Lapsed`] holds.
+    lapse: Option<Option<Position>>,
 }
 
 /// What is left to do of a round once the view has been released.
-enum Round<'a> {
+enum Round {
     Collect {
-        sent: Vec<Sent<'a>>,
+        direct: Option<Direct>,
+        shares: Vec<Share>,
         was_slow: bool,
     },
     /// The first request has keys in several shards, or may have, and runs alone.
     Spread,
-    /// The shard has changed its primary again, so the one at this index of the repeats is in doubt once more.
-    Recheck(usize),
     /// Scripts have kept the thread for long.
     Pause,
     /// Nothing was sent, for want of a claim of this size.
@@ -86,7 +87,12 @@ impl Pipeline {
     pub fn begin(&mut self, requests: Range<usize>, deadline: RequestDeadline) {
         (self.open, self.deadline, self.exhausted) = (requests, deadline, false);
         self.handed_back.clear();
-        self.repeats.clear();
+    }
+
+    /// Whether some request of the run has waited for as long as it may.
+    #[inline]
+    pub fn has_run_out_of_time(&self) -> bool {
+        self.deadline.has_run_out()
     }
 
     pub fn is_finished(&self) -> bool {
@@ -113,72 +119,80 @@ impl Pipeline {
         }
     }
 
-    /// Forwards and executes under one view. `None` if that has answered all that the round took on.
+    /// Sorts the requests, and runs this node's own, under one view. `None` if that has answered all that the round took on.
     #[inline]
-    fn start_round<'r>(
+    fn start_round(
         &mut self,
-        router: &'r Router,
+        router: &Router,
         batch: &Batch,
         who: Requester,
         written: &mut Written,
         out: &mut Output,
-    ) -> Option<Round<'r>> {
+    ) -> Option<Round> {
         let (node, start) = (&*router.node, out.buffer.len());
         let (view, now) = (node.view(), router.host.now());
-        if let Some(stale) = self.repeats.iter().position(|(permit, _)| !permit.holds_in(&view)) {
-            return Some(Round::Recheck(stale));
+        let Some(mut shares) = self.sort(node, &view, batch, who, now) else { return Some(Round::Spread) };
+        // What has to wait, for a key or for a majority, goes the way of another shard's requests.
+        let needs_majority = || view.copies_needed() > 0 && self.local.iter().any(|&it| batch.get(it).command.writes());
+        if (self.waits_in_line || needs_majority())
+            && let Some(shard) = view.led_shard().filter(|_| !self.local.is_empty())
+        {
+            shares.push(Share {
+                shard: shard.id,
+                indices: std::mem::take(&mut self.local),
+                frame_bytes: 0,
+                room_bytes: 0,
+            });
         }
-        let Some(shares) = self.sort(node, &view, batch, who, now) else { return Some(Round::Spread) };
-        let mut sent = Vec::new();
-        if !shares.is_empty() {
-            let rooms = match self.claim_rooms(&node.budget, &shares, out) {
-                Ok(rooms) => rooms,
-                Err(bytes) => return Some(Round::WaitForMemory(bytes)),
-            };
-            for (Share { shard, indices, .. }, room_bytes) in shares.into_iter().zip(rooms) {
-                let (shard, requests) = (view.shard_at(shard), indices.iter().map(|&index| batch.get(index)));
-                let frame = forward::encode_within(who.mode(node, shard, false), room_bytes, requests);
-                let (attempt, delivery) = router.forward(shard, frame, indices.len(), now);
-                sent.push(Sent { attempt, reached: indices.len(), indices, delivery });
-            }
+        self.waits_in_line = false;
+        if !shares.is_empty()
+            && let Err(bytes) = self.claim_rooms(&node.budget, &mut shares, out)
+        {
+            return Some(Round::WaitForMemory(bytes));
         }
 
         let mut executor =
             Executor::new(node, &view, who.protocol, who.writer, now).for_port(who.port).within(&mut out.room);
         self.ends.clear();
-        let obstacle = executor.run_each(batch, &self.local, &mut out.buffer, &mut self.ends).err();
-        let (began, needed_bytes, shared) = (executor.log_before(), executor.needed_bytes(), executor.take_shared());
-        let was_slow = executor.is_slow();
+        let (local, ends) = (&self.local, &mut self.ends);
+        let obstacle = executor.run_each(local.len(), |at| batch.get(local[at]), &mut out.buffer, ends).err();
+        let (needed_bytes, shared, was_slow) = (executor.needed_bytes(), executor.take_shared(), executor.is_slow());
+        self.waits_in_line = executor.has_met_lock();
         self.note_obstacle(obstacle, self.local.get(self.ends.len()).copied());
         let commit = executor.finish(|| router.host.clock_ms());
         if let Commit::Done(position) = commit
-            && sent.is_empty()
+            && shares.is_empty()
             && self.early.is_empty()
             && (shared.is_some() || !self.ends.is_empty())
         {
             view.own_shard().inspect(|shard| written.note(shard.id, position));
             self.open.start += self.ends.len() + usize::from(shared.is_some());
+            self.deadline.note_progress();
             out.settle(&node.budget, self.ends.iter().nth_back(1).map_or(start, |&end| end));
             shared.into_iter().for_each(|reply| out.push(&node.budget, reply));
             return was_slow.then_some(Round::Pause);
         }
-        if let Some(shard) = view.own_shard().filter(|_| !self.local.is_empty()) {
+        let direct = view.own_shard().filter(|_| !self.local.is_empty()).map(|shard| {
             let ((replies, claim), indices) = (out.split_off(start), std::mem::take(&mut self.local));
             self.claim(out).absorb(claim);
             let ends: Vec<_> = self.ends.iter().map(|end| end - start).collect();
-            let (attempt, reached) = (Attempt::new(shard, began, now), ends.len());
             if let (Commit::Done(_), Some(reply)) = (commit, shared) {
-                self.answer(indices[reached], reply);
+                self.answer(indices[ends.len()], reply);
             }
-            let answer = Answer { replies, ends, obstacle, needed_bytes, written: None };
-            sent.insert(0, Sent { attempt, indices, reached, delivery: Box::pin(commit.settle(router, answer)) });
-        }
-        Some(Round::Collect { sent, was_slow })
+            let (written, lapse) = match commit {
+                Commit::Done(written) => (written, None),
+                Commit::Lapsed(before) => (None, Some(before)),
+                Commit::Pending(_) | Commit::Copying(_) => unreachable!("writes that wait for replicas go in a call"),
+            };
+            let answer = Answer { replies, ends, obstacle, needed_bytes, written, ..Answer::default() };
+            Direct { shard: shard.id, indices, answer, lapse }
+        });
+        Some(Round::Collect { direct, shares, was_slow })
     }
 
     async fn finish_round(
         &mut self,
-        round: Round<'_>,
+        round: Round,
         router: &Router,
         batch: &Batch,
         who: Requester,
@@ -186,38 +200,52 @@ impl Pipeline {
         out: &mut Output,
     ) {
         let (budget, first) = (&router.node.budget, self.open.start);
-        let mut needed_bytes = 0;
+        // The room that the first request lacked, and whether that is in this node's own output.
+        let mut lacked = None;
         match round {
             Round::WaitForMemory(bytes) => return self.wait_for_memory(router, bytes, out).await,
-            Round::Recheck(stale) => {
-                let (permit, mut indices) = self.repeats.swap_remove(stale);
-                indices.retain(|&index| index >= first && !self.is_answered(index));
-                let requests: Vec<_> = indices.iter().map(|&index| batch.get(index)).collect();
-                self.resolve(router, permit.attempt, &indices, &requests).await;
-            }
+            Round::Pause => return router.host.yield_now().await,
             Round::Spread => {
                 spread(router, batch.get(first), who, written, &mut self.deadline, out).await;
                 self.early.pop_front();
                 self.open.start += 1;
             }
-            Round::Pause => return router.host.yield_now().await,
-            Round::Collect { sent, was_slow } => {
+            Round::Collect { direct, shares, was_slow } => {
                 if was_slow {
                     router.host.yield_now().await;
                 }
-                let deadline_ms = self.deadline.attempt_deadline_ms(router);
-                for Sent { attempt, indices, reached, delivery } in sent {
-                    let requests = || indices.iter().map(|&index| batch.get(index));
-                    let Some(answer) = router.before(deadline_ms, delivery).await.flatten() else {
-                        self.resolve(router, attempt, &indices, &requests().take(reached).collect::<Vec<_>>()).await;
+                let (has_direct, deadline) = (direct.is_some(), self.deadline.begun(router));
+                let mut direct_answer = None;
+                let direct = direct.map(|Direct { shard, indices, answer, lapse }| {
+                    direct_answer = Some((answer, lapse));
+                    Share { shard, indices, frame_bytes: 0, room_bytes: 0 }
+                });
+                let shares: Vec<_> = direct.into_iter().chain(shares).collect();
+                let requests_of = |share: &Share| share.indices.iter().map(|&index| batch.get(index)).collect();
+                let requests: Vec<Vec<_>> = shares.iter().map(requests_of).collect();
+                let calls = shares.iter().zip(&requests).map(|(&Share { shard, room_bytes, .. }, requests)| {
+                    let (call, direct) =
+                        (Call { router, shard, requests, who, style: Style::Each, room_bytes }, direct_answer.take());
+                    async move {
+                        let delivery = match direct {
+                            None => call.run(deadline).await,
+                            Some((answer, None)) => Some(answer),
+                            Some((answer, Some(before))) => Box::pin(call.recover(answer, before, deadline)).await,
+                        };
+                        (call, delivery)
+                    }
+                });
+                for (at, (call, delivery)) in join_all(calls).await.into_iter().enumerate() {
+                    let indices = &shares[at].indices;
+                    let Some(answer) = delivery else {
+                        self.give_up_in_doubt(router, indices, call.requests);
                         continue;
                     };
-                    let wrote = requests().take(answer.ends.len()).any(|request| request.command.writes());
-                    router.note_answer(attempt.shard, &answer, wrote, written);
+                    call.note_written(&answer, written);
                     if answer.obstacle == Some(Obstacle::NoRoom) && indices.first() == Some(&first) {
-                        needed_bytes = answer.needed_bytes;
+                        lacked = Some((answer.needed_bytes, has_direct && at == 0));
                     }
-                    self.accept(router, &indices, answer, out);
+                    self.accept(router, indices, answer, out);
                 }
             }
         }
@@ -228,14 +256,12 @@ impl Pipeline {
         let early_bytes = self.early_bytes();
         self.claim(out).set(early_bytes);
         out.settle(budget, usize::MAX);
-        if self.open.start > first || self.handed_back.contains(&first) {
-            return;
-        }
-        let is_local = || router.node.view().route_all(batch.get(first).slots()) == Some(Route::Local);
-        if needed_bytes == 0 {
-            self.exhausted = !self.deadline.wait(router).await;
-        } else if who.port == Port::Cluster || is_local() {
-            out.reserve(needed_bytes).await;
+        match lacked {
+            _ if self.open.start > first => self.deadline.note_progress(),
+            _ if self.handed_back.contains(&first) || self.waits_in_line => {}
+            Some((needed_bytes, true)) => out.reserve(needed_bytes).await,
+            Some((_, false)) => {}
+            None => self.exhausted = !self.deadline.wait(router).await,
         }
     }
 
@@ -280,14 +306,14 @@ impl Pipeline {
                 Some(Route::Remote(_)) if who.port == Port::Cluster => self.local.push(index),
                 Some(Route::Remote(_)) if forwarded_bytes > FLUSH_BYTES => break,
                 Some(Route::Remote(shard)) => {
-                    let frame_bytes = forward::encoded_bytes(request);
+                    let (shard, frame_bytes) = (view.shard_at(shard).id, forward::encoded_bytes(request));
                     forwarded_bytes += frame_bytes + self.reply_bytes;
                     match shares.iter_mut().find(|share| share.shard == shard) {
                         Some(share) => {
                             share.indices.push(index);
                             share.frame_bytes += frame_bytes;
                         }
-                        None => shares.push(Share { shard, indices: vec![index], frame_bytes }),
+                        None => shares.push(Share { shard, indices: vec![index], frame_bytes, room_bytes: 0 }),
                     }
                 }
                 Some(Route::Held) if self.exhausted => self.answer(index, gave_up(None)),
@@ -299,17 +325,15 @@ impl Pipeline {
     }
 
     /// Claims memory for the frames and for the replies to them, so that a link never has to wait before it reads an
-    /// answer. Returns each share's room for replies, or else the size of the claim to wait for.
-    fn claim_rooms(&mut self, budget: &Budget, shares: &[Share], out: &Output) -> Result<Vec<usize>, usize> {
+    /// answer. Fails with the size of the claim to wait for.
+    fn claim_rooms(&mut self, budget: &Budget, shares: &mut [Share], out: &Output) -> Result<(), usize> {
         let least_bytes = if budget.is_roomy() { AMPLE_ROOM_BYTES } else { LEAST_ROOM_BYTES };
-        let rooms: Vec<_> = shares
-            .iter()
-            .map(|share| (share.indices.len() * self.reply_bytes).max(least_bytes).next_power_of_two())
-            .collect();
-        let bytes = self.early_bytes()
-            + shares.iter().map(|share| share.frame_bytes).sum::<usize>()
-            + rooms.iter().sum::<usize>();
-        if self.claim(out).try_grow(bytes) { Ok(rooms) } else { Err(bytes) }
+        let mut bytes = self.early_bytes();
+        for share in shares {
+            share.room_bytes = (share.indices.len() * self.reply_bytes).max(least_bytes).next_power_of_two();
+            bytes += share.frame_bytes + share.room_bytes;
+        }
+        if self.claim(out).try_grow(bytes) { Ok(()) } else { Err(bytes) }
     }
 
     async fn wait_for_memory(&mut self, router: &Router, bytes: usize, out: &Output) {
@@ -342,7 +366,7 @@ impl Pipeline {
     /// Takes what a shard said to the requests at `indices`.
     fn accept(&mut self, router: &Router, indices: &[usize], answer: Answer, out: &Output) {
         let mut largest_bytes = 0;
-        for (&index, mut reply) in indices.iter().zip(answer.replies()) {
+        for (&index, mut reply) in indices.iter().zip(answer.replies()).filter(|(_, reply)| !reply.is_empty()) {
             largest_bytes = largest_bytes.max(reply.len());
             if reply.len() >= SHARED_BYTES {
                 reply = router.node.budget.share(reply, self.claim(out));
@@ -355,7 +379,7 @@ impl Pipeline {
         self.reply_bytes = remembered_bytes.max(largest_bytes + forward::ROOM_SLACK_BYTES).max(answer.needed_bytes);
         self.note_obstacle(answer.obstacle, indices.get(answer.ends.len()).copied());
         let is_fault = |obstacle| !matches!(obstacle, Obstacle::NoRoom | Obstacle::OtherShard | Obstacle::NoScript);
-        if self.exhausted && answer.obstacle.is_some_and(is_fault) {
+        if self.exhausted && !self.waits_in_line && answer.obstacle.is_some_and(is_fault) {
             let unanswered = indices.get(answer.ends.len()..).unwrap_or_default();
             // Only the first is known to have met the obstacle, since a primary may refuse writes and serve reads.
             unanswered.first().inspect(|&&index| self.answer(index, gave_up(answer.obstacle)));
@@ -370,14 +394,14 @@ impl Pipeline {
         }
     }
 
-    /// Settles requests of which nobody has said whether they ran.
-    async fn resolve(&mut self, router: &Router, attempt: Attempt, indices: &[usize], requests: &[Request<'_>]) {
-        let (verdicts, permit) = doubt::resolve(router, attempt, requests, self.deadline).await;
-        self.repeats.extend(permit.map(|permit| (permit, indices[..requests.len()].to_vec())));
+    /// For a call of which nobody can say what ran. Reads that none of its writes can have overtaken run again.
+    fn give_up_in_doubt(&mut self, router: &Router, indices: &[usize], requests: &[Request<'_>]) {
         self.exhausted = self.deadline.is_exhausted(router);
-        for (&index, verdict) in indices.iter().zip(verdicts) {
-            if let Some(reply) = verdict.reply().or_else(|| self.exhausted.then(|| gave_up(None))) {
-                self.answer(index, reply);
+        for (&index, is_in_doubt) in indices.iter().zip(is_overtaken(requests)) {
+            if is_in_doubt {
+                self.answer(index, error_reply(&CommandError::UNKNOWN_OUTCOME));
+            } else if self.exhausted {
+                self.answer(index, gave_up(None));
             }
         }
     }

@@ -4,11 +4,8 @@ use bytes::Bytes;
 use futures::future::{BoxFuture, FutureExt};
 use ringcache_topology::{Position, Shard};
 
-use super::{Mode, Obstacle, Router, execute, forward};
-use crate::{
-    commands::{Batch, Origin},
-    resp::Protocol,
-};
+use super::{Mode, Obstacle, Router, Style, execute, forward};
+use crate::commands::{Batch, Origin};
 
 /// What came of a request to a primary.
 pub enum Response {
@@ -38,7 +35,7 @@ fn prepare<'w>(
 ) -> (Batch, Mode) {
     let mut batch = Batch::default();
     batch.push(words, &router.node.store, Origin::Node);
-    (batch, Mode { protocol: Protocol::Resp2, atomic: true, term: shard.term, writer })
+    (batch, Mode { writer, ..Mode::internal(Style::Atomic, shard.term) })
 }
 
 /// Sends a request whose answer does not matter.

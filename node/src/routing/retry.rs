@@ -1,14 +1,8 @@
 //! When to try a request again, and when to give up.
 
-use std::pin::pin;
-
 use bytes::Bytes;
-use futures::future::select;
 
-use super::{
-    Commit, Obstacle, Router,
-    forward::{Answer, Delivery},
-};
+use super::{Obstacle, Router};
 use crate::{
     budget::Claim,
     commands::CommandError,
@@ -27,6 +21,7 @@ pub struct RequestDeadline {
     /// Set when they first have to wait.
     at_ms: Option<u64>,
     backoff_ms: u64,
+    has_run_out: bool,
 }
 
 impl RequestDeadline {
@@ -40,13 +35,34 @@ impl RequestDeadline {
         *self.at_ms.get_or_insert_with(|| router.host.clock_ms() + left_ms())
     }
 
+    /// A copy for a call that is made now, which runs out when this one does.
+    pub(super) fn begun(&mut self, router: &Router) -> Self {
+        self.at_ms(router);
+        *self
+    }
+
     /// Until when to wait for the answer to an attempt that is made now.
     pub(super) fn attempt_deadline_ms(&mut self, router: &Router) -> u64 {
         self.at_ms(router).max(router.host.clock_ms() + LAST_ATTEMPT_MS)
     }
 
     pub fn is_exhausted(&mut self, router: &Router) -> bool {
-        router.host.clock_ms() >= self.at_ms(router)
+        self.has_run_out = router.host.clock_ms() >= self.at_ms(router);
+        self.has_run_out
+    }
+
+    /// Whether a request has had to wait and has found no time left.
+    #[inline]
+    pub fn has_run_out(&self) -> bool {
+        self.has_run_out
+    }
+
+    /// Call it when a request has been served. Those behind it get their whole time, unless it has run out already.
+    #[inline]
+    pub(super) fn note_progress(&mut self) {
+        if !self.has_run_out {
+            (self.at_ms, self.backoff_ms) = (None, 0);
+        }
     }
 
     /// Waits until another attempt is worthwhile. Returns `false` at once when the time is up.
@@ -77,7 +93,7 @@ pub fn gave_up(obstacle: Option<Obstacle>) -> Bytes {
 
 pub fn refusal(obstacle: Option<Obstacle>) -> CommandError {
     CommandError::fixed(match obstacle {
-        Some(Obstacle::Held) => {
+        Some(Obstacle::Held | Obstacle::Wounded) => {
             "TRYAGAIN Work across shards or a script kept the keys busy for too long; nothing was written"
         }
         Some(Obstacle::NoMajority) => "NOREPLICAS A majority of the shard is not in sync; nothing was written",
@@ -90,27 +106,4 @@ pub fn error_reply(error: &CommandError) -> Bytes {
     let mut out = Vec::new();
     Reply::new(&mut out, Protocol::Resp2).error(&error.0);
     out.into()
-}
-
-impl Commit {
-    /// Waits until the replies of a local run may be sent, or until it is clear that they may not. It waits for as long
-    /// as a request may: the writes have run, so all that giving up earlier could say is that nobody knows.
-    pub async fn settle(self, router: &Router, answer: Answer) -> Delivery {
-        let position = match self {
-            Self::Done(written) => return Some(Answer { written: written.or(answer.written), ..answer }),
-            Self::Lapsed => return None,
-            Self::Pending(position) => position,
-        };
-        let (node, signals) = (&router.node, &router.node.signals);
-        let (mut commits, mut changes) = (signals.on_commit(), signals.on_change());
-        let deadline_ms = router.host.clock_ms() + node.view().settings().request_timeout_ms();
-        let leads = || node.view().led_shard().is_some_and(|shard| shard.term == position.term && !shard.is_electing());
-        let wait = async {
-            while !signals.is_committed(position) && leads() {
-                select(pin!(commits.changed()), pin!(changes.changed())).await;
-            }
-        };
-        router.before(deadline_ms, wait).await;
-        signals.is_committed(position).then_some(Answer { written: Some(position), ..answer })
-    }
 }

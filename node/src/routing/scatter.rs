@@ -3,18 +3,17 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use bytes::Bytes;
-use futures::future::{BoxFuture, FutureExt};
+use futures::future::join_all;
 use ringcache_topology::SlotSet;
 
 use super::{
-    Obstacle, RequestDeadline, Requester, Router, Written,
-    doubt::{self, Attempt, RepeatPermit, Verdict},
-    executor::execute_within,
+    Obstacle, RequestDeadline, Requester, Router, Style, Written,
+    call::Call,
     forward::{self, Answer, Delivery},
     retry::{error_reply, gave_up},
 };
 use crate::{
-    budget::{Account, Claim, Room, SHARED_BYTES},
+    budget::{Account, Claim, SHARED_BYTES},
     commands::{Arg, Batch, CommandError, Origin, Request, internal},
     state::{Route, View},
 };
@@ -59,13 +58,13 @@ pub struct Scatter<'a> {
     pieces: Vec<Piece>,
     /// Everything must run in one shard.
     pub single_shard: bool,
+    /// Everything goes to one primary, which leads the work if it spans shards.
+    pub has_leader: bool,
     pub deadline: RequestDeadline,
     /// For the frames and the replies. Without one they are small, and no shard is told to hold a reply back.
     claim: Option<Claim>,
     /// What each shard has said that its replies need, by the shard's index.
     needed_bytes: BTreeMap<u8, usize>,
-    /// The requests, in ascending order, that are to run again after a failover.
-    repeats: Vec<(RepeatPermit, Vec<usize>)>,
     shares_run: usize,
 }
 
@@ -150,35 +149,24 @@ impl<'a> Scatter<'a> {
     pub async fn run(&mut self, router: &Router, who: Requester, written: &mut Written) -> Result<(), Halt> {
         while self.pieces.iter().any(|piece| piece.reply.is_none()) {
             let view = router.node.snapshot();
-            if let Some(stale) = self.repeats.iter().position(|(permit, _)| !permit.holds_in(&view)) {
-                let (permit, requests) = self.repeats.swap_remove(stale);
-                let is_open = |piece: &Piece| piece.reply.is_none() && requests.binary_search(&piece.request).is_ok();
-                let pieces: Vec<_> = (0..self.pieces.len()).filter(|&at| is_open(&self.pieces[at])).collect();
-                self.resolve(router, permit.attempt, &pieces).await;
-                continue;
-            }
             let shares = self.share_out(&view)?;
             let rooms = self.claim_rooms(router, &view, &shares).await;
-            let rounds = shares.iter().zip(rooms);
-            let sent: Vec<_> =
-                rounds.map(|((&shard, pieces), room)| self.send(router, &view, shard, pieces, room, who)).collect();
-            let (mut stuck, mut obstacle, deadline_ms) =
-                (shares.is_empty(), None, self.deadline.attempt_deadline_ms(router));
-            for ((&shard, pieces), (attempt, delivery)) in shares.iter().zip(sent) {
-                match router.before(deadline_ms, delivery).await.flatten() {
-                    Some(answer) if answer.obstacle == Some(Obstacle::WatchBroken) => return Err(Halt::WatchBroken),
-                    Some(answer) if answer.obstacle == Some(Obstacle::OtherShard) => return Err(Halt::OtherShard),
-                    Some(answer) if answer.obstacle == Some(Obstacle::NoScript) => return Err(Halt::NoScript),
-                    Some(answer) if answer.ends.len() == pieces.len() => {
-                        let wrote = pieces.iter().any(|&at| self.request(self.pieces[at].request).command.writes());
-                        router.note_answer(attempt.shard, &answer, wrote, written);
-                        self.accept(router, pieces, &answer);
-                    }
-                    Some(answer) if answer.obstacle == Some(Obstacle::NoRoom) => {
-                        self.needed_bytes.insert(shard, answer.needed_bytes);
-                    }
-                    Some(answer) => (stuck, obstacle) = (true, answer.obstacle),
-                    None => stuck |= !self.resolve(router, attempt, pieces).await,
+            let deliveries = self.call_shards(router, &view, &shares, rooms, who, written).await;
+            let (mut stuck, mut obstacle) = (shares.is_empty(), None);
+            for ((&shard, pieces), delivery) in shares.iter().zip(deliveries) {
+                let Some(answer) = delivery else {
+                    self.deadline.is_exhausted(router);
+                    let reply = error_reply(&CommandError::UNKNOWN_OUTCOME);
+                    pieces.iter().for_each(|&at| self.pieces[at].reply = Some(reply.clone()));
+                    continue;
+                };
+                match answer.obstacle {
+                    Some(Obstacle::WatchBroken) => return Err(Halt::WatchBroken),
+                    Some(Obstacle::OtherShard) => return Err(Halt::OtherShard),
+                    Some(Obstacle::NoScript) => return Err(Halt::NoScript),
+                    _ if answer.ends.len() == pieces.len() => self.accept(router, pieces, &answer),
+                    Some(Obstacle::NoRoom) => _ = self.needed_bytes.insert(shard, answer.needed_bytes),
+                    other => (stuck, obstacle) = (true, other),
                 }
             }
             let held_bytes = self.reply_bytes();
@@ -188,6 +176,37 @@ impl<'a> Scatter<'a> {
             }
         }
         Ok(())
+    }
+
+    async fn call_shards(
+        &mut self,
+        router: &Router,
+        view: &View,
+        shares: &Shares,
+        rooms: Vec<usize>,
+        who: Requester,
+        written: &mut Written,
+    ) -> Vec<Delivery> {
+        let (deadline, style) =
+            (self.deadline.begun(router), if self.has_leader { Style::Lead } else { Style::Atomic });
+        let mut narrowed: Vec<_> = shares.keys().map(|_| Batch::default()).collect();
+        let requests =
+            shares.values().zip(&mut narrowed).map(|(pieces, batch)| self.requests_of(pieces, router, batch));
+        let requests: Vec<_> = requests.collect();
+        let calls = shares.keys().zip(&requests).zip(rooms).map(|((&index, requests), room_bytes)| Call {
+            router,
+            shard: view.shard_at(index).id,
+            requests,
+            who,
+            style,
+            room_bytes,
+        });
+        let calls: Vec<_> = calls.collect();
+        let deliveries = join_all(calls.iter().map(|call| call.run(deadline))).await;
+        for (call, delivery) in calls.iter().zip(&deliveries) {
+            delivery.iter().for_each(|answer| call.note_written(answer, written));
+        }
+        deliveries
     }
 
     /// Waits for the memory of the frames and of the replies to them. Returns each share's room for replies.
@@ -220,24 +239,26 @@ impl<'a> Scatter<'a> {
         }
     }
 
-    /// Settles a share of which nobody has said whether it ran. Returns `false` if it is to run again.
-    async fn resolve(&mut self, router: &Router, attempt: Attempt, pieces: &[usize]) -> bool {
-        let mut narrowed = Batch::default();
-        let requests = self.requests_of(pieces, router, &mut narrowed);
-        let (verdicts, permit) = doubt::resolve(router, attempt, &requests, self.deadline).await;
-        // It ran as a whole or not at all.
-        let common = verdicts.iter().copied().reduce(|all, next| if all == next { all } else { Verdict::Unknown });
-        let Some(reply) = common.and_then(Verdict::reply) else {
-            let requests = pieces.iter().map(|&at| self.pieces[at].request).collect();
-            self.repeats.extend(permit.map(|permit| (permit, requests)));
-            return false;
-        };
-        pieces.iter().for_each(|&at| self.pieces[at].reply = Some(reply.clone()));
-        true
+    /// The primary that is to lead the work: this node if it has some of the keys, or else that of the first key.
+    fn choose_leader(&self, view: &View) -> Option<u8> {
+        let routes = || (0..self.requests()).flat_map(|at| self.request(at).slots()).map(|slot| view.route(slot));
+        match routes().find(|&route| route == Route::Local).or_else(|| routes().next()) {
+            Some(Route::Local) => view.own_index(),
+            Some(Route::Remote(shard)) => Some(shard),
+            Some(Route::Held) => None,
+            None => nearest(view),
+        }
     }
 
     /// Nothing is shared out while any open piece is held, or a transaction could be torn within one shard.
     fn share_out(&mut self, view: &View) -> Result<Shares, Halt> {
+        if self.has_leader {
+            return Ok(self
+                .choose_leader(view)
+                .map(|shard| (shard, (0..self.pieces.len()).collect()))
+                .into_iter()
+                .collect());
+        }
         self.split_by_owner(view);
         let untouched = self.pieces.iter().all(|piece| piece.reply.is_none());
         let (mut shares, mut keyless) = (Shares::new(), Vec::new());
@@ -261,10 +282,8 @@ impl<'a> Scatter<'a> {
             }
         }
         // A script that declares no key runs with the other requests, or else as near as it can.
-        let any_shard = || view.topology.shards.iter().position(|it| !it.slots.is_empty()).map(|index| index as u8);
-        let nearest = || view.own_index().filter(|&own| !view.shard_at(own).slots.is_empty()).or_else(any_shard);
         if !keyless.is_empty()
-            && let Some(shard) = shares.keys().next().copied().or_else(nearest)
+            && let Some(shard) = shares.keys().next().copied().or_else(|| nearest(view))
         {
             let share = shares.entry(shard).or_default();
             share.extend(keyless);
@@ -304,28 +323,10 @@ impl<'a> Scatter<'a> {
         let mut narrowed = Batch::iter(narrowed);
         pieces().map(|(whole, slots)| slots.as_ref().and_then(|_| narrowed.next()).unwrap_or(whole)).collect()
     }
+}
 
-    /// A room of zero is no limit.
-    fn send<'r>(
-        &self,
-        router: &'r Router,
-        view: &View,
-        index: u8,
-        pieces: &[usize],
-        room_bytes: usize,
-        who: Requester,
-    ) -> (Attempt, BoxFuture<'r, Delivery>) {
-        let (node, shard, now, mut narrowed) =
-            (&router.node, view.shard_at(index), router.host.now(), Batch::default());
-        let (requests, mode) = (self.requests_of(pieces, router, &mut narrowed), who.mode(node, shard, true));
-        if shard.primary().is_some_and(|primary| primary.incarnation != node.incarnation) {
-            let frame = forward::encode_within(mode, room_bytes, requests.iter().copied());
-            return router.forward(shard, frame, requests.len(), now);
-        }
-        let attempt = Attempt::new(shard, node.log.position().unwrap_or_default(), now);
-        let mut room = Room::fixed(if room_bytes == 0 { usize::MAX } else { room_bytes });
-        let (answer, commit) =
-            execute_within(node, &requests, mode, who.port, &mut room, now, || router.host.clock_ms());
-        (attempt, commit.settle(router, answer).boxed())
-    }
+/// The index of this node's shard if it has slots, or else of any that has.
+fn nearest(view: &View) -> Option<u8> {
+    let any_shard = || view.topology.shards.iter().position(|it| !it.slots.is_empty()).map(|index| index as u8);
+    view.own_index().filter(|&own| !view.shard_at(own).slots.is_empty()).or_else(any_shard)
 }

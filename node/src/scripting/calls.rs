@@ -7,7 +7,10 @@ use ringcache_script::{Halt, Host};
 use super::{Interruption, Reach, Work};
 use crate::{
     budget::Room,
-    commands::{Action, Batch, CommandError, Context, Origin, Whole, in_script::ScriptConnection, monitor, table},
+    commands::{
+        Action, Batch, CommandError, Context, Origin, Request, ScriptHandler, Whole, in_script::ScriptConnection,
+        monitor, table,
+    },
     resp::{Protocol, Reply},
 };
 
@@ -26,20 +29,20 @@ thread_local! {
 }
 
 /// The host of one script.
-pub struct Calls<'w, 'a, 't, 'n> {
-    work: &'w mut Work,
+pub struct Calls<'w, 'k, 'a, 't, 'n> {
+    work: &'w mut Work<'k>,
     cx: &'w mut Context<'a, 't, 'n>,
     reach: &'w mut dyn Reach,
     /// Kept for its memory. Its database is the script's, which `SELECT` changes until the script ends.
     batch: Batch,
     read_only: bool,
-    log_lines: usize,
+    log: ScriptLog,
     interruption: Option<Interruption>,
 }
 
-impl<'w, 'a, 't, 'n> Calls<'w, 'a, 't, 'n> {
+impl<'w, 'k, 'a, 't, 'n> Calls<'w, 'k, 'a, 't, 'n> {
     pub fn new(
-        work: &'w mut Work,
+        work: &'w mut Work<'k>,
         cx: &'w mut Context<'a, 't, 'n>,
         reach: &'w mut dyn Reach,
         database: u8,
@@ -47,7 +50,7 @@ impl<'w, 'a, 't, 'n> Calls<'w, 'a, 't, 'n> {
     ) -> Self {
         let mut batch = SPARE_BATCH.take().unwrap_or_default();
         batch.database = database;
-        Self { work, cx, reach, batch, read_only, log_lines: 0, interruption: None }
+        Self { work, cx, reach, batch, read_only, log: ScriptLog::default(), interruption: None }
     }
 
     /// Gives the reason if the script was halted.
@@ -57,10 +60,11 @@ impl<'w, 'a, 't, 'n> Calls<'w, 'a, 't, 'n> {
     }
 }
 
-impl Host for Calls<'_, '_, '_, '_> {
+impl Host for Calls<'_, '_, '_, '_, '_> {
     fn call(&mut self, words: &[&[u8]], resp3: bool, out: &mut Vec<u8>) -> Result<(), Halt> {
         let Self { work, reach, batch, read_only, .. } = self;
-        let Context { node, default_deadline, clock_ms, .. } = *self.cx;
+        let Context { node: facilities, default_deadline, clock_ms, .. } = *self.cx;
+        let node = work.node;
         batch.drop_requests();
         batch.bytes.clear();
         batch.push(words.iter().copied(), &node.store, Origin::Client);
@@ -71,18 +75,15 @@ impl Host for Calls<'_, '_, '_, '_> {
 
         let mut room = Room::fixed(work.limits.memory_bytes);
         let reply = Reply::new(out, if resp3 { Protocol::Resp3 } else { Protocol::Resp2 }).within(Some(&mut room));
-        let cx = &mut Context { node, txn: &mut *self.cx.txn, reply, default_deadline, clock_ms };
+        let cx = &mut Context { node: facilities, txn: &mut *self.cx.txn, reply, default_deadline, clock_ms };
         let (mut ran, mut outcome) = (Ok(()), Ok(()));
-        match request.command.action {
-            Action::Refuse(refusal) => outcome = Err(in_a_script(refusal(request))),
-            Action::Script(_) | Action::Whole(Whole::Scripts) => outcome = Err(NOT_ALLOWED),
-            _ if *read_only && request.command.writes() => outcome = Err(READ_ONLY),
-            Action::Data(_) | Action::Whole(_) => ran = work.run(cx, *reach, request),
-            Action::Connection(_, Some(handler)) => {
+        match callee(request, *read_only) {
+            Err(error) => outcome = Err(error),
+            Ok(Callee::Keys) => ran = work.run(cx, *reach, request),
+            Ok(Callee::Connection(handler)) => {
                 let mut connection = ScriptConnection { database: &mut database, unix_micros: &mut work.unix_micros };
                 outcome = reach.admit(request).and_then(|()| handler(cx, &mut connection, request));
             }
-            Action::Connection(_, None) | Action::AllNodes(_) | Action::Flow(_) => outcome = Err(NOT_ALLOWED),
         }
         if let Err(error) = outcome {
             cx.reply.error(&error.0);
@@ -102,10 +103,41 @@ impl Host for Calls<'_, '_, '_, '_> {
     }
 
     fn log(&mut self, level: u8, message: &[u8]) {
-        self.log_lines += 1;
+        self.log.write(level, message);
+    }
+}
+
+/// What a command that a script calls works on.
+pub enum Callee {
+    Keys,
+    Connection(ScriptHandler),
+}
+
+/// Fails with the reply to a command that the script may not call.
+#[inline]
+pub fn callee(request: Request<'_>, read_only: bool) -> Result<Callee, CommandError> {
+    match request.command.action {
+        Action::Refuse(refusal) => Err(in_a_script(refusal(request))),
+        Action::Script(_) | Action::Whole(Whole::Scripts) => Err(NOT_ALLOWED),
+        _ if read_only && request.command.writes() => Err(READ_ONLY),
+        Action::Data(_) | Action::Whole(_) => Ok(Callee::Keys),
+        Action::Connection(_, Some(handler)) => Ok(Callee::Connection(handler)),
+        Action::Connection(_, None) | Action::AllNodes(_) | Action::Flow(_) => Err(NOT_ALLOWED),
+    }
+}
+
+/// Takes the lines that one script logs.
+#[derive(Default)]
+pub struct ScriptLog {
+    lines: usize,
+}
+
+impl ScriptLog {
+    pub fn write(&mut self, level: u8, message: &[u8]) {
+        self.lines += 1;
         let line = String::from_utf8_lossy(message);
         match level {
-            _ if self.log_lines > MAX_LOG_LINES => {}
+            _ if self.lines > MAX_LOG_LINES => {}
             0 | 1 => tracing::debug!(?line, "a script logged"),
             2 => tracing::info!(?line, "a script logged"),
             _ => tracing::warn!(?line, "a script logged"),

@@ -19,14 +19,14 @@ pub fn run(
         Ok(parsed) => parsed,
         Err(error) => return Ok(Err(error)),
     };
-    let (database, store) = (request.database, &cx.node.store);
+    let (database, store) = (request.database, cx.node.store());
     let listing = Listing { database, pattern: options.pattern.into(), first_slot, complete: what != Whole::Scan };
     if matches!(what, Whole::FlushDatabase | Whole::FlushAll) {
         for database in if what == Whole::FlushAll { 0..DATABASES } else { database..database + 1 } {
             for name in list(cx, reach, &Listing { database, ..listing.clone() }, usize::MAX)?.1 {
                 let key = store.key(&name).in_db(database);
                 cx.txn.remove(key);
-                cx.node.fill_leases.void(key.place);
+                cx.node.fill_leases().void(key.place);
             }
         }
         cx.reply.ok();
@@ -42,14 +42,15 @@ pub fn run(
     }
     match what {
         Whole::Size => cx.reply.integer(names.len()),
-        Whole::RandomKey => cx.reply.optional(names.get(cx.node.chance.below(names.len().max(1))).map(|it| &it[..])),
+        Whole::RandomKey => cx.reply.optional(names.get(cx.node.chance().below(names.len().max(1))).map(|it| &it[..])),
         Whole::Scan => cx.reply.array(2).bulk((next % SLOT_COUNT).to_string()).bulks(&names),
         _ => cx.reply.bulks(&names),
     };
     Ok(Ok(()))
 }
 
-fn parse(what: Whole, request: Request<'_>) -> Result<(usize, ScanOptions<'_>), CommandError> {
+/// Gives the slot to begin at, and what to look for.
+pub fn parse(what: Whole, request: Request<'_>) -> Result<(usize, ScanOptions<'_>), CommandError> {
     let pattern = match what {
         Whole::Scan => {
             return Ok((

@@ -1,15 +1,17 @@
 //! Runs scripts, and the transactions that contain them, on a locked store.
 //!
-//! The store is either the node's own or a scratch copy of held keys. A [`Reach`] says which keys it has. Work that is
+//! The store is the node's own, or during an upgrade from release 0.2 a scratch copy of held keys. A [`Reach`] says which keys it has. Work that is
 //! [interrupted](Interruption) must be undone by its caller, who may then start it again with more keys.
 
 mod calls;
 mod keyspace;
 mod source;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use ringcache_script::{Invocation, Limits, Stop};
+pub use calls::{Callee, NOT_ALLOWED, ScriptLog, callee};
+pub use keyspace::parse as parse_listing;
+use ringcache_script::{Invocation, Limits, Script, Stop};
 use ringcache_store::{Entry, Key};
 use smallvec::SmallVec;
 pub use source::{NO_SCRIPT, NON_LOCAL_KEY, Source, may_stray, note_confinement};
@@ -18,7 +20,7 @@ use crate::{
     commands::{Action, CommandError, Context, Outcome, Request, Whole, holds::Depth},
     limits::MAX_REQUEST_BYTES,
     resp::Protocol,
-    state::{Node, View},
+    state::{Blocked, Node, View},
 };
 
 /// After scripts have run for this long, their thread lets the node's other tasks have a turn.
@@ -33,7 +35,7 @@ pub enum Interruption {
     /// It needs a stripe that another thread has locked.
     Unlocked,
     /// It needs a key that work across shards is holding.
-    Held,
+    Held(Blocked),
     /// It needs a key that the store does not have.
     OtherShard,
     /// This node does not know the script.
@@ -72,7 +74,8 @@ pub struct Listing {
 }
 
 /// One attempt at a script or a transaction. Its scripts share one limit on time.
-pub struct Work {
+pub struct Work<'n> {
+    node: &'n Node,
     limits: Limits,
     time_used: Duration,
     added_bytes: u64,
@@ -81,8 +84,17 @@ pub struct Work {
     pub unix_micros: Option<u64>,
 }
 
-impl Work {
-    pub fn new(node: &Node, view: &View, seed: u32) -> Self {
+/// A script that is ready to run.
+pub struct Launch {
+    pub script: Arc<Script>,
+    pub key_count: usize,
+    pub seed: u32,
+    pub limits: Limits,
+    pub read_only: bool,
+}
+
+impl<'n> Work<'n> {
+    pub fn new(node: &'n Node, view: &View, seed: u32) -> Self {
         // A primary whose thread is busy for a whole timeout would lose its lease.
         let half_timeout = Duration::from_millis(view.settings().failover_timeout_ms / 2);
         let limits = Limits {
@@ -90,7 +102,7 @@ impl Work {
             memory_bytes: (node.store.limits().max_bytes / 8).clamp(MIN_MEMORY_BYTES, MAX_MEMORY_BYTES) as usize,
             on_long_run: node.scripts.on_long_run.get().copied(),
         };
-        Self { limits, time_used: Duration::ZERO, added_bytes: 0, seed, unix_micros: None }
+        Self { node, limits, time_used: Duration::ZERO, added_bytes: 0, seed, unix_micros: None }
     }
 
     pub fn time_used(&self) -> Duration {
@@ -130,25 +142,37 @@ impl Work {
         Ok(())
     }
 
+    /// Finds a request's script, and gives it what is left of the limits. The inner error is the request's reply.
+    pub fn launch(&mut self, request: Request<'_>) -> Result<Result<Launch, CommandError>, Interruption> {
+        let (key_count, script) = match (source::key_count(request), Source::of(request).resolve(self.node)) {
+            (Ok(count), Ok(script)) => (count, script.ok_or(Interruption::NoScript)?),
+            (Err(error), _) | (_, Err(error)) => return Ok(Err(error)),
+        };
+        let time = self.limits.time.checked_sub(self.time_used).ok_or_else(|| self.describe(Stop::Time))?;
+        self.seed = self.seed.wrapping_add(1);
+        let read_only = script.is_read_only() || !request.command.writes();
+        Ok(Ok(Launch { script, key_count, seed: self.seed, limits: Limits { time, ..self.limits }, read_only }))
+    }
+
+    pub fn add_time(&mut self, time: Duration) {
+        self.time_used += time;
+    }
+
     fn run_script(
         &mut self,
         cx: &mut Context,
         reach: &mut dyn Reach,
         request: Request<'_>,
     ) -> Result<Outcome, Interruption> {
-        let (key_count, script) = match (source::key_count(request), Source::of(request).resolve(cx.node)) {
-            (Ok(count), Ok(script)) => (count, script.ok_or(Interruption::NoScript)?),
-            (Err(error), _) | (_, Err(error)) => return Ok(Err(error)),
+        let Launch { script, key_count, seed, limits, read_only } = match self.launch(request)? {
+            Ok(launch) => launch,
+            Err(error) => return Ok(Err(error)),
         };
         let words: SmallVec<[&[u8]; 8]> = request.args_from(3).collect();
         let (keys, arguments) = words.split_at(key_count);
-        let time = self.limits.time.checked_sub(self.time_used).ok_or_else(|| self.describe(Stop::Time))?;
-        self.seed = self.seed.wrapping_add(1);
-        let (resp3, limits) = (cx.reply.protocol == Protocol::Resp3, Limits { time, ..self.limits });
-        let invocation = Invocation { keys, arguments, resp3, seed: self.seed, limits };
+        let invocation = Invocation { keys, arguments, resp3: cx.reply.protocol == Protocol::Resp3, seed, limits };
 
         let mut out = std::mem::take(cx.reply.out);
-        let read_only = script.is_read_only() || !request.command.writes();
         let mut host = calls::Calls::new(self, cx, reach, request.database, read_only);
         let result = ringcache_script::run(&script, invocation, &mut host, &mut out);
         let interruption = host.finish();
@@ -160,7 +184,7 @@ impl Work {
         Ok(Ok(()))
     }
 
-    fn describe(&mut self, stop: Stop) -> Interruption {
+    pub fn describe(&mut self, stop: Stop) -> Interruption {
         self.time_used = self.limits.time;
         stopped(&match stop {
             Stop::Time => format!("it has used its {} ms of processor time", self.limits.time.as_millis()),
@@ -170,6 +194,6 @@ impl Work {
     }
 }
 
-fn stopped(why: &str) -> Interruption {
+pub fn stopped(why: &str) -> Interruption {
     Interruption::Stopped(CommandError::new(format!("ERR the script was stopped, and nothing was written: {why}")))
 }

@@ -5,7 +5,7 @@ use ringcache_topology::Offset;
 
 use super::Node;
 use crate::{
-    log::{SharedLog, effects},
+    log::{SharedLog, effects, notes::Note},
     messages::{EventClass, MAX_BACKLOG_BYTES, Message},
     tracking::Source,
 };
@@ -18,6 +18,8 @@ pub struct Journal<'n> {
     /// `None` on a node outside any cluster, which nobody will ever follow.
     log: Option<&'n SharedLog>,
     entry: Vec<u8>,
+    /// How much of the end of `entry` is notes.
+    note_bytes: usize,
     end: Option<Offset>,
     node: &'n Node,
     /// `None` for a scratch store, whose changes nobody hears of.
@@ -46,6 +48,7 @@ impl<'n> Journal<'n> {
         Self {
             log: None,
             entry,
+            note_bytes: 0,
             end: None,
             node,
             source: None,
@@ -74,10 +77,31 @@ impl<'n> Journal<'n> {
         }
     }
 
+    /// Adds a note to the open transaction, after its last effect.
+    #[inline]
+    pub fn note(&mut self, note: Note<'_>) {
+        self.open_entry();
+        let start = self.entry.len();
+        note.encode(&mut self.entry);
+        self.note_bytes += self.entry.len() - start;
+    }
+
+    #[inline]
+    fn open_entry(&mut self) {
+        if self.entry.is_empty() {
+            self.entry.extend_from_slice(&[0; effects::ENTRY_HEADER_BYTES]);
+        }
+    }
+
     /// Keeps a message until the transaction commits.
     pub fn post(&mut self, message: Message) {
         self.message_bytes += message.bytes();
         self.messages.push(message);
+    }
+
+    /// Counts messages of the same work that are kept elsewhere.
+    pub fn count_message_bytes(&mut self, bytes: usize) {
+        self.message_bytes += bytes;
     }
 
     pub fn message_bytes(&self) -> usize {
@@ -110,7 +134,8 @@ impl<'n> Journal<'n> {
         }
         if let Some(log) = self.log.filter(|_| !self.entry.is_empty()) {
             effects::close_entry(&mut self.entry);
-            self.end = Some(log.append(&mut self.entry));
+            let notes = self.entry.len() - std::mem::take(&mut self.note_bytes)..self.entry.len();
+            self.end = Some(log.append(&mut self.entry, notes));
         }
         if !self.messages.is_empty() {
             self.node.messages.publish_committed(self.take_messages().into_iter(), self.end);
@@ -131,9 +156,8 @@ impl ringcache_store::Journal for Journal<'_> {
             None => self.cleared = true,
         }
         if self.log.is_some() || self.source.is_none() {
-            if self.entry.is_empty() {
-                self.entry.extend_from_slice(&[0; effects::ENTRY_HEADER_BYTES]);
-            }
+            debug_assert_eq!(self.note_bytes, 0, "an effect after a note");
+            self.open_entry();
             effects::encode(effect, &mut self.entry);
         }
     }

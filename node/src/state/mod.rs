@@ -3,7 +3,8 @@
 //! The [`View`] is behind a read-write lock, and all work on the store happens under its read side. So when a new
 //! topology has been installed, nothing is still running under the old one.
 //!
-//! Locks are taken in this order: view, store stripes, log. The view is never taken twice.
+//! Locks are taken in this order: view, a part of work across shards, store stripes, the table of key locks, log.
+//! The view is never taken twice.
 
 mod compressor;
 mod fill_leases;
@@ -11,9 +12,13 @@ mod holds;
 mod journal;
 mod lease;
 mod led_work;
+mod locks;
 mod memory;
+mod open_calls;
+pub(crate) mod parts;
 mod readiness;
 mod restore;
+pub(crate) mod script_threads;
 mod scripts;
 mod sealed_moves;
 mod signals;
@@ -26,15 +31,18 @@ use std::sync::{
 };
 
 pub use compressor::Compressor;
+pub(crate) use fill_leases::FillLeases;
 pub use holds::{Denial, HoldId, Holds};
 pub use journal::Journal;
+pub use locks::{Blocked, Locks, Turn};
 pub use memory::{Governor, Reading};
+pub(crate) use open_calls::OpenCall;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 pub use restore::Copy;
 use ringcache_store::{Authority, Limits, Logging, Policy, Session, Stats, Store};
 use ringcache_topology::{
-    Compression, Counters, EvictOnly, Eviction, FeatureLevel, Incarnation, MAX_SHARDS, Member, Offset, Position,
-    Report, Role, Slot, Topology, control::Probe, sizing,
+    Compression, Counters, EvictOnly, Eviction, FeatureLevel, Incarnation, Member, Offset, Report, Role, Slot,
+    Topology, control::Probe, sizing,
 };
 pub use scripts::Scripts;
 pub use signals::Signals;
@@ -49,6 +57,7 @@ use crate::{
     hot_keys::HotKeys,
     log::SharedLog,
     messages::Broker,
+    spanning_keys::SpanningKeys,
     tracking::{Source, Tracker},
 };
 
@@ -58,7 +67,7 @@ pub struct Totals {
     /// Counted where the client is connected, so a forwarded command counts once.
     pub commands: AtomicU64,
     pub forwarded: AtomicU64,
-    /// Work that held its keys at their primaries, counted where the client is connected.
+    /// Work that spanned shards, counted at the node that led it.
     pub cross_shard: AtomicU64,
     /// The slots that this node has handed to other shards as a primary.
     pub migrated_slots: AtomicU64,
@@ -75,14 +84,16 @@ pub struct Node {
     pub log: SharedLog,
     pub signals: Signals,
     pub budget: Budget,
-    /// For each shard, the latest place in its log that an answer from its primary has named.
-    pub(crate) other_logs: Box<[Mutex<Position>]>,
+    pub(crate) open_calls: open_calls::OpenCalls,
     /// What cluster clients are told in place of an address, after the node's name and a dot.
     pub announced_domain: Option<String>,
     pub tracker: Arc<Tracker>,
     pub messages: Arc<Broker>,
     pub statistics: StatisticsBoard,
     pub(crate) fill_leases: fill_leases::FillLeases,
+    pub locks: Locks,
+    pub(crate) parts: parts::Parts,
+    pub spanning_keys: SpanningKeys,
     pub holds: Holds,
     pub(crate) led_work: led_work::LedWork,
     pub scripts: Scripts,
@@ -146,12 +157,15 @@ impl Node {
             log: SharedLog::default(),
             signals: Signals::default(),
             budget: Budget::new(max_bytes),
-            other_logs: (0..MAX_SHARDS).map(|_| Mutex::default()).collect(),
+            open_calls: open_calls::OpenCalls::default(),
             announced_domain: None,
             tracker: Arc::new(Tracker::new(chance.clone())),
             messages,
             statistics: StatisticsBoard::default(),
             fill_leases: Default::default(),
+            locks: Locks::default(),
+            parts: parts::Parts::default(),
+            spanning_keys: SpanningKeys::default(),
             holds: Holds::default(),
             led_work: led_work::LedWork::default(),
             scripts: Scripts::default(),
@@ -260,6 +274,8 @@ impl Node {
             if let Some(shard) = new.led_shard().filter(|_| !restoring) {
                 log.begin_term(shard.term);
             }
+            drop(log);
+            self.take_over_parts(&new, now);
         }
         let settings = new.settings();
         // Before the limits, or a lower one could evict keys that are now to stay.
@@ -273,6 +289,7 @@ impl Node {
         self.store.set_logging(if all_are_new { Logging::Compact } else { Logging::Released });
         let mut log = self.log.lock();
         log.capacity_bytes = sizing::backlog_bytes(max_bytes);
+        log.notebook.max_record_bytes = sizing::recorded_reply_bytes(max_bytes) as usize;
         log.imports.retain(|id, _| new.batch(*id).is_some());
         log.finished_moves.retain(|&id| !new.recorded.has_ended(id));
         new.shed_readers(&mut log, now);

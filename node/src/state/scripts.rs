@@ -12,6 +12,8 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use ringcache_script::{Digest, InvalidScript, Script};
 
+use super::script_threads::ScriptThreads;
+
 const CAPACITY_BYTES: usize = 8 << 20;
 const OVERHEAD_BYTES: usize = 320;
 const MAX_VERDICTS: usize = 4096;
@@ -24,6 +26,8 @@ pub struct Scripts {
     /// Whether each script keeps to its declared keys. That follows from its text, so a flush leaves it true.
     confined: RwLock<HashMap<Digest, bool>>,
     last_micros: AtomicU64,
+    running: AtomicU64,
+    pub(crate) threads: ScriptThreads,
     /// Called on a thread that a script has occupied for a while, so that the runtime can wake another.
     pub on_long_run: OnceLock<fn()>,
 }
@@ -48,7 +52,28 @@ fn size(script: &Script) -> usize {
     script.source().len() + OVERHEAD_BYTES
 }
 
+/// Counts a script as running until it is dropped.
+pub struct Running<'s>(&'s AtomicU64);
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
 impl Scripts {
+    /// For a script that is about to lock stripes of the store.
+    #[inline]
+    pub fn note_running(&self) -> Running<'_> {
+        self.running.fetch_add(1, Relaxed);
+        Running(&self.running)
+    }
+
+    #[inline]
+    pub fn are_running(&self) -> bool {
+        self.running.load(Relaxed) > 0
+    }
+
     pub fn get(&self, digest: Digest) -> Option<Arc<Script>> {
         self.find(digest, false)
     }

@@ -7,7 +7,10 @@ use ringcache_topology::Incarnation;
 use serde::{Deserialize, Serialize};
 
 use super::{Node, View};
-use crate::signal::{Listener, Signal};
+use crate::{
+    signal::{Listener, Signal},
+    spanning_keys::{self, Group},
+};
 
 /// The counts of so many nodes that have left are kept apart, in case they come back.
 const MAX_DEPARTED: usize = 256;
@@ -44,6 +47,7 @@ pub struct Statistics {
     pub bytes: u64,
     pub resident_bytes: u64,
     pub activity: Activity,
+    pub spanning_keys: Vec<Group>,
 }
 
 impl Statistics {
@@ -169,7 +173,7 @@ impl Node {
         }
     }
 
-    pub fn own_statistics(&self) -> Statistics {
+    pub fn own_statistics(&self, clock_ms: u64) -> Statistics {
         let (stats, activity) = (self.store.stats(), self.activity());
         let counts = self.store.key_counts();
         let databases = (0..).zip(counts.keys.into_iter().zip(counts.expiring).map(<[u64; 2]>::from));
@@ -180,6 +184,7 @@ impl Node {
             bytes: stats.bytes,
             resident_bytes,
             activity: activity.combine(baseline, u64::saturating_sub),
+            spanning_keys: self.spanning_keys.groups(clock_ms),
         }
     }
 
@@ -191,8 +196,8 @@ impl Node {
     }
 
     /// The sum of the latest statistics, and the number of members whose statistics are old or missing.
-    pub fn cache_statistics(&self, view: &View) -> (Statistics, usize) {
-        let own = Heard { statistics: self.own_statistics(), ..Heard::default() };
+    pub fn cache_statistics(&self, view: &View, clock_ms: u64) -> (Statistics, usize) {
+        let own = Heard { statistics: self.own_statistics(clock_ms), ..Heard::default() };
         let State { members, departed, .. } = &mut *self.statistics.state.lock();
         if members.len() > view.topology.members().count() + MAX_DEPARTED {
             let is_listed = |id: &Incarnation| view.topology.members().any(|member| member.incarnation == *id);
@@ -204,7 +209,9 @@ impl Node {
         let answering = |id| heard(id).filter(|heard| !heard.silent);
         let counts = members.values().chain([&own]).map(|heard| heard.statistics.activity);
         let activity = counts.fold(*departed, |sum, counts| sum.combine(counts, u64::saturating_add));
-        let mut sum = Statistics { activity, ..Statistics::default() };
+        let present = view.topology.members().filter_map(|member| answering(member.incarnation));
+        let spanning_keys = spanning_keys::rank(present.flat_map(|heard| heard.statistics.spanning_keys.clone()));
+        let mut sum = Statistics { activity, spanning_keys, ..Statistics::default() };
         for shard in view.topology.shards.iter().filter(|shard| !shard.slots.is_empty()) {
             let primary = shard.primary().map(|primary| primary.incarnation);
             let replicas = shard.members.iter().filter_map(|member| answering(member.incarnation));

@@ -2,9 +2,10 @@
 //! lowered limit. Replicas learn of all three from the log. A node that may be missing writes also warns the clients
 //! that keep copies. Every node frees the large collections and slots that were removed.
 
+use ringcache_store::Session;
 use ringcache_topology::{Role, SLOT_COUNT, Slot};
 
-use super::Node;
+use super::{Journal, Node};
 use crate::{clock::Now, tracking::Source};
 
 /// Every slot is looked at once in this time, so it is also how long an untouched key outlives its deadline.
@@ -26,7 +27,8 @@ impl Upkeep {
     /// Does a bounded amount of what is due. Returns whether more is due already.
     pub fn step(&mut self, node: &Node, now: Now) -> bool {
         node.presume_moves(now);
-        node.store.reclaim() | self.step_as_primary(node, now)
+        node.scripts.threads.end_idle(now.clock_ms);
+        node.store.reclaim() | node.parts.reclaim() | self.step_as_primary(node, now)
     }
 
     fn step_as_primary(&mut self, node: &Node, now: Now) -> bool {
@@ -42,6 +44,7 @@ impl Upkeep {
         let congested = {
             let mut log = node.log.lock();
             view.shed_readers(&mut log, now);
+            log.notebook.records.drop_quiet(now.clock_ms, view.settings().record_lifetime_ms());
             log.is_congested()
         };
         let Some(shard) = view.led_shard().filter(|_| !congested && node.holds_lease(&view, now.clock_ms)) else {
@@ -57,7 +60,7 @@ impl Upkeep {
         while self.visited < due && budget > 0 {
             let slot = Slot::wrapping(self.visited as u16);
             if shard.slots.contains(slot) {
-                if !session.sweep(slot.number(), &mut budget) {
+                if node.store.may_hold_keys(slot.number()) && !sweep(node, &mut session, slot, &mut budget) {
                     break;
                 }
             } else if node.store.may_hold_keys(slot.number()) && !is_moving(slot) {
@@ -71,4 +74,10 @@ impl Upkeep {
         }
         self.visited < due || !within_limits
     }
+}
+
+/// Passes over a slot with locked keys, whose work may be about to give them later deadlines. Returns whether it is done.
+fn sweep(node: &Node, session: &mut Session<'_, Journal<'_>>, slot: Slot, budget: &mut usize) -> bool {
+    let mut txn = session.lock([slot.number()]);
+    node.locks.any_in(slot) || txn.sweep(slot.number(), budget)
 }

@@ -14,7 +14,7 @@ use ringcache_node::{
     clock::Now,
     commands::{Batch, Origin},
     routing::{
-        AtomicWork, Host, Obstacle, Output, Pipeline, RequestDeadline, Requester, Router, Written,
+        AtomicWork, Host, Obstacle, Output, Pipeline, RequestDeadline, Requester, Router, Style, Written,
         forward::{self, Answer, Delivery},
     },
     state::Node,
@@ -57,8 +57,13 @@ impl Host for Primaries {
     }
 
     fn forward(&self, _: &Member, frame: Vec<u8>) -> BoxFuture<'static, Delivery> {
-        let (_, _, batch) = forward::decode_requests(&[&[0; 8][..], &frame].concat(), &self.node.store).unwrap();
+        let (_, mode, batch) = forward::decode_requests(&[&[0; 8][..], &frame].concat(), &self.node.store).unwrap();
         let commands = batch.iter().map(|request| request.command.name).collect::<Vec<_>>().join(" ");
+        let commands = match mode.attempt {
+            Some(attempt) => format!("call {}.{}: {commands}", attempt.call.number, attempt.number),
+            None if mode.style == Style::Lead => format!("lead: {commands}"),
+            None => commands,
+        };
         let step = self.steps.lock().unwrap().pop_front().unwrap_or_else(|| panic!("{commands} was sent too"));
         assert_eq!(commands, step.commands);
         let node = self.node.clone();
@@ -126,41 +131,51 @@ fn apart() -> [SlotSet; 2] {
 }
 
 #[test]
-fn a_write_that_one_failover_lost_and_the_next_brought_back_does_not_run_again() {
+fn a_write_in_doubt_keeps_its_id_until_a_primary_has_looked_for_it() {
     let all = [SlotSet::all()];
     let steps = [
-        Step { commands: "incr", delivery: None, then: Some(ring(2, &all)) },
-        Step { commands: "ring.trace", delivery: answer(2, &["*2\r\n:0\r\n:0\r\n"]), then: None },
-        Step { commands: "incr", delivery: Some(Answer::refusal(Obstacle::NoLease)), then: Some(ring(3, &all)) },
-        Step { commands: "ring.trace", delivery: answer(3, &["*2\r\n:1\r\n:1\r\n"]), then: None },
+        Step { commands: "call 1.0: incr", delivery: None, then: Some(ring(2, &all)) },
+        Step {
+            commands: "call 1.1: incr",
+            delivery: Some(Answer::refusal(Obstacle::NoLease)),
+            then: Some(ring(3, &all)),
+        },
+        Step { commands: "call 1.2: incr", delivery: answer(3, &[":1\r\n"]), then: None },
+    ];
+    assert_eq!(play(ring(1, &all), &["INCR a"], steps, first_reply), ":1\r\n");
+}
+
+#[test]
+fn a_write_is_uncertain_if_the_log_that_could_tell_is_lost() {
+    let all = [SlotSet::all()];
+    let steps = [
+        Step { commands: "call 1.0: incr", delivery: None, then: Some(ring(2, &all)) },
+        Step { commands: "call 1.1: incr", delivery: Some(Answer::refusal(Obstacle::Forgotten)), then: None },
     ];
     let reply = play(ring(1, &all), &["INCR a"], steps, first_reply);
     assert!(reply.starts_with("-UNCERTAIN"), "{reply}");
 }
 
 #[test]
-fn a_share_that_two_failovers_lost_runs_again() {
-    let lost = |term| answer(term, &["*2\r\n:0\r\n:0\r\n"]);
+fn a_write_in_doubt_goes_to_its_keys_new_shard_only_once_the_old_one_has_denied_it() {
+    let denial = answer(2, &[]).map(|answer| Answer { obstacle: Some(Obstacle::NotServed), ..answer });
     let steps = [
-        Step { commands: "del", delivery: answer(1, &[":1\r\n"]), then: None },
-        Step { commands: "del", delivery: None, then: Some(ring(2, &apart())) },
-        Step { commands: "ring.trace", delivery: lost(2), then: Some(ring(3, &apart())) },
-        Step { commands: "ring.trace", delivery: lost(3), then: None },
-        Step { commands: "del", delivery: answer(3, &[":1\r\n"]), then: None },
+        Step { commands: "call 1.0: del", delivery: None, then: Some(ring(2, &apart())) },
+        Step { commands: "call 1.1: del", delivery: denial, then: None },
+        Step { commands: "call 1.0: del", delivery: answer(2, &[":1\r\n"]), then: None },
     ];
-    assert_eq!(play(ring(1, &apart()), &["DEL a b"], steps, first_reply), ":2\r\n");
+    assert_eq!(play(ring(1, &[SlotSet::all()]), &["DEL b"], steps, first_reply), ":1\r\n");
 }
 
 #[test]
-fn reads_whose_keys_part_ways_while_they_wait_are_done_again_with_the_keys_held() {
-    let (missing, held) = (|| answer(2, &["$-1\r\n"]), || answer(2, &["*2\r\n:0\r\n$0\r\n\r\n"]));
+fn reads_whose_keys_part_ways_while_they_wait_are_done_again_with_the_keys_locked() {
+    let missing = || answer(2, &["$-1\r\n"]);
     let refused = Some(Answer::refusal(Obstacle::NotServed));
     let steps = [
         Step { commands: "get get", delivery: refused, then: Some(ring(2, &apart())) },
         Step { commands: "get", delivery: missing(), then: None },
         Step { commands: "get", delivery: missing(), then: None },
-        Step { commands: "ring.hold.read", delivery: held(), then: None },
-        Step { commands: "ring.hold.read", delivery: held(), then: None },
+        Step { commands: "lead: get get", delivery: answer(2, &["$-1\r\n", "$-1\r\n"]), then: None },
     ];
     play(ring(1, &[SlotSet::all()]), &["GET a", "GET b"], steps, |router, batch| {
         let (requests, account) = (&batch.iter().collect::<Vec<_>>(), &router.node.budget.client_account());

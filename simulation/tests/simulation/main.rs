@@ -90,11 +90,11 @@ fn assert_caught(defect: Defect, violation: &str) {
 #[test]
 fn quorum_keeps_every_acknowledged_write_while_a_majority_keeps_its_data() {
     let notices = ["Promoted", "HandedOver", "Rebalanced", "MoveAbandoned"].map(Notice);
-    let writes = [LapsedCommit, UnconfirmedCommit, BrokenForward, Uncertain, NoMajority, SpreadWrite, UndoneWrite];
+    let writes = [LapsedCommit, UnconfirmedCommit, BrokenForward, Repeated, NoMajority, SpreadWrite, UndoneWrite];
+    let work = [RenameAcrossShards, Business, Wounded, WorkTakenOver, Expiry, Eviction];
     run(
         FaultProfile::WithinQuorum,
-        &[&notices[..], &writes, &[PartialResync, FullResync, RenameAcrossShards, UncertainRename, FinishedMove]]
-            .concat(),
+        &[&notices[..], &writes, &work, &[PartialResync, FullResync, FinishedMove]].concat(),
     );
 }
 
@@ -102,7 +102,15 @@ fn quorum_keeps_every_acknowledged_write_while_a_majority_keeps_its_data() {
 fn planned_changes_keep_every_acknowledged_write_without_quorum() {
     run(
         FaultProfile::Planned,
-        &[Notice("HandedOver"), Notice("Rebalanced"), PartialResync, SpreadWrite, RenameAcrossShards, FinishedMove],
+        &[
+            Notice("HandedOver"),
+            Notice("Rebalanced"),
+            PartialResync,
+            SpreadWrite,
+            RenameAcrossShards,
+            WorkTakenOver,
+            FinishedMove,
+        ],
     );
 }
 
@@ -130,6 +138,11 @@ fn without_fencing_there_are_two_writers() {
 #[test]
 fn a_set_that_runs_again_after_an_unknown_outcome_takes_effect_twice() {
     assert_caught(Defect::RepeatedSets, "took effect twice");
+}
+
+#[test]
+fn without_two_phase_commit_work_across_shards_is_torn() {
+    assert_caught(Defect::NoTwoPhaseCommit, "is torn");
 }
 
 /// Hash tables and generators that seed themselves are alike within a process, so it takes another to find them out.

@@ -29,6 +29,15 @@ impl<J: Journal> Txn<'_, '_, J> {
         &mut self,
         demands: impl IntoIterator<Item = (Key<'k>, Demand)>,
     ) -> Result<(), OverCapacity> {
+        self.check_capacity_beside(0, demands)
+    }
+
+    /// The same, for a writer whose earlier writes, of `promised_bytes`, are not in this store yet.
+    pub fn check_capacity_beside<'k>(
+        &mut self,
+        promised_bytes: u64,
+        demands: impl IntoIterator<Item = (Key<'k>, Demand)>,
+    ) -> Result<(), OverCapacity> {
         let totals = &self.session.store.totals;
         if !totals.evicts_only_expiring() {
             return Ok(());
@@ -57,7 +66,7 @@ impl<J: Journal> Txn<'_, '_, J> {
             locks.iter_mut().for_each(|locked| locked.stripe.report_size(totals));
             let fits = |held: u64, added: u64, limit| added == 0 || held.saturating_add(added) <= limit;
             let (lasting_bytes, lasting_entries) = totals.lasting();
-            if fits(lasting_bytes, needed.saturating_sub(replaced), totals.max_bytes())
+            if fits(lasting_bytes + promised_bytes, needed.saturating_sub(replaced), totals.max_bytes())
                 && fits(lasting_entries, entries, totals.max_entries())
             {
                 return Ok(());

@@ -5,6 +5,7 @@ mod begin;
 mod capacity;
 mod collections;
 mod copying;
+mod detached;
 mod keys;
 mod rollback;
 mod slots;
@@ -12,6 +13,7 @@ mod strings;
 mod traffic;
 
 pub use capacity::{Demand, OverCapacity};
+pub use detached::Detached;
 
 use crate::{Journal, Session, key::stripe_of, store::Locked, stripe::Stripe};
 

@@ -87,7 +87,8 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
         session.journal.record(Effect::ClearDatabase { slot, db });
     }
 
-    pub(crate) fn sweep(&mut self, slot: u16, budget: &mut usize) -> bool {
+    /// See [`Session::sweep`](crate::Session::sweep).
+    pub fn sweep(&mut self, slot: u16, budget: &mut usize) -> bool {
         let (stripe, session) = self.parts(slot);
         let (due, mut finished) = stripe.collect_due(slot, session.now_ms, *budget);
         let (mut name, mut hashes) = (Vec::new(), Vec::<(Vec<u8>, Place)>::new());

@@ -45,7 +45,7 @@ fn an_operator_with_a_new_image_rolls_its_caches_with_nothing_lost() {
     let tally = cache.finish_checker();
     helm(OPERATOR_NAMESPACE, "rollback ringcache --wait");
     kind::wait_for_operator();
-    tally.assert_nothing_lost(0);
+    tally.assert_nothing_lost();
 }
 
 #[test]

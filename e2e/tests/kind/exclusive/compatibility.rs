@@ -2,8 +2,8 @@
 
 use ringcache_e2e::{
     certificates::Issued,
-    checker::Target,
-    kind::{self, Cache, Kubectl, OPERATOR_NAMESPACE, PREVIOUS_IMAGE},
+    checker::{Tally, Target},
+    kind::{self, Cache, Kubectl, OPERATOR_NAMESPACE, Order, PREVIOUS_IMAGE},
     wait,
 };
 use ringcache_topology::{FeatureLevel, Ports};
@@ -56,13 +56,17 @@ fn an_upgrade_under_load_loses_no_key_and_fails_no_request_and_old_snapshots_loa
     assert_eq!(cache.pod_fields(".spec.containers[0].image"), [PREVIOUS_IMAGE; 4]);
 
     cache.start_checker(Target { cluster_port: Some(Ports::DEFAULT.cluster), ..cache.service() }, KEYS);
+    cache.try_order::<()>(&Order::StartTransfers(cache.service())).unwrap();
     drop(previous);
     wait::until("the new image", || !cache.pod_fields(".spec.containers[0].image").contains(&PREVIOUS_IMAGE.into()));
     wait::until_equal("the new features", FeatureLevel::NEWEST, || cache.ring().settings.features);
     cache.wait_for_status();
     cache.wait_ready();
     let tally = cache.finish_checker();
-    tally.assert_nothing_lost(0);
+    tally.assert_nothing_lost();
+    // Until all nodes are new they use the earlier release's commit, which a hand-over can leave in doubt.
+    let transfers: Tally = cache.try_order(&Order::FinishTransfers).unwrap();
+    assert!(transfers.operations > 100 && transfers.lost() + transfers.errors == 0, "{transfers:#?}");
     assert_eq!((cache.keys_found(KEYS), cache.count_events("PrimaryLost")), (KEYS, 0));
 
     pinned.apply(&format!("{pinned_spec}, hibernate: true"));

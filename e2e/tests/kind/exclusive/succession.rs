@@ -76,7 +76,7 @@ fn a_move_is_finished_by_the_next_operator() {
     kill_the_leader(|| assert_ne!(owned(), goal));
     cache.apply("shards: 2");
     cache.wait_ready();
-    cache.finish_checker().assert_nothing_lost(0);
+    cache.finish_checker().assert_nothing_lost();
     assert_eq!(owned(), goal);
     kind::wait_for_operator();
 }

@@ -3,14 +3,14 @@
 //! `DIFFERENTIAL_SEEDS=1000` runs more sequences.
 
 mod replies;
-mod templates;
 
-use std::{collections::BTreeSet, env, num::NonZeroU64};
+use std::{env, num::NonZeroU64};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use replies::Tree;
 use ringcache_e2e::local::LocalCluster;
-use templates::{FAMILIES, expand};
+use ringcache_node::commands::{Action, Group, table};
+use ringcache_simulation::templates;
 
 use crate::{
     real_redis, standalone,
@@ -18,10 +18,10 @@ use crate::{
 };
 
 /// A single command, or a transaction, some of them watched.
-fn draw(rng: &mut StdRng, favourite: &[&'static str]) -> Vec<Vec<String>> {
+fn draw(rng: &mut StdRng, families: &[Vec<String>], favourite: &[String]) -> Vec<Vec<String>> {
     let any = |rng: &mut StdRng| {
-        let family = if rng.random_ratio(4, 5) { favourite } else { FAMILIES.choose(rng).unwrap() };
-        *family.choose(rng).unwrap()
+        let family = if rng.random_ratio(4, 5) { favourite } else { families.choose(rng).unwrap() };
+        family.choose(rng).unwrap().as_str()
     };
     let templates = match rng.random_range(0..200) {
         0 => vec![*["FLUSHDB ASYNC?", "FLUSHALL"].choose(rng).unwrap()],
@@ -39,13 +39,18 @@ fn draw(rng: &mut StdRng, favourite: &[&'static str]) -> Vec<Vec<String>> {
         _ => vec![any(rng)],
     };
     let command = |template| {
-        let mut words = Vec::new();
-        expand(template, rng, &mut words);
-        words
+        let words = templates::draw(template, rng);
+        let is_on_data = table::find(words[0].as_bytes()).is_some_and(|it| matches!(it.action, Action::Data(_)));
+        if is_on_data && rng.random_ratio(1, 12) { templates::as_script(words) } else { words }
     };
     // Redis's SORT takes a range error that an earlier command left in errno for its own. Reading a score clears it.
     let clearing = |template: &str| template.starts_with("SORT").then_some("ZADD never XX 1 a");
     templates.into_iter().flat_map(|template| clearing(template).into_iter().chain([template])).map(command).collect()
+}
+
+/// The command itself, or the one that it has a script call.
+fn command_in(words: &[String]) -> &[String] {
+    if words[0] == "EVAL" { &words[3..] } else { words }
 }
 
 /// Two connections that are sent the same commands.
@@ -85,9 +90,13 @@ impl Pair {
         for words in commands {
             let [expected, actual] = [&mut self.redis, &mut self.ours].map(|wire| {
                 let mut reply = Tree::read(wire);
-                reply.make_comparable(&words);
+                reply.make_comparable(command_in(&words));
                 if words[0] == "EXEC" {
-                    reply.1.iter_mut().zip(&self.queued).for_each(|(inner, words)| inner.make_comparable(words));
+                    reply
+                        .1
+                        .iter_mut()
+                        .zip(&self.queued)
+                        .for_each(|(inner, words)| inner.make_comparable(command_in(words)));
                 }
                 reply
             });
@@ -103,12 +112,15 @@ impl Pair {
 }
 
 fn compare_with_redis(ports: &[u16]) {
-    let (redis, _ports) = real_redis();
+    // Redis has no leases.
+    let ((redis, _ports), families) = (real_redis(), templates::families(|command| command.group != Group::Lease));
     for seed in 0..env::var("DIFFERENTIAL_SEEDS").map_or(56, |seeds| seeds.parse::<NonZeroU64>().unwrap().get()) {
-        let (mut rng, favourite) = (StdRng::seed_from_u64(seed), FAMILIES[seed as usize % FAMILIES.len()]);
+        let (mut rng, favourite) = (StdRng::seed_from_u64(seed), &families[seed as usize % families.len()]);
         let mut pair = Pair::new(redis.port, *ports.choose(&mut rng).unwrap(), 2 + seed % 2);
         for _ in 0..40 {
-            let commands = (0..rng.random_range(1..30)).flat_map(|_| draw(&mut rng, favourite)).collect();
+            let commands = (0..rng.random_range(1..30)).flat_map(|_| draw(&mut rng, &families, favourite));
+            let commands =
+                if seed / 2 % 2 == 0 { commands.collect() } else { commands.map(templates::without_tags).collect() };
             pair.compare(&format!("seed {seed}"), commands);
         }
     }
@@ -151,13 +163,4 @@ fn scores_keep_every_digit_and_print_as_in_redis() {
         }
     }
     assert!(spelled_otherwise < 100, "{spelled_otherwise} of 10,000 scores are spelled otherwise than in Redis");
-}
-
-#[test]
-fn every_command_on_data_is_compared() {
-    let drawn: BTreeSet<_> = FAMILIES.concat().iter().map(|it| it.split(' ').next().unwrap().to_lowercase()).collect();
-    let groups = ["string", "bitmap", "hash", "set", "sorted-set", "list"];
-    let commands = ringcache_node::commands::table::COMMANDS.iter().filter(|it| groups.contains(&it.group.name()));
-    let missing: Vec<_> = commands.map(|it| it.name).filter(|&name| !drawn.contains(name)).collect();
-    assert_eq!(missing, [""; 0]);
 }

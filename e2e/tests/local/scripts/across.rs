@@ -120,12 +120,12 @@ fn nobody_sees_work_half_done_even_while_slots_move() {
         load.wait_for_steps(300);
     });
     assert_eq!(numbers(&Wire::to(first).run(&format!("MGET {all}"))).iter().sum::<i64>(), 0);
-    assert!(slow_paths(&cluster.primary(0)) > 0);
+    assert!(slow_paths(&cluster.primary(0)) + slow_paths(&cluster.primary(1)) > 0);
 }
 
 #[test]
-fn a_rename_never_loses_its_value_when_a_primary_dies() {
-    let cluster = LocalCluster::start("shards: 3");
+fn a_rename_happens_once_and_whole_when_a_primary_dies_or_hands_over() {
+    let cluster = LocalCluster::start("shards: 3, replicasPerShard: 2, writeConcern: Quorum");
     let port = cluster.primary(2).ports.plain;
     let pairs: Vec<_> = ["a", "b", "c", "d"].map(|prefix| keys_in_two_shards(&cluster, prefix)).into();
     pairs.iter().for_each(|[here, _]| Wire::to(port).expect(&[(&format!("SET {here} 7"), "+OK")]));
@@ -137,37 +137,31 @@ fn a_rename_never_loses_its_value_when_a_primary_dies() {
         for [here, there] in &pairs {
             let step = move |wire: &mut Wire, round: usize| {
                 let (from, to) = if round.is_multiple_of(2) { (here, there) } else { (there, here) };
-                let reply = wire.run(&format!("RENAME {from} {to}"));
-                assert!(["+OK", "-UNCERTAIN", "-ERR no such key"].iter().any(|it| reply.starts_with(it)), "{reply}");
-                assert!(numbers(&wire.run(&format!("MGET {here} {there}"))).contains(&7), "the value is lost");
+                wire.expect(&[(&format!("RENAME {from} {to}"), "+OK"), (&format!("MGET {from} {to}"), "*2 $-1 $1 7")]);
             };
             let load = &load;
             scope.spawn(move || load.repeat(port, step));
         }
-        for shard in [0, 1] {
+        for (shard, signal) in [(0, Signal::KILL), (1, Signal::KILL), (0, Signal::TERM), (1, Signal::TERM)] {
             load.wait_for_steps(100);
-            cluster.fail_over(shard, |primary| primary.signal(Signal::KILL));
+            cluster.fail_over(shard, |primary| primary.signal(signal));
+            cluster.wait_ready();
         }
         load.wait_for_steps(100);
     });
 }
 
 #[test]
-fn keys_are_free_again_when_their_holder_is_lost() {
-    let cluster = LocalCluster::start("shards: 3, replicasPerShard: 0, failoverTimeout: 4s");
+fn keys_are_free_again_when_the_leader_of_their_work_is_lost() {
+    let cluster = LocalCluster::start("shards: 2, replicasPerShard: 0, failoverTimeout: 4s");
     let ([here, there], [neighbour, _]) = (keys_in_two_shards(&cluster, "k"), keys_in_two_shards(&cluster, "n"));
-    let (holder, mut other) = (cluster.primary(2), Wire::to(cluster.primary(0).ports.plain));
-    let cpu_time = || ringcache_e2e::process::cpu_time(holder.pid.unwrap()).as_millis();
-    let (mut doomed, before) = (Wire::to(holder.ports.plain), cpu_time());
-    doomed.write(&encode(&[
-        "EVAL",
-        "redis.call('mset', KEYS[1], 5, KEYS[2], 5) while true do end",
-        "2",
-        &here,
-        &there,
-    ]));
+    let (leader, mut other) = (cluster.primary(1), Wire::to(cluster.primary(0).ports.plain));
+    let cpu_time = || process::cpu_time(leader.pid.unwrap()).as_millis();
+    let (mut doomed, before) = (Wire::to(leader.ports.plain), cpu_time());
+    let endless = "redis.call('mset', KEYS[1], 5, KEYS[2], 5) while true do end";
+    doomed.write(&encode(&["EVAL", endless, "2", &there, &here]));
     wait::until("the script to run", || cpu_time() > before + 200);
-    holder.signal(Signal::KILL);
+    leader.signal(Signal::KILL);
 
     let mut waiting = Wire::to(cluster.primary(0).ports.plain);
     waiting.write(&encode(&["INCR", &here]));
@@ -177,7 +171,7 @@ fn keys_are_free_again_when_their_holder_is_lost() {
 }
 
 #[test]
-fn a_node_that_is_told_to_stop_finishes_the_work_that_it_leads() {
+fn stopping_the_node_that_clients_are_connected_to_tears_nothing() {
     const CLIENTS: usize = 16;
     let cluster = LocalCluster::start("shards: 2, replicasPerShard: 1, failoverTimeout: 10s");
     let pairs: Vec<_> = (0..CLIENTS).map(|n| keys_in_two_shards(&cluster, &format!("account{n}:"))).collect();

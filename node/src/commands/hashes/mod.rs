@@ -144,10 +144,10 @@ pub fn hvals(cx: &mut Context, request: Request) -> Outcome {
 pub fn hrandfield(cx: &mut Context, request: Request) -> Outcome {
     let (sample, hash) = (Sample::parse(request, Some(b"WITHVALUES"))?, read(cx.txn, request)?);
     let Some(sample) = sample else {
-        cx.reply.optional(hash.random(|bound| cx.node.chance.below(bound)).map(|field| field.name));
+        cx.reply.optional(hash.random(|bound| cx.node.chance().below(bound)).map(|field| field.name));
         return Ok(());
     };
-    let (places, nested) = (sample.draw(hash.len(), &cx.node.chance)?, cx.reply.is_resp3());
+    let (places, nested) = (sample.draw(hash.len(), cx.node.chance())?, cx.reply.is_resp3());
     let mut fields = hash.select(&places);
     if !sample.paired {
         return cx.reply.array(places.len()).members(fields.map(|field| field.name));

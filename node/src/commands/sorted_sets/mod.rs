@@ -157,10 +157,10 @@ pub fn zrevrank(cx: &mut Context, request: Request) -> Outcome {
 pub fn zrandmember(cx: &mut Context, request: Request) -> Outcome {
     let (sample, set) = (Sample::parse(request, Some(b"WITHSCORES"))?, read(cx.txn, request)?);
     let Some(sample) = sample else {
-        cx.reply.optional(set.random(|bound| cx.node.chance.below(bound)).map(|(member, _)| member));
+        cx.reply.optional(set.random(|bound| cx.node.chance().below(bound)).map(|(member, _)| member));
         return Ok(());
     };
-    let ranks = sample.draw(set.len(), &cx.node.chance)?;
+    let ranks = sample.draw(set.len(), cx.node.chance())?;
     cx.reply.ranked(ranks.len(), ranks.iter().filter_map(|&rank| set.nth(rank)), sample.paired)
 }
 

@@ -1,19 +1,19 @@
 //! The commands that read and write keys.
 
-use super::rows::{DataRow, V0_1, V0_2, data_row, each, rows, together};
+use super::rows::{DataRow, V0_1, V0_2, V0_3, data_row, each, rows, together};
 use crate::commands::{
     Access::{Claim, Overwrite, Read, Write},
     Action::{self, Data},
     Command, Group,
     KeyUse::{
         self, CheckWatch, CopyToDatabase, CopyToKey, Destination, FillLease, LeaseOrWait, MoveToDatabase, Presence,
-        ReadLog, Values,
+        SourceThenDestination, Values,
     },
     Keys::{self, AfterSubcommand, One, OneAndStore, Slots, Two},
     Merge,
     ReplySize::{Measured, Small, StringIfAsked, Strings, WholeValue},
-    Stores::{Arguments, Bytes, Duplicate, Nothing, Pairs, Sorted, Value, ValueWithTtl},
-    Whole, expiry, internal, keys, keyspace, lcs, leases, numbers, object, preview, sort, strings, trace,
+    Stores::{Arguments, Bytes, Duplicate, Nothing, Pairs, Sorted, Stated, Value, ValueWithTtl},
+    Whole, expiry, internal, keys, keyspace, lcs, leases, numbers, object, preview, sort, strings, transfer,
 };
 
 #[rustfmt::skip]
@@ -61,7 +61,7 @@ pub const KEYS: &[Command] = rows!(data_row, Group::Generic, [
     ("renamenx", 3, V0_1, Write, Two, Destination(2), Small, Nothing, Data(keys::renamenx), "Moves a value to a key that is not there."),
     COPY,
     ("move", 3, V0_2, Write, One, MoveToDatabase, Small, Nothing, Data(keys::move_to_database), "Moves a key to another database."),
-    ("sort", -2, V0_2, Write, OneAndStore, Values, Measured, Sorted, Data(sort::sort), "Sorts a list, a set or a sorted set. Takes ASC, DESC, ALPHA, LIMIT and STORE, but no patterns."),
+    ("sort", -2, V0_2, Write, OneAndStore, SourceThenDestination, Measured, Sorted, Data(sort::sort), "Sorts a list, a set or a sorted set. Takes ASC, DESC, ALPHA, LIMIT and STORE, but no patterns."),
     ("sort_ro", -2, V0_2, Read, One, Values, Measured, Nothing, Data(sort::sort), "SORT without STORE."),
     ("object", -2, V0_2, Read, AfterSubcommand, Values, Small, Nothing, Data(object::object), "ENCODING tells a packed value from an indexed one. Also REFCOUNT."),
     ("memory", -2, V0_1, Read, AfterSubcommand, Values, Small, Nothing, Data(object::memory), "USAGE gives the bytes that a key counts for."),
@@ -100,7 +100,10 @@ pub const INTERNAL: &[Command] = rows!(data_row, Group::Internal, [
     (internal::RANDOM, 2, V0_1, Read, Slots, KeyUse::Nothing, Measured, Nothing, Data(keyspace::random), ""),
     (internal::PREVIEW, 2, V0_2, Read, One, Values, Measured, Nothing, Data(preview::preview), ""),
     (internal::ACKS, 4, V0_1, Read, Slots, KeyUse::Nothing, Small, Nothing, Data(internal::acks), ""),
-    (trace::NAME, -4, V0_1, Overwrite, Slots, ReadLog, Small, Nothing, Data(trace::trace), ""),
     (internal::WATCH, 2, V0_1, Read, One, Values, Small, Nothing, Data(internal::watch), ""),
     (internal::CHECK, 3, V0_1, Read, One, CheckWatch, Small, Nothing, Data(internal::check), ""),
+    (transfer::SIZE, 2, V0_3, Read, One, Presence, Small, Nothing, Data(transfer::size), ""),
+    (transfer::RESERVE, 3, V0_3, Read, One, Presence, Small, Stated, Data(transfer::reserve), ""),
+    (transfer::EXPORT, 3, V0_3, Read, One, Values, Measured, Nothing, Data(transfer::export), ""),
+    (transfer::IMPORT, 3, V0_3, Write, One, Values, Small, Nothing, Data(transfer::import), ""),
 ]);

@@ -11,6 +11,7 @@ use crate::commands::{
 /// The feature levels, by the release that brought them.
 pub const V0_1: FeatureLevel = FeatureLevel::STRINGS;
 pub const V0_2: FeatureLevel = FeatureLevel::COLLECTIONS;
+pub const V0_3: FeatureLevel = FeatureLevel::TRANSACTIONS;
 
 pub const USUALLY: Allowed = Allowed { before_login: false, while_subscribed: false, in_transaction: true };
 pub const ALWAYS: Allowed = Allowed { before_login: true, while_subscribed: true, in_transaction: true };

@@ -1,153 +1,134 @@
-//! Atomic work on keys of several shards, led by the node that the client reached.
+//! Work that spans shards: two-phase commit over the shards' replicated logs.
 //!
-//! 1. [`holding`] holds the keys at their primaries, one shard after another in the order of their ids, and gets their
-//!    values. Since everyone takes that order, nobody waits in a circle.
-//! 2. [`scratch`] runs the ordinary commands on a copy. If they reach for keys that are not held, all is let go and
-//!    the work starts again with those too.
-//! 3. [`commit`] sends each shard its effects, gains before losses, and lets go.
+//! One of the primaries leads the work, and sends each command to the primary of its keys.
+//!
+//! ```text
+//!  leader                                     another shard
+//!  Work: a command ────────────────────────►  locks its keys, and runs it on copies of them
+//!  Prepare ────────────────────────────────►  logs the effects as prepared, and waits for its replicas
+//!  logs the decision with its own effects
+//!  waits for its replicas
+//!  Commit ─────────────────────────────────►  applies the effects, and unlocks
+//! ```
+//!
+//! Until the decision, any mishap ends the attempt, which has then changed nothing and starts again. After it, the logs
+//! hold all that is needed to finish, whichever nodes are lost: see [`recovery`].
 
-mod commit;
-mod holding;
-mod plan;
-mod scratch;
-mod torn;
+mod attempt;
+mod commands;
+mod listing;
+mod participant;
+mod recovery;
+mod scripts;
+mod transfer;
 
-use std::sync::atomic::Ordering::Relaxed;
-
+use attempt::{Attempt, Setback};
 use bytes::Bytes;
-use holding::Holding;
-pub use holding::let_holds_finish;
-pub use plan::Plan;
-pub use torn::TearCheck;
+use futures::future::{BoxFuture, FutureExt};
+pub use participant::{Verdict, take_part};
+pub use recovery::settle_work;
 
-use super::{Failure, Obstacle, RequestDeadline, Requester, Router, Written, retry::refusal};
+use super::{
+    Commit, Obstacle, Ran, Router,
+    executor::Job,
+    forward::{Answer, ROOM_SLACK_BYTES},
+    retry::error_reply,
+};
 use crate::{
-    budget::{Account, Claim},
-    commands::{CommandError, Request},
-    limits::MAX_REQUEST_BYTES,
+    commands::{Action, CommandError, KeyUse, Request},
+    limits::MAX_REPLY_BYTES,
+    log::notes::WorkId,
+    scripting::{self, Work},
+    state::{Node, Route, script_threads::ScriptThread},
 };
 
-/// Work whose keys take less than this does not wait for the node's budget.
-const LEAST_ROOM_BYTES: usize = 32 << 10;
-/// Keys are held this many times over at most: in the scratch store, as its effects, and in a frame.
-const COPIES: usize = 3;
-/// Each start can follow one more step of a chain of keys that name each other.
-const MAX_STARTS: usize = 1000;
-/// After this many starts a script's `TIME` stands still, so that keys which are named after it do too.
-const STARTS_WITH_FRESH_TIME: usize = 2;
-
-/// Why one attempt has no replies.
-enum Setback {
-    /// Nothing was written, and another attempt may do better after a while.
-    Blocked(Obstacle),
-    /// Nothing was written. The keys take this much memory at least.
-    NoRoom(usize),
-    /// Nothing was written. The plan has gained keys.
-    Incomplete,
-    Failed(Failure),
+/// Whether a primary has to lead some work from the start. Other work it first tries on its own keys.
+pub fn must_lead(node: &Node, requests: &[Request<'_>]) -> bool {
+    let view = node.view();
+    let has_script = requests.iter().any(|request| request.command.is_script());
+    let is_watched = requests.first().is_some_and(|request| request.command.key_use == KeyUse::CheckWatch);
+    // Undoing a script does not mend a watch that it broke, so a watched one must not find out halfway that it needs
+    // another shard.
+    let has_one_try =
+        |&request: &Request| is_watched && view.topology.shards.len() > 1 && scripting::may_stray(node, request);
+    let is_listing = |request: &Request| !has_script && matches!(request.command.action, Action::Whole(_));
+    let is_elsewhere = |request: &Request| request.slots().any(|slot| matches!(view.route(slot), Route::Remote(_)));
+    requests.iter().any(|request| is_elsewhere(request) || is_listing(request) || has_one_try(request))
 }
 
-impl From<CommandError> for Setback {
-    fn from(error: CommandError) -> Self {
-        Self::Failed(Failure::Error(error))
-    }
-}
-
-/// The replies to the requests of some work, and the memory that they take.
-pub struct Replies {
-    pub replies: Vec<Bytes>,
-    _claim: Claim,
-}
-
-/// Runs scripts, data commands and commands about all keys as one step. `plan` has the watched keys, if there are any.
-pub async fn run(
-    router: &Router,
-    requests: &[Request<'_>],
-    mut plan: Plan,
-    who: Requester,
-    written: &mut Written,
-    deadline: &mut RequestDeadline,
-    account: &Account,
-) -> Result<Replies, Failure> {
-    let node = &router.node;
-    requests.iter().for_each(|&request| plan.add_declared(request));
-    let max_bytes = MAX_REQUEST_BYTES.min(node.budget.client_limit_bytes() / 2);
-    let (mut claim, mut room_bytes, mut starts, mut counted) = (account.claim(), LEAST_ROOM_BYTES, 0, false);
-    let give_up_ms = deadline.attempt_deadline_ms(router);
-    loop {
-        plan.complete_listings(router, who).await.map_err(Failure::Error)?;
-        if !plan.keys.is_empty() && !std::mem::replace(&mut counted, true) {
-            node.totals.cross_shard.fetch_add(1, Relaxed);
-        }
-        if starts < STARTS_WITH_FRESH_TIME {
-            plan.unix_micros = None;
-        }
-        match attempt(router, requests, &mut plan, room_bytes, who, written, deadline).await {
-            Ok(replies) => {
-                claim.set(replies.iter().map(Bytes::len).sum());
-                return Ok(Replies { replies, _claim: claim });
-            }
-            Err(Setback::Failed(failure)) => return Err(failure),
-            Err(Setback::Blocked(obstacle)) if !deadline.wait(router).await => {
-                return Err(Failure::Error(refusal(Some(obstacle))));
-            }
-            Err(Setback::Blocked(_)) => {}
-            Err(Setback::NoRoom(bytes)) if bytes > max_bytes => {
-                return Err(beyond_limit(&format!("its keys take more than {} MiB", max_bytes >> 20)));
-            }
-            Err(Setback::NoRoom(bytes)) => {
-                room_bytes = (bytes + bytes / 2).min(max_bytes);
-                deadline.grow(router, &mut claim, (COPIES * room_bytes).min(node.budget.client_limit_bytes())).await;
-            }
-            Err(Setback::Incomplete) if starts == MAX_STARTS || router.host.clock_ms() >= give_up_ms => {
-                return Err(beyond_limit("the script kept finding more keys that it had not declared"));
-            }
-            Err(Setback::Incomplete) => {
-                starts += 1;
-                router.host.yield_now().await;
+/// Runs the requests as one, wherever their keys are.
+pub fn lead<'a>(router: &'a Router, job: Job<'a>) -> BoxFuture<'a, Ran> {
+    let led = async move {
+        let (node, deadline_ms) = (&*router.node, router.turn_deadline_ms());
+        let Some(shard) = node.view().led_shard().filter(|shard| shard.term == job.mode.term).map(|it| it.id) else {
+            return Ran::refusal(Obstacle::NotServed);
+        };
+        let (first, mut thread) = (router.new_work(shard, job.mode.term), None);
+        if job.requests.iter().any(|request| request.command.is_script()) {
+            match router.before(deadline_ms, node.scripts.threads.take()).await {
+                Some(Ok(taken)) => thread = Some(taken),
+                Some(Err(error)) => {
+                    return fail(job, &CommandError::new(format!("ERR cannot start a thread: {error}")));
+                }
+                None => return Ran::refusal(Obstacle::Held),
             }
         }
-    }
+        loop {
+            let id = WorkId { nonce: node.chance.draw(), ..first };
+            match run_once(router, job, id, &mut thread).await {
+                Ok(ran) => return ran,
+                Err(Setback::Blocked(Obstacle::Wounded)) if router.host.clock_ms() < deadline_ms => {
+                    router.host.yield_now().await;
+                }
+                Err(Setback::Blocked(obstacle)) => return Ran::refusal(obstacle),
+                Err(Setback::NoRoom(needed_bytes)) => {
+                    let answer = Answer { needed_bytes, ..Answer::refusal(Obstacle::NoRoom) };
+                    return Ran { answer, commit: Commit::Done(None) };
+                }
+                Err(Setback::Stopped(error)) => return fail(job, &error),
+            }
+        }
+    };
+    led.boxed()
 }
 
-async fn attempt(
-    router: &Router,
-    requests: &[Request<'_>],
-    plan: &mut Plan,
-    room_bytes: usize,
-    who: Requester,
-    written: &mut Written,
-    deadline: &mut RequestDeadline,
-) -> Result<Vec<Bytes>, Setback> {
-    let _under_way = router.node.led_work.begin().ok_or(Setback::Blocked(Obstacle::NotServed))?;
-    let mut holding = Holding::new(router);
-    let writes = requests.iter().any(|request| request.command.writes());
-    let contents = holding.acquire(plan, writes, room_bytes, deadline).await?;
-    let result = scratch::run(router, contents, requests, plan, who.protocol)?;
-    if !std::mem::replace(&mut plan.reads_are_counted, true) {
-        holding.count_reads(result.hits, result.misses);
-    }
-    commit::apply(&mut holding, result.changes, who, written, deadline).await?;
-    router.node.messages.publish_all(result.messages);
-    if result.was_slow {
-        router.host.yield_now().await;
-    }
-    Ok(result.replies)
+/// Answers every request with the error.
+fn fail(job: Job<'_>, error: &CommandError) -> Ran {
+    Ran { answer: Answer::of(job.requests.iter().map(|_| error_reply(error))), commit: Commit::Done(None) }
 }
 
-/// Call it last before the node stops. It lets no more work across shards begin here, and ends when all that has begun is
-/// done. Work that has not begun has written nothing when its client's connection closes.
-pub async fn finish_led_work(router: &Router) {
-    router.node.led_work.close();
-    while !router.node.led_work.is_idle() {
-        router.host.sleep_until(router.host.clock_ms() + 1).await;
+async fn run_once<'a>(
+    router: &'a Router,
+    job: Job<'a>,
+    id: WorkId,
+    thread: &mut Option<ScriptThread<'a>>,
+) -> Result<Ran, Setback> {
+    let (node, protocol) = (&*router.node, job.mode.protocol);
+    let mut attempt = Attempt::begin(router, id, job.mode.writer);
+    let mut work = Work::new(node, &attempt.view, node.chance.draw());
+    let (mut replies, mut reply_bytes) = (Vec::<Bytes>::new(), 0);
+    while let rest @ [next, ..] = &job.requests[replies.len()..] {
+        let start = replies.len();
+        // Nothing depends on the replies to a transaction's commands, so those that are each in one shard go together.
+        match (rest.iter().take_while(|&&request| attempt.is_in_one_shard(request)).count(), thread.as_mut()) {
+            (0, Some(thread)) if next.command.is_script() => {
+                replies.push(attempt.run_script(&mut work, thread, *next, protocol).await?);
+            }
+            (0, _) => replies.push(attempt.run_command(*next, protocol).await?),
+            (count, _) => replies.extend(attempt.run_each(&rest[..count], protocol).await?),
+        }
+        for (request, reply) in rest.iter().zip(&replies[start..]) {
+            if request.command.key_use == KeyUse::CheckWatch && reply != &b":1\r\n"[..] {
+                return Err(Setback::Blocked(Obstacle::WatchBroken));
+            }
+            reply_bytes += reply.len();
+        }
+        if reply_bytes > MAX_REPLY_BYTES.min(node.budget.client_limit_bytes()) {
+            return Err(CommandError::REPLY_TOO_BIG.into());
+        }
     }
-}
-
-fn beyond_limit(why: &str) -> Failure {
-    Failure::Error(too_much(why))
-}
-
-fn too_much(why: &str) -> CommandError {
-    CommandError::new(format!("ERR too much for work across shards, and nothing was written: {why}"))
+    if reply_bytes > job.room_bytes {
+        return Err(Setback::NoRoom(reply_bytes + ROOM_SLACK_BYTES));
+    }
+    attempt.commit(job, &replies).await
 }

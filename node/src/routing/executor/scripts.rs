@@ -3,21 +3,19 @@
 use ringcache_store::Key;
 use ringcache_topology::{Role, SLOT_COUNT, Slot};
 
-use super::{Executor, Obstacle, ROOM_SLACK_BYTES};
+use super::{Executor, Obstacle, ROOM_SLACK_BYTES, Settings, split};
 use crate::{
     clients::Port,
-    commands::{
-        CommandError, Context, KeyUse, Outcome, Request, Subject, databases,
-        holds::{self, Depth},
-    },
+    commands::{CommandError, Context, KeyUse, Outcome, Request, Subject, databases, holds::Depth},
     limits::MAX_REPLY_BYTES,
     resp::Reply,
     scripting::{self, Interruption, Listing, Reach, Work},
-    state::{Route, View},
+    state::{Blocked, Route, View},
 };
 
 /// The keys of the shard that this node serves. To a client of the cluster port they are all the keys there are.
 struct OwnShard<'v> {
+    settings: Settings<'v>,
     view: &'v View,
     port: Port,
 }
@@ -26,7 +24,7 @@ impl OwnShard<'_> {
     fn lock(&self, cx: &mut Context, slot: u16) -> Result<(), Interruption> {
         match self.view.route(Slot::wrapping(slot)) {
             Route::Local => {}
-            Route::Held => return Err(Interruption::Held),
+            Route::Held => return Err(Interruption::Held(Blocked(None))),
             Route::Remote(shard) if self.view.role() == Role::Replica && self.view.is_own(shard) => {}
             _ => return Err(Interruption::OtherShard),
         }
@@ -37,18 +35,16 @@ impl OwnShard<'_> {
 impl Reach for OwnShard<'_> {
     fn key(&mut self, cx: &mut Context, key: Key<'_>, _: Depth) -> Result<(), Interruption> {
         self.lock(cx, key.place.slot())?;
-        if cx.node.holds.blocks(key.place, cx.clock_ms) { Err(Interruption::Held) } else { Ok(()) }
+        self.settings.node.check_key_free(key.place, self.settings.holder, cx.clock_ms).map_err(Interruption::Held)
     }
 
     fn listing(&mut self, cx: &mut Context, _: &Listing) -> Result<usize, Interruption> {
         let shard = self.view.own_shard().filter(|shard| self.port == Port::Cluster || shard.slots.len() == SLOT_COUNT);
         let slots: Vec<Slot> = shard.ok_or(Interruption::OtherShard)?.slots.iter().collect();
         slots.iter().try_for_each(|slot| self.lock(cx, slot.number()))?;
-        if cx.node.holds.blocks_slots(slots.into_iter(), cx.clock_ms) {
-            Err(Interruption::Held)
-        } else {
-            Ok(SLOT_COUNT)
-        }
+        let Settings { node, holder, .. } = self.settings;
+        node.check_slots_free(slots.into_iter(), holder, cx.clock_ms).map_err(Interruption::Held)?;
+        Ok(SLOT_COUNT)
     }
 
     fn lists(&self, slot: u16) -> bool {
@@ -88,7 +84,10 @@ impl Executor<'_> {
             out.truncate(start);
             match failure {
                 Failure::Interrupted(Interruption::Unlocked) => lock_all = true,
-                Failure::Interrupted(Interruption::Held) => return Err(Obstacle::Held),
+                Failure::Interrupted(Interruption::Held(Blocked(blocker))) => {
+                    self.blocker = blocker;
+                    return Err(Obstacle::Held);
+                }
                 Failure::Interrupted(Interruption::OtherShard) => return Err(Obstacle::OtherShard),
                 Failure::Interrupted(Interruption::NoScript) => return Err(Obstacle::NoScript),
                 Failure::Interrupted(Interruption::Stopped(error)) => {
@@ -110,19 +109,20 @@ impl Executor<'_> {
         out: &mut Vec<u8>,
         ends: &mut Vec<usize>,
     ) -> Result<(), Failure> {
-        let super::Settings { node, protocol, default_deadline, clock_ms } = self.settings;
+        let settings @ Settings { node, protocol, default_deadline, clock_ms, .. } = self.settings;
+        let _running = node.scripts.note_running();
         let mut txn = match lock_all {
             true => self.session.lock_all(),
             false => self.session.lock(requests.iter().flat_map(|request| request.slots()).map(Slot::number)),
         };
-        if requests.iter().any(|&request| holds::must_wait(&node.holds, request, clock_ms)) {
-            return Err(Failure::Interrupted(Interruption::Held));
-        }
+        let free = requests.iter().try_for_each(|&request| settings.check_free(request));
+        free.map_err(|blocked| Failure::Interrupted(Interruption::Held(blocked)))?;
         txn.begin_undo();
         let (mut work, start) = (Work::new(node, self.view, node.chance.draw()), out.len());
-        let cx = &mut Context { node, txn: &mut txn, reply: Reply::new(out, protocol), default_deadline, clock_ms };
+        let (reply, reach) = (Reply::new(out, protocol), &mut OwnShard { settings, view: self.view, port: self.port });
+        let cx = &mut Context { node: node.into(), txn: &mut txn, reply, default_deadline, clock_ms };
         let mut outcome = requests.iter().try_for_each(|&request| {
-            work.run(cx, &mut OwnShard { view: self.view, port: self.port }, request).map_err(Failure::Interrupted)?;
+            work.run(cx, reach, request).map_err(Failure::Interrupted)?;
             ends.push(cx.reply.out.len());
             match request.command.key_use {
                 KeyUse::CheckWatch if !cx.reply.out.ends_with(b":1\r\n") => Err(Failure::WatchBroken),
@@ -139,6 +139,9 @@ impl Executor<'_> {
             outcome = Err(Failure::NoRoom(room.take_missing() + ROOM_SLACK_BYTES));
         }
         self.script_time += work.time_used();
+        if let (Ok(()), Some(recorder)) = (&outcome, &mut self.recorder) {
+            recorder.log(txn.journal_mut(), split(out, start, ends));
+        }
         outcome.inspect_err(|_| {
             txn.rollback();
             txn.forget_traffic();

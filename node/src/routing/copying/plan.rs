@@ -14,7 +14,7 @@ use crate::{
     scripting::Listing,
 };
 
-pub const MAX_KEYS: usize = 100_000;
+const MAX_KEYS: usize = 100_000;
 /// How many keys the shards read for one step of a listing.
 const PAGE_KEYS: usize = 4096;
 

@@ -135,7 +135,11 @@ fn run_on(
     let ran = requests.iter().try_for_each(|&request| {
         let mut out = Vec::new();
         let reply = Reply::new(&mut out, protocol);
-        work.run(&mut Context { node, txn: &mut txn, reply, default_deadline, clock_ms }, &mut reach, request)?;
+        work.run(
+            &mut Context { node: node.into(), txn: &mut txn, reply, default_deadline, clock_ms },
+            &mut reach,
+            request,
+        )?;
         reply_bytes += out.len();
         replies.push(out.into());
         if reply_bytes > MAX_REPLY_BYTES { Err(Interruption::Stopped(CommandError::REPLY_TOO_BIG)) } else { Ok(()) }

@@ -8,13 +8,14 @@ use std::{collections::BTreeMap, ops::Range};
 
 use ringcache_topology::FeatureLevel;
 
-use super::plan::MAX_KEYS;
+use super::{Router, Scatter};
 use crate::{
     commands::{Access, Action, Request, holds},
     resp::Value,
-    routing::{Router, Scatter},
 };
 
+/// A read of more keys than this is not checked, since it could not be done again with its keys held.
+const MAX_KEYS: usize = 100_000;
 /// Both clocks count whole milliseconds.
 const ROUNDING_MS: u64 = 2;
 

@@ -12,7 +12,7 @@ use super::{Holding, Setback};
 use crate::{
     commands::{CommandError, holds},
     routing::{
-        Obstacle, RequestDeadline, Requester, Written,
+        Obstacle, RequestDeadline, Requester, Style, Written,
         primary::{self, Response},
     },
 };
@@ -103,7 +103,8 @@ async fn send(
     };
     let (router, shard) = (holding.router, holding.shard(shard));
     let words = [holds::COMMIT.as_bytes(), &part.slots, &holding.id, if last { b"1" } else { b"0" }, entries];
-    let (writer, lapse_ms) = (who.mode(&router.node, shard, true).writer, router.host.clock_ms() + holding.lease_ms());
+    let (writer, lapse_ms) =
+        (who.mode(&router.node, shard, Style::Atomic).writer, router.host.clock_ms() + holding.lease_ms());
     loop {
         let response = primary::ask(router, shard, writer, words, deadline.attempt_deadline_ms(router)).await;
         let may_pass = matches!(response, Response::Refused(obstacle) if obstacle != Obstacle::NotServed);

@@ -1,9 +1,14 @@
-//! The commands that sequences are drawn from.
+//! The commands that the simulation, and the comparison with real Redis, draw their sequences from.
 //!
-//! Words in angle brackets are drawn from the lists in [`choices`]. One with a question mark may be left out, and a bar
+//! Every row of the command table that works on keys is drawn. One that has no template here gets one from its columns.
+//!
+//! Words in angle brackets are drawn from the lists in `choices`. One with a question mark may be left out, and a bar
 //! joins words that come together. Commands with several keys use one hash tag, and those keys take every kind in turn.
 
+use std::collections::BTreeSet;
+
 use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
+use ringcache_node::commands::{Action, Command, Keys, table::COMMANDS};
 
 #[rustfmt::skip]
 const STRINGS: &[&str] = &[
@@ -25,6 +30,7 @@ const KEYS: &[&str] = &[
     "PEXPIRE <key> <millis> XX?", "PERSIST <key>", "TTL <key>", "PTTL <key>", "EXPIRETIME <key>", "PEXPIRETIME <key>",
     "KEYS <pattern>", "DBSIZE", "PING <value>? <value>?", "ECHO <value>", "SELECT <database>", "MOVE <key> <database>",
     "GET", "GET <key> <key>", "NOSUCH <key>?", "UNWATCH", "SCAN 0 COUNT 1000 <scan>? TYPE|<kind>?", "OBJECT ENCODING never",
+    "MEMORY USAGE never",
 ];
 
 #[rustfmt::skip]
@@ -96,8 +102,51 @@ const LISTS: &[&str] = &[
     "SORT <own> <sort>? <sort>?", "RPUSH {t}list <member>", "SORT {t}list <sort>? BY nothing", "SORT <tagged> <sort>? STORE <tagged>", "SORT_RO <own> <sort>? STORE|x?",
 ];
 
-/// One kind's commands are most of a sequence, so that its collections grow. The rest meet them with the wrong kind.
-pub const FAMILIES: [&[&str]; 7] = [STRINGS, KEYS, BITS, HASHES, SETS, SORTED_SETS, LISTS];
+/// The templates for the rows that are `wanted`, by family. One kind's commands should be most of a sequence, so that its
+/// collections grow. The rest meet them with the wrong kind.
+pub fn families(wanted: impl Fn(&Command) -> bool) -> Vec<Vec<String>> {
+    let written = [STRINGS, KEYS, BITS, HASHES, SETS, SORTED_SETS, LISTS];
+    let names: BTreeSet<_> =
+        written.concat().iter().filter_map(|it| it.split(' ').next()).map(str::to_lowercase).collect();
+    let others =
+        COMMANDS.iter().filter(|it| matches!(it.action, Action::Data(_)) && !names.contains(it.name) && wanted(it));
+    let written = written.into_iter().map(|family| family.iter().map(|&template| template.into()).collect());
+    written.chain([others.map(template_of).collect::<Vec<_>>()]).filter(|family| !family.is_empty()).collect()
+}
+
+/// Keys where the row has them, and any words for the rest.
+fn template_of(command: &Command) -> String {
+    let keys = match command.keys {
+        Keys::None | Keys::Slots => "",
+        Keys::One | Keys::OneAndStore => " <own>",
+        Keys::AfterSubcommand => " <member> <own>",
+        Keys::Two | Keys::Many { step: 1, .. } => " <tagged> <tagged>",
+        Keys::Many { .. } => " <tagged> <member> <tagged> <member>",
+        Keys::AfterOperation => " <operation> <tagged> <tagged>",
+        Keys::Counted { .. } => " <counted>",
+        Keys::DestinationAndCounted => " <tagged> <counted>",
+    };
+    let missing = usize::from(command.arity.unsigned_abs()).saturating_sub(1 + keys.matches(' ').count());
+    let optional = if command.arity < 0 { " <member>?" } else { "" };
+    format!("{}{keys}{}{optional}", command.name.to_uppercase(), " <member>".repeat(missing))
+}
+
+/// The same command with keys that have no hash tag, and so are spread over the shards.
+pub fn without_tags(words: Vec<String>) -> Vec<String> {
+    words.into_iter().map(|word| word.replace("{t}", "t:")).collect()
+}
+
+/// The same command as the call of a script, which declares none of its keys.
+pub fn as_script(words: Vec<String>) -> Vec<String> {
+    ["EVAL", "return redis.pcall(unpack(ARGV))", "0"].map(String::from).into_iter().chain(words).collect()
+}
+
+/// The words of one command of a template.
+pub fn draw(template: &str, rng: &mut StdRng) -> Vec<String> {
+    let mut words = Vec::new();
+    expand(template, rng, &mut words);
+    words
+}
 
 #[rustfmt::skip]
 fn choices(list: &str) -> &'static [&'static str] {
@@ -168,7 +217,7 @@ fn choices(list: &str) -> &'static [&'static str] {
     }
 }
 
-pub fn expand(template: &str, rng: &mut StdRng, words: &mut Vec<String>) {
+fn expand(template: &str, rng: &mut StdRng, words: &mut Vec<String>) {
     for group in template.split(' ') {
         let required = group.strip_suffix('?').filter(|it| it.len() > 1 && !it.ends_with(['*', '|']));
         if required.is_some() && rng.random() {

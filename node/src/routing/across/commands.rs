@@ -1,0 +1,191 @@
+//! Runs one command as a part of work across shards.
+//!
+//! A command whose keys are in one shard runs there. One that moves a single member, or treats its keys one by one, is
+//! made of simpler commands. Any other is run by [bringing its keys together](super::transfer).
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use ringcache_store::{Authority, OverCapacity};
+use ringcache_topology::{ShardId, Slot};
+
+use super::{Attempt, Setback};
+use crate::{
+    commands::{Action, Batch, CommandError, Context, KeyUse, Keys, Merge, Origin, Outcome, Request, Stores, transfer},
+    resp::{Protocol, Reply, Value},
+    routing::{Task, retry::error_reply},
+    scripting::NOT_ALLOWED,
+    state::Journal,
+};
+
+/// Builds one reply.
+pub fn reply(protocol: Protocol, write: impl for<'r, 'a> FnOnce(&'r mut Reply<'a>) -> &'r mut Reply<'a>) -> Bytes {
+    let mut out = Vec::new();
+    write(&mut Reply::new(&mut out, protocol));
+    out.into()
+}
+
+pub fn is_error(reply: &[u8]) -> bool {
+    reply.starts_with(b"-")
+}
+
+pub fn integer_of(reply: &[u8]) -> Option<i64> {
+    Value::of(reply)?.integer()
+}
+
+impl Attempt<'_> {
+    /// Runs any command but a script, and gives its reply, which may be an error.
+    pub async fn run_command(&mut self, request: Request<'_>, protocol: Protocol) -> Result<Bytes, Setback> {
+        let command = request.command;
+        match (command.action, command.keys, command.key_use) {
+            (Action::Whole(what), ..) => Box::pin(self.run_listing(what, request, protocol)).await,
+            (Action::Script(_), ..) => Ok(error_reply(&NOT_ALLOWED)),
+            _ if request.slots().next().is_none() => Ok(self.run_without_keys(protocol, |cx| {
+                cx.run(request);
+                Ok(())
+            })),
+            _ if self.is_in_one_shard(request) => Ok(self.run_each(&[request], protocol).await?.remove(0)),
+            (_, Keys::Many { step: 2, merge }, _) => self.store_pairs(request, merge.is_none(), protocol).await,
+            (_, Keys::Many { merge: Some(merge), .. }, _) => self.run_for_each_key(request, merge, protocol).await,
+            (.., KeyUse::MoveElement) => self.move_element(request, protocol).await,
+            (.., KeyUse::MoveMember) => self.move_member(request).await,
+            (.., KeyUse::FirstFound) => self.run_on_first_found(request, protocol).await,
+            _ => Box::pin(self.run_on_borrowed_keys(request, protocol)).await,
+        }
+    }
+
+    /// For a handler that uses no key. What it publishes goes out when the work commits.
+    pub fn run_without_keys(&mut self, protocol: Protocol, run: impl FnOnce(&mut Context) -> Outcome) -> Bytes {
+        let (node, now, mut out) = (&*self.router.node, self.router.host.now(), Vec::new());
+        let mut session = node.store.session(now.unix_ms, Authority::Borrowed, Journal::scratch(node));
+        let (txn, reply) = (&mut session.lock([]), Reply::new(&mut out, protocol));
+        // The limit on what a script publishes counts its earlier messages.
+        txn.journal_mut().count_message_bytes(self.message_bytes);
+        let (default_deadline, clock_ms) = (self.view.default_deadline(now), now.clock_ms);
+        let outcome = run(&mut Context { node: node.into(), txn, reply, default_deadline, clock_ms });
+        self.message_bytes = txn.journal().message_bytes();
+        self.messages.extend(txn.journal_mut().take_messages());
+        outcome.map_or_else(|error| error_reply(&error), |()| out.into())
+    }
+
+    /// `MGET`, `DEL` and the like.
+    async fn run_for_each_key(
+        &mut self,
+        request: Request<'_>,
+        merge: Merge,
+        protocol: Protocol,
+    ) -> Result<Bytes, Setback> {
+        let batch = self.batch(request.database, request.args_from(1).map(|key| [request.arg(0), key]));
+        let replies = self.run_each(&batch.iter().collect::<Vec<_>>(), protocol).await?;
+        if let Some(error) = replies.iter().find(|reply| is_error(reply)) {
+            return Ok(error.clone());
+        }
+        Ok(reply(protocol, |reply| match merge {
+            Merge::Ok => reply.ok(),
+            Merge::Sum => reply.integer(replies.iter().filter_map(|it| integer_of(it)).sum::<i64>()),
+            Merge::List => {
+                replies.iter().filter_map(|it| it.strip_prefix(b"*1\r\n")).fold(reply.array(replies.len()), Reply::raw)
+            }
+        }))
+    }
+
+    /// `MSET`, and `MSETNX` with `only_new`. Every shard is asked first, so that a refusal leaves nothing written.
+    async fn store_pairs(
+        &mut self,
+        request: Request<'_>,
+        only_new: bool,
+        protocol: Protocol,
+    ) -> Result<Bytes, Setback> {
+        debug_assert_eq!(request.command.stores, Stores::Pairs);
+        let store = &self.router.node.store;
+        let admit = |at| Ok(store.admits(request.arg(at).len(), request.arg(at + 1).len())?);
+        if let Err(error) =
+            request.check_pairs().and_then(|()| request.key_positions().try_for_each::<_, Outcome>(admit))
+        {
+            return Ok(error_reply(&error));
+        }
+        let mut shares = BTreeMap::<ShardId, Vec<&[u8]>>::new();
+        for at in request.key_positions() {
+            let share = shares.entry(self.owner(Slot::of(request.arg(at)))?).or_insert_with(|| vec![b"mset"]);
+            share.extend([request.arg(at), request.arg(at + 1)]);
+        }
+        let batch = self.batch(request.database, shares.into_values());
+        let shares: Vec<_> = batch.iter().collect();
+        if store.evicts_only_expiring() {
+            let verdicts = self.at_owners(Task::CheckCapacity, &shares, protocol).await?;
+            if let Some(refusal) = verdicts.into_iter().find(|reply| is_error(reply)) {
+                return Ok(refusal);
+            }
+        }
+        if only_new && self.sizes(request).await?.iter().any(Option::is_some) {
+            return Ok(reply(protocol, |reply| reply.flag(false)));
+        }
+        let refusal = self.run_each(&shares, protocol).await?.into_iter().any(|reply| is_error(&reply));
+        if refusal {
+            // Other clients have taken the room since it was asked for.
+            return Err(CommandError::from(OverCapacity).into());
+        }
+        Ok(reply(protocol, |reply| if only_new { reply.flag(true) } else { reply.ok() }))
+    }
+
+    /// Locks a request's keys, and gives the memory that each takes if it is there.
+    pub async fn sizes(&mut self, request: Request<'_>) -> Result<Vec<Option<u64>>, Setback> {
+        let mut batch = Batch::default();
+        for key in request.keys() {
+            batch.database = key.db();
+            batch.push([transfer::SIZE.as_bytes(), key.bytes], &self.router.node.store, Origin::Node);
+        }
+        let replies = self.run_each(&batch.iter().collect::<Vec<_>>(), Protocol::Resp2).await?;
+        Ok(replies.iter().map(|reply| integer_of(reply).map(i64::unsigned_abs)).collect())
+    }
+
+    /// `LMOVE` and `RPOPLPUSH`. Pushing comes first, since only that can be refused.
+    async fn move_element(&mut self, request: Request<'_>, protocol: Protocol) -> Result<Bytes, Setback> {
+        let is_right =
+            |at, unnamed| if request.words() > at { request.either(at, [b"LEFT", b"RIGHT"]) } else { Ok(unnamed) };
+        let (Ok(from_right), Ok(to_right)) = (is_right(3, true), is_right(4, false)) else {
+            return Ok(error_reply(&CommandError::SYNTAX));
+        };
+        let (database, from, to) = (request.database, request.arg(1), request.arg(2));
+        let found = self.ask(database, &[b"lindex", from, if from_right { b"-1" } else { b"0" }]).await?;
+        let Some(Value::Bulk(element)) = Value::of(&found) else {
+            return Ok(if is_error(&found) { found } else { reply(protocol, |reply| reply.null()) });
+        };
+        let pushed = self.ask(database, &[if to_right { b"rpush" } else { b"lpush" }, to, element]).await?;
+        if is_error(&pushed) {
+            return Ok(pushed);
+        }
+        self.ask(database, &[if from_right { b"rpop" } else { b"lpop" }, from]).await
+    }
+
+    /// `SMOVE`.
+    async fn move_member(&mut self, request: Request<'_>) -> Result<Bytes, Setback> {
+        let (database, from, to, member) = (request.database, request.arg(1), request.arg(2), request.arg(3));
+        let count = self.ask(database, &[b"scard", from]).await?;
+        if integer_of(&count).is_none_or(|count| count == 0) {
+            return Ok(count);
+        }
+        let is_member = self.ask(database, &[b"sismember", from, member]).await?;
+        let moves = integer_of(&is_member) == Some(1);
+        // A destination of the wrong kind is an error even if there is nothing to move.
+        let added = self.ask(database, &[if moves { b"sadd" } else { b"sismember" }, to, member]).await?;
+        match moves {
+            _ if is_error(&added) => Ok(added),
+            true => self.ask(database, &[b"srem", from, member]).await,
+            false => Ok(is_member),
+        }
+    }
+
+    /// `LMPOP` and `ZMPOP`.
+    async fn run_on_first_found(&mut self, request: Request<'_>, protocol: Protocol) -> Result<Bytes, Setback> {
+        let sizes = self.sizes(request).await?;
+        let key = request.arg(2 + sizes.iter().position(Option::is_some).unwrap_or(0));
+        let words = [request.arg(0), b"1", key].into_iter().chain(request.args_from(2 + sizes.len()));
+        // With its options missing, the command would be refused for its number of words and not for its syntax.
+        if request.words() == 2 + sizes.len() {
+            return Ok(error_reply(&CommandError::SYNTAX));
+        }
+        let batch = self.batch(request.database, [words]);
+        Ok(self.run_each(&[batch.get(0)], protocol).await?.remove(0))
+    }
+}

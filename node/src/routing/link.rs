@@ -1,0 +1,28 @@
+//! When a node gives up its connection to a primary. The calls that were on it are then repeated.
+
+use ringcache_topology::Incarnation;
+
+use crate::state::View;
+
+/// How long a node that has stopped being a primary gets to answer what it was already sent.
+const DEMOTED_GRACE_MS: u64 = 250;
+
+/// Why a connection is of no more use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Breach {
+    NoLongerPrimary,
+    /// It has not answered for as long as a request waits.
+    Silent,
+}
+
+/// `overdue_ms` is how long it has been since the last answer, if one is due.
+pub fn judge(view: &View, peer: Incarnation, overdue_ms: Option<u64>) -> Result<(), Breach> {
+    let shards = view.topology.shards.iter().filter(|shard| !shard.is_electing());
+    let is_primary = shards.filter_map(|shard| shard.primary()).any(|primary| primary.incarnation == peer);
+    match overdue_ms {
+        Some(ms) if is_primary && ms > view.settings().request_timeout_ms() => Err(Breach::Silent),
+        Some(ms) if ms <= DEMOTED_GRACE_MS => Ok(()),
+        _ if is_primary => Ok(()),
+        _ => Err(Breach::NoLongerPrimary),
+    }
+}

@@ -1,0 +1,65 @@
+//! What a client's connection does with its requests, without the socket.
+
+use ringcache_node::{
+    commands::{Batch, Origin, internal},
+    resp::{Protocol, Reply, Value},
+    routing::{AtomicWork, Failure, Output, Pipeline, RequestDeadline, Requester, Router, Watched, Written},
+};
+
+use crate::values::{Words, words};
+
+/// A request, and the database that it is for.
+pub type Request = (u8, Words);
+
+fn batch_of(router: &Router, requests: &[Request], origin: Origin) -> Batch {
+    let mut batch = Batch::default();
+    for (database, words) in requests {
+        batch.database = *database;
+        batch.push(words.iter().map(Vec::as_slice), &router.node.store, origin);
+    }
+    batch
+}
+
+/// Gives the replies to a pipeline, one after another.
+pub async fn pipeline(router: &Router, requests: &[Request]) -> Vec<u8> {
+    serve(router, batch_of(router, requests, Origin::Client)).await
+}
+
+async fn serve(router: &Router, batch: Batch) -> Vec<u8> {
+    let (mut pipeline, budget) = (Pipeline::default(), &router.node.budget);
+    let (mut written, mut replies) = (Written::default(), Vec::new());
+    let mut out = Output::new(budget, budget.client_account());
+    pipeline.begin(0..batch.len(), RequestDeadline::default());
+    while !pipeline.is_finished() {
+        pipeline.step(router, &batch, Requester::INTERNAL, &mut written, &mut out).await;
+        while !out.is_empty() {
+            replies.extend_from_slice(out.front());
+            out.advance(out.front().len());
+        }
+    }
+    replies
+}
+
+/// `WATCH` of a key of database 0. It fails with the error that the client would get.
+pub async fn watch<'k>(router: &Router, key: &'k [u8]) -> Result<Watched<'k>, Vec<u8>> {
+    let reply = serve(router, batch_of(router, &[(0, words([internal::WATCH.as_bytes(), key]))], Origin::Node)).await;
+    let token = Value::of(&reply).and_then(|value| value.integer());
+    token.map(|token| Watched { database: 0, key, token }).ok_or(reply)
+}
+
+/// `MULTI`, the requests and `EXEC`. Gives the replies one after another, or else the one reply of a transaction that
+/// did not run.
+pub async fn transaction(router: &Router, watched: &[Watched<'_>], requests: &[Request]) -> Vec<u8> {
+    let (batch, account) = (batch_of(router, requests, Origin::Client), &router.node.budget.client_account());
+    let (requests, mut out) = (&batch.iter().collect::<Vec<_>>(), Vec::new());
+    let work = AtomicWork { requests, watched, who: Requester::INTERNAL, account };
+    let outcome = work.run(router, &mut Written::default(), &mut RequestDeadline::default()).await;
+    let mut reply = Reply::new(&mut out, Protocol::Resp2);
+    match outcome {
+        Ok(results) => (0..requests.len()).for_each(|index| results.write(index, &mut reply)),
+        Err(Failure::WatchBroken) => _ = reply.null_array(),
+        Err(Failure::NoScript) => _ = reply.error("NOSCRIPT"),
+        Err(Failure::Error(error)) => _ = reply.error(&error.0),
+    }
+    out
+}
