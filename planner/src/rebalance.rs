@@ -76,7 +76,12 @@ pub(crate) fn advance(state: &ClusterState, topology: &mut Topology, notices: &m
         start_moves(state, topology);
         let moves = &topology.moves;
         // A shard that gave up its last slots in this epoch stays for one more, so that its nodes hear of it.
-        let emptied = |id| state.recorded.shard(id).is_some_and(|shard| shard.slots.is_empty());
+        // It also stays while a node may still ask it what became of a write.
+        let reports = || state.recorded.members().filter_map(|member| state.liveness(member).report());
+        let emptied = |id| {
+            state.recorded.shard(id).is_some_and(|shard| shard.slots.is_empty())
+                && reports().all(|report| !report.calling.contains(&id))
+        };
         topology.shards.retain(|it| {
             !it.tokens.is_empty() || !emptied(it.id) || !it.slots.is_empty() || moves.iter().any(|m| m.to == it.id)
         });

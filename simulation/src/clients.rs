@@ -59,6 +59,8 @@ pub struct Clients {
     medley: Medley,
     /// Whether keys with deadlines may be evicted. The ledger's keys are then given none.
     pub are_evicted: bool,
+    /// Whether requests are drawn from the whole command table. The way of release 0.2 refuses some of those.
+    pub has_medley: bool,
 }
 
 impl Clients {
@@ -91,7 +93,7 @@ impl Clients {
                 let business = Business::draw(self.next_token(), rng);
                 return self.conduct(process, business);
             }
-            2 if !is_busy => {
+            2 if !is_busy && self.has_medley => {
                 let token = self.next_token();
                 let mix = self.medley.draw(token, rng);
                 return self.begin(process, vec![Intent::Medley], mix.send(process.router.clone()));

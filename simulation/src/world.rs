@@ -50,6 +50,7 @@ impl World {
         let (mut clients, mut ledger) = (Clients::default(), Ledger::new(profile != FaultProfile::Wild));
         clients.are_evicted = goal.desired.settings.max_entries.is_some();
         ledger.expects_certainty &= defect != Some(Defect::NoTwoPhaseCommit);
+        clients.has_medley = defect != Some(Defect::NoTwoPhaseCommit);
         Self {
             profile,
             network: Network { now_ms: 0, max_delay_ms: rng.random_range(0..40), rng, cuts, listeners },
@@ -108,7 +109,8 @@ impl World {
         }
         let held_ms = self.network.now_ms - sealed_ms;
         (0..FAULTS_MS / TICK_MS / 4).try_for_each(|_| self.tick_with_requests())?;
-        (0..TIMEOUT_MS * 2 / TICK_MS).try_for_each(|_| self.tick())?;
+        // This is long enough for a line of work across shards to clear, and too short for a request to give up.
+        (0..TIMEOUT_MS * 4 / TICK_MS).try_for_each(|_| self.tick())?;
         self.clients.are_idle().then_some(()).ok_or("clients are waiting for the operator")?;
         self.operator.crash(self.network.now_ms);
         self.operator.plans = true;

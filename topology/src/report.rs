@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, FeatureLevel, Incarnation, MoveId, Offset, Position, SnapshotReport};
+use crate::{Epoch, FeatureLevel, Incarnation, MoveId, Offset, Position, ShardId, SnapshotReport};
 
 /// The upper bounds of [`Report::latency`].
 pub const LATENCY_BUCKETS_MICROS: [u64; 17] = [
@@ -39,6 +39,8 @@ pub struct Report {
     pub imports: Vec<ImportReport>,
     /// The sealed moves that this node's shard has finished without the operator, as their source or their target.
     pub finished_moves: Vec<MoveId>,
+    /// The shards that this node has sent writes to and may have to ask again. Only their logs can answer.
+    pub calling: Vec<ShardId>,
     pub entries: u64,
     pub bytes: u64,
     /// How many more it would be without compression.

@@ -66,7 +66,6 @@ pub(super) fn import(cx: &mut Context, request: Request) -> Outcome {
         }
         cx.txn.apply(effect);
     }
-    let is_there = cx.txn.detach(key).is_some();
-    cx.reply.flag(is_there);
+    cx.reply.flag(cx.txn.stored_bytes(key).is_some());
     Ok(())
 }

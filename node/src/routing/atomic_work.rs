@@ -14,7 +14,7 @@ use super::{
 use crate::{
     budget::Account,
     clients::Port,
-    commands::{CommandError, Request, internal},
+    commands::{CommandError, Keys, Request, internal},
     resp::Reply,
     scripting::{self, NON_LOCAL_KEY},
 };
@@ -84,7 +84,7 @@ impl<'a> AtomicWork<'a> {
         deadline: &mut RequestDeadline,
     ) -> Result<Results<'a>, Failure> {
         let (can_lead, mut reads_are_counted) = (self.can_be_led(router), false);
-        if !(if can_lead { self.is_all_or_nothing() } else { self.has_one_try(router) }) {
+        if !(if can_lead { self.is_all_or_nothing() || self.could_be_parted() } else { self.has_one_try(router) }) {
             let (mut scatter, gathers) = self.plan(router, *deadline);
             let tear_check = self.is_plain().then(|| TearCheck::add(router, self.requests, &mut scatter)).flatten();
             let outcome = scatter.run(router, self.who, written).await;
@@ -144,6 +144,16 @@ impl<'a> AtomicWork<'a> {
     /// Whether the shards may not each run their share by themselves, whatever the commands.
     fn is_all_or_nothing(&self) -> bool {
         !self.watched.is_empty() || self.requests.iter().any(|request| request.command.is_script())
+    }
+
+    /// Whether a move could part the keys of one command after other shards have run their shares.
+    fn could_be_parted(&self) -> bool {
+        let joins_slots = |request: &Request| {
+            let first = request.slots().next();
+            !matches!(request.command.keys, Keys::Many { merge: Some(_), .. })
+                && request.slots().any(|slot| Some(slot) != first)
+        };
+        self.requests.len() > 1 && self.requests.iter().any(joins_slots)
     }
 
     fn scatter_with_watches(&self, router: &Router, deadline: RequestDeadline) -> Box<Scatter<'a>> {

@@ -375,6 +375,7 @@ impl Node {
             committed: self.signals.committed_in(&view).unwrap_or(log.end()),
             imports: log.import_reports().collect(),
             finished_moves: log.finished_moves.iter().copied().collect(),
+            calling: view.topology.shards.iter().map(|it| it.id).filter(|&id| self.open_calls.any_to(id)).collect(),
             entries,
             bytes,
             saved_bytes,

@@ -29,9 +29,19 @@ impl Default for OpenCalls {
     }
 }
 
+impl OpenCalls {
+    fn of(&self, shard: ShardId) -> &Mutex<Numbers> {
+        &self.0[usize::from(shard.0) % self.0.len()]
+    }
+
+    pub fn any_to(&self, shard: ShardId) -> bool {
+        !self.of(shard).lock().open.is_empty()
+    }
+}
+
 impl Node {
     pub(crate) fn open_call(&self, shard: ShardId) -> OpenCall<'_> {
-        let numbers = &self.open_calls.0[usize::from(shard.0) % self.open_calls.0.len()];
+        let numbers = self.open_calls.of(shard);
         let Numbers { last, open } = &mut *numbers.lock();
         *last += 1;
         let floor = open.first().copied().unwrap_or(*last);

@@ -26,10 +26,12 @@ const COMMAND: &str = "cargo test --workspace --test simulation -- --nocapture";
 /// - 2448: a read of two shards overlapped a rename between them, and found the value under neither name.
 /// - 7126: a read of two shards saw a rename half done, with the value under both names.
 /// - 8771: a write that one primary had declared lost ran again, after a later failover had brought it back.
-const NAMED_SEEDS: [u64; 3] = [2448, 7126, 8771];
+/// - 39: a move parted the keys of a command in a transaction of which other shards had run their shares.
+/// - 144: a shard was removed just after a failover, before a node had asked it what became of a write.
+const NAMED_SEEDS: [u64; 5] = [2448, 7126, 8771, 39, 144];
 
-/// Seeds that reach an outcome which so few reach in their profile that 240 others could miss it.
-const RARE_SEEDS: [(u64, Outcome); 3] = [(30, LapsedCommit), (38, LapsedCommit), (201, FinishedMove)];
+/// A run that has missed a rare outcome goes on for at most this many further seeds.
+const SPARE_SEEDS: u64 = 1200;
 
 fn number(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| text.parse().expect(name))
@@ -41,14 +43,19 @@ fn seeds() -> BTreeSet<u64> {
     }
     let first = number("SIMULATION_FIRST_SEED").unwrap_or(0);
     let varied = first..first + number("SIMULATION_SEEDS").unwrap_or(DEFAULT_SEEDS);
-    varied.chain(NAMED_SEEDS).chain(RARE_SEEDS.map(|(seed, _)| seed)).collect()
+    varied.chain(NAMED_SEEDS).collect()
 }
 
 /// Runs the seeds that fall to one fault profile. A full run must also reach each of the outcomes.
 fn run(profile: FaultProfile, expected: &[Outcome]) {
     let (seeds, mut reached, mut failures) = (seeds(), Outcomes::default(), Vec::new());
-    let mut each = Vec::new();
-    for &seed in seeds.iter().filter(|&&seed| FaultProfile::of(seed) == profile) {
+    let is_full = seeds.len() >= DEFAULT_SEEDS as usize;
+    let missed = |reached: &Outcomes| -> Vec<_> { expected.iter().filter(|&&it| reached.count(it) == 0).collect() };
+    let spare = seeds.last().into_iter().flat_map(|last| last + 1..=last + SPARE_SEEDS);
+    for seed in seeds.iter().copied().chain(spare).filter(|&seed| FaultProfile::of(seed) == profile) {
+        if !seeds.contains(&seed) && (!is_full || missed(&reached).is_empty()) {
+            break;
+        }
         let mut world = World::new(seed, None);
         // A panic in a node is a failure like any other, and needs its seed as much.
         let result = catch_unwind(AssertUnwindSafe(|| world.run())).unwrap_or_else(|_| Err("it panicked".into()));
@@ -59,22 +66,13 @@ fn run(profile: FaultProfile, expected: &[Outcome]) {
         } else if seeds.len() == 1 {
             println!("{}", world.history.join("\n"));
         }
-        each.push((seed, world.outcomes.clone()));
         reached.add(&world.outcomes);
     }
     println!("{profile:?}: {reached:?}");
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-    // A change to the nodes can change what a seed does. Unnoticed, that would leave the last check to luck.
-    for (seed, outcome) in RARE_SEEDS.into_iter().filter(|(seed, _)| each.iter().any(|(ran, _)| ran == seed)) {
-        let reaching: Vec<_> = each.iter().filter(|(_, it)| it.count(outcome) > 0).map(|(seed, _)| *seed).collect();
-        assert!(
-            reaching.contains(&seed),
-            "seed {seed} no longer reaches {outcome:?}; in RARE_SEEDS, replace it with one of {reaching:?}"
-        );
-    }
-    let missed: Vec<_> = expected.iter().filter(|&&outcome| reached.count(outcome) == 0).collect();
+    let missed = missed(&reached);
     assert!(
-        missed.is_empty() || seeds.len() < DEFAULT_SEEDS as usize,
+        missed.is_empty() || !is_full,
         "no seed reached {missed:?}\nReplay them with: SIMULATION_FIRST_SEED={} SIMULATION_SEEDS={} {COMMAND}",
         number("SIMULATION_FIRST_SEED").unwrap_or(0),
         number("SIMULATION_SEEDS").unwrap_or(DEFAULT_SEEDS),

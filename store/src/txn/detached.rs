@@ -58,6 +58,11 @@ impl<J: Journal> Txn<'_, '_, J> {
         Some(Detached { value: entry.to_value(0).into_owned(), deadline: entry.deadline() })
     }
 
+    /// The memory that the key takes, even if it has expired or is hidden. Unlike a look, this removes nothing.
+    pub fn stored_bytes(&mut self, key: Key<'_>) -> Option<u64> {
+        self.stored(key).map(|found| found.entry().footprint_bytes())
+    }
+
     /// Makes the key hold the value, or nothing, whatever the limits. The journal is not told.
     pub fn attach(&mut self, key: Key<'_>, detached: Option<Detached>) {
         let store = self.session.store;

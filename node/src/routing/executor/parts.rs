@@ -1,7 +1,7 @@
 //! Runs the steps of work that spans shards on this node's [part](crate::state::parts) of it.
 
 use bytes::Bytes;
-use ringcache_store::{Authority, Entry, Key, Logging, Txn};
+use ringcache_store::{Authority, Key, Logging, Txn};
 use ringcache_topology::{ShardId, Slot};
 
 use super::{Executor, Obstacle, Recorder, Settings};
@@ -182,7 +182,7 @@ fn run_on_copies<'n>(
     let is_own = |part: &Part, key| part.copies.get(&name_of(key)) == Some(&Owner::ThisShard);
     let size = |txn: &mut Txn<'_, 'n, Journal<'n>>, part: &Part| -> u64 {
         let own_keys = keys_of(request).filter(|&key| request.command.writes() && is_own(part, key));
-        own_keys.map(|key| txn.peek(key).map_or(0, Entry::footprint_bytes)).sum()
+        own_keys.filter_map(|key| txn.stored_bytes(key)).sum()
     };
     let bytes_before = size(&mut txn, part);
     settings.run(&mut txn, request, reply);
