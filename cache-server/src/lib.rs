@@ -18,7 +18,6 @@ pub mod config;
 mod host;
 mod http;
 pub mod huge_pages;
-mod latency;
 mod memory;
 mod peer;
 mod report;

@@ -33,8 +33,8 @@ fn main() -> anyhow::Result<()> {
         LogFormat::Json => logs.json().flatten_event(true).init(),
     }
 
-    // A panic under a script ends only that script. Any other may have left the data half changed, so the process ends
-    // and a replica takes over.
+    // A panic in a script's own code ends only that script. Any other may have left the data half changed, so the process
+    // ends and a replica takes over.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);

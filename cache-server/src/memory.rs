@@ -66,8 +66,16 @@ pub fn own_resident_bytes() -> u64 {
 
 /// The most that [`own_resident_bytes`] has been.
 pub fn peak_resident_bytes() -> u64 {
-    let text = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let kib = text.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok());
+    size_in("/proc/self/status", "VmHWM:")
+}
+
+pub fn machine_bytes() -> u64 {
+    size_in("/proc/meminfo", "MemTotal:")
+}
+
+fn size_in(file: &str, label: &str) -> u64 {
+    let text = fs::read_to_string(file).unwrap_or_default();
+    let kib = text.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse::<u64>().ok());
     kib.unwrap_or(0) << 10
 }
 

@@ -24,9 +24,7 @@ use crate::{
     clock::Clock,
     config::Config,
     host::TokioHost,
-    http,
-    latency::Latencies,
-    memory,
+    http, memory,
     node::{Compressor, Node, Upkeep},
     peer::{self, Connector, Links, Members, PeerPort, Peering},
     report::Reporter,
@@ -127,7 +125,7 @@ impl Server {
         node.scripts.on_long_run.get_or_init(|| crate::threads::wake_another_thread);
         node.store.on_long_wait(crate::threads::wait_aside);
         node.announced_domain = config.announce_domain;
-        let (node, clock, latencies) = (Arc::new(node), Clock::start(), Arc::new(Latencies::default()));
+        let (node, clock) = (Arc::new(node), Clock::start());
         if let Some(snapshots) = snapshots.as_ref().filter(|_| !node.clustered) {
             snapshots.inspect(&node, &clock);
         }
@@ -137,12 +135,11 @@ impl Server {
         let host = Arc::new(TokioHost { clock, links: Links::new(peering.clone()) });
         let router = Router { node: node.clone(), host };
         let schedule = snapshots.clone().map(|snapshots| Schedule { snapshots, node: node.clone(), clock });
-        let reporter = Reporter { node, clock, snapshots, latencies: latencies.clone() };
+        let reporter = Reporter { node, clock, snapshots };
         let frontend = Frontend {
             router: router.clone(),
             clients: Clients::new(config.max_clients.get(), &router.node.chance),
             admission: Admission::new(tls, password, config.rate_limit.map(u64::from)),
-            latencies,
             members: Members { connector: connector.clone(), own: reporter.clone() },
             peering: peering.clone(),
             greeted: Default::default(),
@@ -184,6 +181,7 @@ impl Server {
         tasks.spawn(peer::gather_statistics(self.peering.clone()));
         let router = frontend.router.clone();
         tasks.spawn(async move { settle_work(&router).await });
+        tasks.spawn(client::inform_scripts(frontend.clone(), self.endpoint.ports.plain));
         tasks.spawn(keep_up(node.clone(), *clock));
         tasks.spawn(keep_compressed(node.clone(), *clock));
         tasks.spawn(memory::govern(node.clone(), *clock, self.memory_limit_bytes));

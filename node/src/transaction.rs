@@ -7,11 +7,12 @@ use ringcache_topology::{FeatureLevel, ShardId, Slot};
 use crate::{
     budget::{Account, Claim},
     clients::Port,
-    commands::{Action, Batch, Caller, CommandError, Origin, Outcome, Request, Subject, internal},
+    commands::{Action, Batch, Caller, CommandError, Flow, Origin, Outcome, Request, Subject, internal},
     limits::{DATABASES, MAX_ARGUMENTS, MAX_REQUEST_BYTES},
     resp::{Reply, Value},
     routing::{AtomicWork, Failure, Prepared, RequestDeadline, Requester, Router, Scatter, Watched, Written, redirect},
     scripting::NO_SCRIPT,
+    tracking::ScriptReads,
 };
 
 const MAX_WATCHED_KEYS: usize = 1024;
@@ -49,6 +50,11 @@ impl Transaction {
         (self.queued, self.spoiled) = (None, false);
         self.watched.clear();
         self.claim.set(0);
+    }
+
+    /// How many commands are queued if it is open, how many keys are watched, and the memory of both.
+    pub fn size(&self) -> (Option<usize>, usize, usize) {
+        (self.queued.as_ref().map(Batch::len), self.watched.len(), self.claim.bytes())
     }
 
     /// Passes on the error of a command that could not be queued.
@@ -102,8 +108,16 @@ impl Transaction {
         who: Requester,
         reply: &mut Reply<'_>,
     ) -> Outcome {
-        if request.is_subcommand(Subject::Client, b"TRACKING") {
+        // The transaction's reply would lack an item.
+        if request.is_subcommand(Subject::Client, b"REPLY") {
             return Err(self.spoil(CommandError::NOT_IN_TRANSACTION));
+        }
+        // The shards write their replies beforehand, all in one protocol.
+        if request.command.subject == Subject::Protocol
+            && request.words() > 1
+            && request.integer(1).is_ok_and(|version| matches!(version, 2 | 3) && version != who.protocol as i64)
+        {
+            return Err(self.spoil(CommandError::fixed("ERR HELLO cannot change the protocol inside a transaction")));
         }
         check_port(router, request, who).map_err(|error| self.spoil(error))?;
         let reserved = self.reserve(router, request.args_from(0).map(<[u8]>::len).sum(), request.words()).await;
@@ -177,16 +191,13 @@ impl Transaction {
         if who.port == Port::Cluster && queued.iter().flat_map(Request::slots).any(|slot| Some(slot) != first_slot) {
             return Err(CommandError::CROSS_SLOT);
         }
-        if let Some(tracking) = &mut caller.client.tracking {
-            tracking.note(&router.node, queued.iter(), true);
-        }
+        let was_tracking =
+            caller.client.tracking.as_mut().map(|it| it.note(&router.node, queued.iter(), true)).is_some();
+        let who = Requester { wants_reads: Requester::of(caller.client).wants_reads, ..who };
         let account = self.claim.account();
         let mut scripts_claim = account.claim();
         let prepared = Prepared::of(router, queued, who, &mut scripts_claim, deadline).await?;
-        let is_routed = |at, request: Request| {
-            matches!(request.command.action, Action::Data(_) | Action::Script(_) | Action::Whole(_))
-                && prepared.answer(at).is_none()
-        };
+        let is_routed = |at, request: Request| request.command.is_routed() && prepared.answer(at).is_none();
         let routed = queued.iter().enumerate().filter(|&(at, request)| is_routed(at, request));
         let requests: Vec<_> = routed.map(|(at, request)| prepared.replacement(at).unwrap_or(request)).collect();
         let watched =
@@ -216,6 +227,10 @@ impl Transaction {
                 }
                 _ if start > MAX_REQUEST_BYTES => outcome = Err(CommandError::REPLY_TOO_BIG),
                 Action::Connection(handler, _) => outcome = handler(caller, request),
+                // The transaction's own writes have only just been made, and it does not wait.
+                Action::Flow(Flow::Wait) => {
+                    outcome = request.integer(1).and(request.integer(2)).map(|_| _ = caller.reply.integer(0))
+                }
                 // UNWATCH, which the end of the transaction sees to.
                 _ => _ = caller.reply.ok(),
             }
@@ -223,6 +238,12 @@ impl Transaction {
                 caller.reply.out.truncate(start);
                 caller.reply.error(&error.0);
             }
+        }
+        // Tracking that the transaction has switched on came too late for its reads, so they are not to be kept.
+        if let Some(tracking) = caller.client.tracking.as_ref().filter(|_| !was_tracking) {
+            let mut reads = ScriptReads::default();
+            requests.iter().flat_map(|request| request.keys()).for_each(|key| reads.add(key.bytes));
+            tracking.subscription.has_read(&reads);
         }
         Ok(())
     }

@@ -5,6 +5,8 @@ use cache_operator::{
     plan::{Finding, Health},
 };
 use k8s_openapi::jiff::Timestamp;
+// It brings the Lua that mlua links to.
+use ringcache_script as _;
 use serde_json::{Value, json};
 
 /// As a Lua expression. The strings here need no escapes that JSON and Lua differ in.

@@ -31,6 +31,7 @@ impl Library<'_> {
         let function = self.lua.create_function(move |lua, values| {
             // One instruction can call this on a very long string, so counting instructions is not enough.
             meter.spend(1024)?;
+            meter.relieve(lua)?;
             function(&Call { lua, meter: &meter, values })
         })?;
         self.table.raw_set(name, function)

@@ -23,7 +23,8 @@ pub struct Halt;
 pub struct Limits {
     /// Processor time, with that of the script's commands.
     pub time: Duration,
-    /// Memory for Lua values, beyond the keys and arguments. It also bounds each command and the reply.
+    /// Memory for Lua values, beyond the keys and arguments. Garbage does not count, and may take as much again. It also
+    /// bounds each command and the reply.
     pub memory_bytes: usize,
     /// Called once, on the script's thread, if it runs for more than a millisecond.
     pub on_long_run: Option<fn()>,

@@ -16,6 +16,7 @@ use crate::{
     library::redis,
     raise::{self, Position},
     reply_from_lua::{ReplyWriter, write_line},
+    running::inside_script,
     sandbox::Sandbox,
 };
 
@@ -24,17 +25,13 @@ const MAX_COMPILED_SCRIPTS: usize = 1024;
 const MAX_COMPILED_SOURCE_BYTES: usize = 2 << 20;
 /// An interpreter that holds more than this between runs, garbage aside, is replaced.
 const MAX_IDLE_BYTES: usize = 8 << 20;
+/// Every thread has an interpreter, so each may keep only a little garbage between runs.
+const MAX_IDLE_GARBAGE_BYTES: usize = 512 << 10;
 /// What Lua needs for a string in an array, beyond its bytes.
 const BYTES_PER_WORD: usize = 64;
 
 thread_local! {
     static INTERPRETER: Cell<Option<Box<Interpreter>>> = const { Cell::new(None) };
-    static RUNNING: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Whether this thread is inside a script. A panic there ends only the script, which a panic hook may want to know.
-pub fn is_running() -> bool {
-    RUNNING.get()
 }
 
 /// Runs a script and appends its RESP reply, which may be an error. Gives the processor time that it took.
@@ -76,16 +73,15 @@ fn with_interpreter<T>(work: impl FnOnce(&mut Interpreter) -> Result<T>) -> std:
         }
         result
     });
-    let outer = RUNNING.replace(true);
-    let result = catch_unwind(attempt).unwrap_or(Err(Stop::Fault));
-    RUNNING.set(outer);
-    result
+    inside_script(|| catch_unwind(attempt).unwrap_or(Err(Stop::Fault)))
 }
 
 struct Interpreter {
     /// Indices into `functions`. mlua can hold only a few thousand references, and commands need them for arguments.
     compiled: HashMap<Digest, usize>,
     compiled_source_bytes: usize,
+    /// What Lua held after the last collection between runs.
+    live_bytes: usize,
     functions: Table,
     /// Notes in `failed_at` where an error was raised, while the stack still shows it.
     handler: Function,
@@ -105,6 +101,7 @@ impl Interpreter {
         Ok(Box::new(Self {
             compiled: HashMap::default(),
             compiled_source_bytes: 0,
+            live_bytes: 0,
             functions,
             handler,
             failed_at,
@@ -113,11 +110,14 @@ impl Interpreter {
     }
 
     /// Drops what a large run has left. Returns whether the interpreter is small enough to keep.
-    fn shrink(&self) -> bool {
+    fn shrink(&mut self) -> bool {
         let Sandbox { lua, globals, .. } = &self.sandbox;
-        let is_small = || lua.used_memory() <= MAX_IDLE_BYTES;
-        let collect = || globals.raw_set("KEYS", false).and(globals.raw_set("ARGV", false)).and(lua.gc_collect());
-        is_small() || collect().is_ok() && is_small()
+        if lua.used_memory() <= self.live_bytes + MAX_IDLE_GARBAGE_BYTES {
+            return true;
+        }
+        let collected = globals.raw_set("KEYS", false).and(globals.raw_set("ARGV", false)).and(lua.gc_collect());
+        self.live_bytes = lua.used_memory();
+        collected.is_ok() && self.live_bytes <= MAX_IDLE_BYTES
     }
 
     fn function(&mut self, script: &Script) -> Result<std::result::Result<Function, InvalidScript>> {

@@ -18,10 +18,12 @@ mod outline;
 mod raise;
 mod reply_from_lua;
 mod reply_to_lua;
+mod running;
 mod sandbox;
 mod script;
 
 pub use host::{Halt, Host, Invocation, Limits, Stop};
-pub use interpreter::{check, is_running, run};
+pub use interpreter::{check, run};
 pub use outline::CommandCall;
+pub use running::is_running;
 pub use script::{Digest, InvalidScript, MAX_SCRIPT_BYTES, Script};

@@ -27,6 +27,8 @@ pub struct Meter {
     /// The script cannot be out of time before this much has passed on the wall clock.
     next_reading: Cell<Duration>,
     units: Cell<usize>,
+    /// What Lua may hold once its garbage is collected, and what it may hold with that.
+    live_limit: Cell<usize>,
     heap_limit: Cell<usize>,
     collect_above: Cell<usize>,
     stopped: Cell<Option<Stop>>,
@@ -40,6 +42,7 @@ impl Meter {
             processor_start: Cell::new(None),
             next_reading: Cell::new(Duration::MAX),
             units: Cell::new(0),
+            live_limit: Cell::new(usize::MAX),
             heap_limit: Cell::new(usize::MAX),
             collect_above: Cell::new(usize::MAX),
             stopped: Cell::new(None),
@@ -54,8 +57,9 @@ impl Meter {
         self.processor_start.set(None);
         self.next_reading.set(UNMEASURED);
         self.stopped.set(None);
-        self.heap_limit.set(lua.used_memory().saturating_add(memory_bytes));
-        self.plan_collection(lua);
+        self.live_limit.set(lua.used_memory().saturating_add(memory_bytes));
+        self.heap_limit.set(self.live_limit.get().saturating_add(limits.memory_bytes));
+        self.collect_above.set(self.live_limit.get() - limits.memory_bytes / 4);
         lua.set_memory_limit(self.heap_limit.get()).map(drop)
     }
 
@@ -136,16 +140,16 @@ impl Meter {
         lua.set_memory_limit(self.heap_limit.get()).and(made)
     }
 
-    /// Lua 5.1 does not collect when an allocation fails, so garbage has to go before the limit is near.
-    pub fn relieve(&self, lua: &Lua) {
-        if lua.used_memory() > self.collect_above.get() {
-            lua.gc_collect().ok();
-            self.plan_collection(lua);
+    /// Stops a script that holds too much, garbage aside. Lua 5.1 does not collect when an allocation fails, so this
+    /// keeps about as much free as one step may take.
+    #[inline]
+    pub fn relieve(&self, lua: &Lua) -> Result<()> {
+        if lua.used_memory() <= self.collect_above.get() {
+            return Ok(());
         }
-    }
-
-    fn plan_collection(&self, lua: &Lua) {
-        let used = lua.used_memory();
-        self.collect_above.set(used + self.heap_limit.get().saturating_sub(used) / 2);
+        lua.gc_collect().ok();
+        let (live, limit, share) = (lua.used_memory(), self.live_limit.get(), self.limits.get().memory_bytes / 4);
+        self.collect_above.set(limit.saturating_sub(share).max(live + share / 2));
+        if live > limit { Err(self.stop(Stop::Memory)) } else { Ok(()) }
     }
 }

@@ -44,14 +44,14 @@ pub fn outline(source: &[u8]) -> Option<Vec<CommandCall<'_>>> {
             (_, [Name(b"_G" | b"load" | b"loadstring"), ..]) => return None,
             ([.., Mark(b'#')] | [.., Name(b"unpack" | b"ipairs" | b"pairs"), Mark(b'(')], [Name(b"KEYS"), ..]) => {}
             (_, rest @ [Name(b"KEYS"), ..]) if is_assigned(&rest[key_len(rest)?..]) => return None,
-            (_, [Name(b"redis"), Mark(b'.'), Name(b"call" | b"pcall"), rest @ ..]) => {
+            (_, [Name(b"redis" | b"server"), Mark(b'.'), Name(b"call" | b"pcall"), rest @ ..]) => {
                 let arguments = arguments(rest)?;
                 let ([Literal(name)], arguments) = arguments.split_first()? else { return None };
                 let leading_keys = arguments.iter().copied().take_while(is_key).count();
                 calls.push(CommandCall { name, leading_keys, only_keys: leading_keys == arguments.len() });
             }
-            (_, [Name(b"redis"), Mark(b'.'), Name(_), ..]) => {}
-            (_, [Name(b"redis"), ..]) => return None,
+            (_, [Name(b"redis" | b"server"), Mark(b'.'), Name(_), ..]) => {}
+            (_, [Name(b"redis" | b"server"), ..]) => return None,
             _ => {}
         }
     }
@@ -196,6 +196,7 @@ mod tests {
             "table.insert(KEYS, 'x')",
             "local call = redis.call",
             "local r = redis",
+            "other.call('get', ARGV[1])",
             "redis.call(ARGV[1], KEYS[1])",
             "_G.redis.call('get', 'x')",
             "redis.call('get', KEYS[1]",

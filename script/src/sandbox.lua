@@ -221,6 +221,8 @@ strings.gfind = strings.gmatch
 for name, library in pairs(libraries) do
   globals[name] = view(library)
 end
+-- This is Valkey's name for it.
+globals.server = globals.redis
 
 -- Strings share one metatable, which a script must not be able to change for the next (CVE-2025-46818).
 local string_metatable = getmetatable("")

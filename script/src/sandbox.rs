@@ -43,7 +43,7 @@ impl Sandbox {
 
         let hooked = Rc::clone(&meter);
         lua.set_global_hook(HookTriggers::new().every_nth_instruction(INSTRUCTIONS_BETWEEN_CHECKS), move |lua, _| {
-            hooked.relieve(lua);
+            hooked.relieve(lua)?;
             hooked.check().map(|()| VmState::Continue)
         })?;
         Ok(Self { meter, state, environment, globals, start, lua })

@@ -186,3 +186,43 @@ fn many_scripts_and_many_arguments_fit() {
     (0..3000).for_each(|number| assert_says(&format!("return {number}"), &format!(":{number}\r")));
     assert_says("local t = {} for i = 1, 7900 do t[i] = 'k' .. i end return redis.call('DEL', unpack(t))", "+OK");
 }
+
+#[test]
+fn garbage_does_not_count_however_much_of_it_there_is() {
+    let source = "local t = {} for i = 1, 12000 do t[i] = {id = i, name = 'user' .. i} end
+        local text = cjson.encode(t) t = nil
+        for round = 1, 20 do text = cjson.encode(cjson.decode(text)) end return 'done'";
+    (0..3).for_each(|_| assert_says(source, "done"));
+}
+
+#[test]
+fn a_command_runs_outside_the_script_so_that_a_panic_in_it_ends_the_process() {
+    struct Witness(Option<bool>);
+    impl Host for Witness {
+        fn call(&mut self, _: &[&[u8]], _: bool, _: &mut Vec<u8>) -> Result<(), Halt> {
+            self.0 = Some(ringcache_script::is_running());
+            Err(Halt)
+        }
+
+        fn knows(&self, _: &[u8]) -> bool {
+            true
+        }
+
+        fn log(&mut self, _: u8, _: &[u8]) {}
+    }
+    let limits = Limits { time: Duration::from_secs(20), memory_bytes: 1 << 20, on_long_run: None };
+    let (script, mut witness) = (Script::new(b"server.call('GET')").unwrap(), Witness(None));
+    let invocation = Invocation { keys: &[], arguments: &[], resp3: false, seed: 0, limits };
+    assert_eq!(ringcache_script::run(&script, invocation, &mut witness, &mut Vec::new()), Err(Stop::Halted));
+    assert_eq!(witness.0, Some(false));
+}
+
+#[test]
+fn strings_that_differ_only_where_stock_lua_does_not_look_have_hashes_of_their_own() {
+    // A table lists its keys by their hashes, and keys with one hash in the order in which they came, or its reverse.
+    let source = "local t, rises, last = {}, 0, 0
+        for i = 1, 200 do t[string.format('%04d', i) .. ('x'):rep(2044)] = i end
+        for _, i in pairs(t) do if math.abs(i - last) == 1 then rises = rises + 1 end last = i end
+        return rises < 50 and 'scattered' or rises";
+    assert_says(source, "scattered");
+}

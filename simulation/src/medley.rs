@@ -33,7 +33,8 @@ impl Default for Medley {
             let command = template.split(' ').next().and_then(|name| table::find(name.as_bytes()));
             command.is_some_and(|command| matches!(command.action, Action::Data(_)))
         };
-        let families = templates::families(|_| true).into_iter();
+        let later = [templates::NEWER, templates::OF_VALKEY].concat().into_iter().map(String::from).collect();
+        let families = templates::families(|_| true).into_iter().chain([later]);
         Self(families.map(|family| family.into_iter().filter(is_on_keys).collect()).collect())
     }
 }

@@ -100,14 +100,29 @@ const LISTS: &[&str] = &[
     "LTRIM <own> <rank> <rank>", "LPOS <own> <member> RANK|<count>? COUNT|<count>? MAXLEN|<count>?",
     "LMOVE <tagged> <tagged> <end> <end>", "RPOPLPUSH <tagged> <tagged>", "LMPOP <counted> <end> COUNT|<count>? <rarely>?",
     "SORT <own> <sort>? <sort>?", "RPUSH {t}list <member>", "SORT {t}list <sort>? BY nothing", "SORT <tagged> <sort>? STORE <tagged>", "SORT_RO <own> <sort>? STORE|x?",
+    "SORT <own> <by> GET|<lookup>? GET|<lookup> DESC? STORE|<tagged>?", "SORT_RO <own> <by> <limit>?",
+    "SORT <own> ALPHA GET <lookup>", "MSET {t}w1 <digit> {t}w2 <digit> {t}wa <digit> {t}wb <number>", "HSET {t}h1 f <digit>",
 ];
 
+/// What came after Redis 7.4, with enough older commands to give it something to work on.
+#[rustfmt::skip]
+pub const NEWER: &[&str] = &[
+    "SET <key> <value> <condition> <set>?", "SET <key> <value> <set>? <condition> <condition>?", "SET <key> <value>",
+    "DELEX <key> <condition>?", "DIGEST <key>", "MSETEX 1 <tagged> <value> <set>? <set>?",
+    "MSETEX 2 <tagged> <value> <tagged> <value> <set>?", "MSETEX <count> <tagged> <value> <either>?",
+    "HSETEX <own> <hsetex>? <hsetex>? <pairs>", "HGETEX <own> <getex>? <fields>", "HGETDEL <own> <fields>",
+    "HSET <own> <member> <value>", "HGETALL <own>", "HTTL <own> <fields>", "GET <key>", "TTL <key>",
+];
+
+/// What only Valkey has.
+pub const OF_VALKEY: &[&str] = &["DELIFEQ <key> <value>", "SET <key> <value>", "RPUSH <own> <member>", "EXISTS <key>"];
+
 /// The templates for the rows that are `wanted`, by family. One kind's commands should be most of a sequence, so that its
-/// collections grow. The rest meet them with the wrong kind.
+/// collections grow. The rest meet them with the wrong kind. [`NEWER`] and [`OF_VALKEY`] are not among them.
 pub fn families(wanted: impl Fn(&Command) -> bool) -> Vec<Vec<String>> {
     let written = [STRINGS, KEYS, BITS, HASHES, SETS, SORTED_SETS, LISTS];
-    let names: BTreeSet<_> =
-        written.concat().iter().filter_map(|it| it.split(' ').next()).map(str::to_lowercase).collect();
+    let all = [&written.concat(), NEWER, OF_VALKEY].concat();
+    let names: BTreeSet<_> = all.iter().filter_map(|it| it.split(' ').next()).map(str::to_lowercase).collect();
     let others =
         COMMANDS.iter().filter(|it| matches!(it.action, Action::Data(_)) && !names.contains(it.name) && wanted(it));
     let written = written.into_iter().map(|family| family.iter().map(|&template| template.into()).collect());
@@ -123,6 +138,7 @@ fn template_of(command: &Command) -> String {
         Keys::Two | Keys::Many { step: 1, .. } => " <tagged> <tagged>",
         Keys::Many { .. } => " <tagged> <member> <tagged> <member>",
         Keys::AfterOperation => " <operation> <tagged> <tagged>",
+        Keys::CountedPairs => " 1 <tagged> <member>",
         Keys::Counted { .. } => " <counted>",
         Keys::DestinationAndCounted => " <tagged> <counted>",
     };
@@ -211,6 +227,12 @@ fn choices(list: &str) -> &'static [&'static str] {
         "weights" => &["WEIGHTS|<score>|<score>", "WEIGHTS|2|3", "WEIGHTS|2", "WEIGHTS|0.1|-2|inf"],
         "aggregate" => &["AGGREGATE|SUM", "AGGREGATE|min", "AGGREGATE|MAX", "AGGREGATE|MEAN"],
         "sort" => &["ALPHA", "ALPHA", "ALPHA|DESC", "DESC", "ASC", "<limit>", "GET|#|ALPHA|<limit>"],
+        "by" => &["BY|{t}w*", "by|{t}h*->f", "BY|{t}*"],
+        "lookup" => &["#", "{t}w*", "{t}h*->f", "{t}*", "{t}h*->", "constant"],
+        // The digests are those of "hello" and of "x".
+        "condition" => &["IFEQ|<value>", "ifne|<value>", "IFDEQ|9555e8555c62dcfd", "IFDNE|EAF06C6480B2CD11", "IFDEQ|12", "IFEQ"],
+        "hsetex" => &["FNX", "fxx", "KEEPTTL", "EX|<lifetime>", "PXAT|4102444800777", "EXAT|1", "PERSIST"],
+        "pairs" => &["FIELDS|1|<member>|<value>", "FIELDS|2|<member>|<value>|<member>|<value>", "FIELDS|2|a|b", "FIELDS|0|a|b"],
         "side" => &["BEFORE", "BEFORE", "after", "AFTER", "NEAR"],
         "end" => &["LEFT", "left", "RIGHT", "RIGHT", "MIDDLE"],
         other => panic!("no list called {other}"),

@@ -26,6 +26,8 @@ struct Walk {
     identity: u64,
     /// The key of the next record in its tree.
     from: u64,
+    /// The key of the last record when the walk began. The log brings any that follow it, which could go on for ever.
+    last: u64,
     /// For a snapshot, the tree as it was when the walk began.
     frozen: Option<Tree>,
 }
@@ -148,7 +150,7 @@ impl Copier {
     }
 
     fn begin(&self, store: &Store, name: Name, out: &mut Output<'_>) -> Option<Walk> {
-        let (kind, identity, frozen) = with_entry(store, &name, |entry| {
+        let (kind, identity, last, frozen) = with_entry(store, &name, |entry| {
             let contents = entry.contents(0);
             let Some((kind, Body::Indexed(index))) = contents.as_ref().map(|it| (it.kind, &it.body)) else {
                 out.put_whole(entry);
@@ -156,9 +158,9 @@ impl Copier {
             };
             let deadline = if self.as_of_ms.is_some() { entry.deadline() } else { Deadline::UNFINISHED };
             out.put(name.0, &name.1, Change::Create { members: Members::new(kind, Action::Put, &[]), deadline });
-            Some((kind, index.identity, self.as_of_ms.map(|_| index.whole(kind).clone())))
+            Some((kind, index.identity, index.whole(kind).last_key(), self.as_of_ms.map(|_| index.whole(kind).clone())))
         })?;
-        Some(Walk { name, kind, identity, from: 0, frozen })
+        Some(Walk { name, kind, identity, from: 0, last, frozen })
     }
 
     /// Takes note of an effect of the log, and returns what a follower of only these slots is to get in its place. It
@@ -192,7 +194,7 @@ impl Walk {
             // With a long key, a short part would be mostly key.
             let next = encode_part(Run::Tree(tree), self.from, out.left.max(key.len()), &mut part);
             out.put(db, key, Change::Members(Members::new(self.kind, Action::Put, &part)));
-            next
+            next.filter(|&next| next <= self.last)
         };
         let with_tree = |visit: &mut dyn FnMut(&Tree, Deadline) -> Option<u64>| {
             with_entry(store, &self.name, |entry| match entry.contents(0)?.body {

@@ -23,6 +23,7 @@ impl<J: Journal> Session<'_, J> {
         if self.store.totals.is_over_limit() {
             self.evict_up_to(2 * arrivals.bytes, 2 * arrivals.entries, &arrivals);
         }
+        self.store.help_reclaim(arrivals.bytes);
     }
 
     /// Evicts until the store is within its limits or `budget_bytes` have been freed. Returns whether it is done: the

@@ -32,7 +32,7 @@
 //! the records below them, so a rank is found as fast as a name. Trees are copied on write: a copy, a rename, a
 //! snapshot and an undo log all share the nodes. A collection that has become a tree stays one.
 //!
-//! Nothing waits for a large collection. A tree grows a leaf at a time, [`Store::reclaim`] frees it in steps, and a
+//! Nothing waits for a large collection. A tree grows a leaf at a time, [`Store::reclaim`] and writers free it in steps, and a
 //! [`Copier`] reads it in steps.
 //!
 //! # Limits
@@ -69,6 +69,7 @@ mod stats;
 mod store;
 mod stripe;
 mod table;
+mod timeline;
 mod txn;
 mod undo;
 mod value;

@@ -52,8 +52,9 @@ impl<'a> Prepared<'a> {
         let placed = match value {
             Value::String(bytes)
                 if let Some(dictionary) = dictionary
-                    && let Some(compressed) = dictionary.compress(&bytes) =>
+                    && let Some((other, compressed)) = externals.dictionaries.compress(dictionary, &bytes) =>
             {
+                let dictionary = other.as_ref().unwrap_or(dictionary);
                 (form, dictionary_number) =
                     (COMPRESSED, Some(externals.dictionaries.add(dictionary, Compressed(&compressed))));
                 Ok(compressed.into())

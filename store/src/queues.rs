@@ -78,8 +78,7 @@ impl Queues {
         let idle_ticks = tick.saturating_sub(last_tick);
         let reuse = match (totals.pins(entry.deadline()), policy_state.queue == Queue::PINNED) {
             (false, false) => rules.reuse(totals, policy_state, idle_ticks),
-            (true, true) => return,
-            (true, false) => Reuse::Move(Queue::PINNED),
+            (true, _) => Reuse::Move(Queue::PINNED),
             (false, true) => Reuse::Move(Queue::FIRST),
         };
         match reuse {

@@ -21,14 +21,15 @@ use crate::{
     prefetch::prefetch,
     stripe::{Stripe, Traffic},
     table::Table,
+    timeline::Timeline,
 };
 
 /// The keys whose memory is asked for together.
 const PREFETCH_GROUP: usize = 40;
 /// Further ahead than this, the lines would be gone again before they are used.
 const MAX_PREFETCHED: usize = 12 * PREFETCH_GROUP;
-/// With their leaves, these are some thousands of allocations.
-const RECLAIMED_BRANCHES: usize = 64;
+/// That is some thousands of allocations.
+const RECLAIMED_BYTES: u64 = 2 << 20;
 /// Few things but a slow script hold a stripe for this long.
 const LONG_WAIT: Duration = Duration::from_millis(10);
 
@@ -47,6 +48,7 @@ pub struct Store {
     logging: AtomicU8,
     /// Counts uses. Sessions count on their own, and meet here only when they begin and end.
     clock: Padded<AtomicU64>,
+    pub(crate) timeline: Mutex<Timeline>,
     on_long_wait: OnceLock<fn(&mut dyn FnMut())>,
     /// A bit for each stripe that a thread has been waiting long for.
     stalled: AtomicU64,
@@ -77,6 +79,7 @@ impl Store {
             policy: AtomicU8::new(Policy::default() as u8),
             logging: AtomicU8::new(Logging::default() as u8),
             clock: Padded::default(),
+            timeline: Mutex::default(),
             on_long_wait: OnceLock::new(),
             stalled: AtomicU64::new(0),
         }
@@ -239,10 +242,38 @@ impl Store {
     /// Frees a part of the large collections and slots that were removed. Returns whether more is left. A store needs
     /// this now and then, whoever writes to it.
     pub fn reclaim(&self) -> bool {
-        let mut branches = RECLAIMED_BRANCHES;
-        (0..STRIPES).map(|index| self.lock(index)).any(|mut locked| {
-            locked.stripe.free_cleared().is_some() || locked.stripe.externals().garbage.free(&mut branches)
-        })
+        let mut bytes = RECLAIMED_BYTES;
+        let mut stripes = (0..STRIPES).map(|index| self.lock(index));
+        stripes.any(|mut locked| locked.stripe.free_cleared().is_some() || locked.stripe.free_garbage(&mut bytes))
+    }
+
+    /// For a writer that has added this many bytes, and holds no lock. It frees twice as much of the removed collections,
+    /// so that those cannot pile up however fast they are replaced.
+    #[inline]
+    pub fn help_reclaim(&self, added_bytes: u64) {
+        let mut bytes = 2 * added_bytes;
+        let mut stripes = (0..STRIPES).filter_map(|index| self.try_lock(index));
+        while bytes > 0
+            && self.totals.garbage_bytes() > 0
+            && let Some(mut locked) = stripes.next()
+        {
+            locked.stripe.free_garbage(&mut bytes);
+        }
+    }
+
+    /// The memory of removed collections that is not yet freed. It is no part of [`Stats::bytes`].
+    pub fn garbage_bytes(&self) -> u64 {
+        self.totals.garbage_bytes()
+    }
+
+    /// [`Stats::bytes`] as of the last transaction that has ended. It takes no lock.
+    pub fn used_bytes(&self) -> u64 {
+        self.totals.bytes()
+    }
+
+    /// Lets [`Txn::idle_ms`](crate::Txn::idle_ms) tell the time of the uses so far. Call it now and then.
+    pub fn note_time(&self, now_ms: u64) {
+        self.timeline.lock().note(self.tick(), now_ms);
     }
 
     /// The part of [`Stats::bytes`] in which [`Policy::Adaptive`] remembers evicted keys.

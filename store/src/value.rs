@@ -12,8 +12,8 @@ use crate::{
 pub const SHARED_STRING_BYTES: usize = (512 << 10) + 1;
 /// A collection that is logged whole goes in effects of about this size.
 const PART_BYTES: usize = 64 << 10;
-/// How many branches are freed at once when a collection is removed. Any but a large one is gone with that.
-const FREED_AT_ONCE: usize = 8;
+/// How much is freed at once when a collection is removed. Any but a large one is gone with that.
+const FREED_AT_ONCE_BYTES: u64 = 256 << 10;
 
 pub(crate) enum Value<'a> {
     String(Cow<'a, [u8]>),
@@ -122,6 +122,6 @@ impl Externals {
 
     fn discard_index(&mut self, index: Index) {
         index.discard(&mut self.garbage);
-        self.garbage.free(&mut { FREED_AT_ONCE });
+        self.garbage.free(&mut { FREED_AT_ONCE_BYTES });
     }
 }

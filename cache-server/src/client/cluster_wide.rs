@@ -12,12 +12,6 @@ pub async fn run(what: AllNodes, members: &Members, caller: &mut Caller<'_>, req
     match what {
         AllNodes::HotKeys => hottest(members, caller, request).await,
         AllNodes::Usage => usage(members, caller).await,
-        AllNodes::LastSave => {
-            let saved = members.own.report().snapshots.and_then(|report| report.offer);
-            let started_ms = caller.now.unix_ms.saturating_sub(caller.now.clock_ms);
-            caller.reply.integer(saved.map_or(started_ms, |header| header.as_of_unix_ms) / 1000);
-            Ok(())
-        }
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
 };
 
 use ringcache_node::{
-    clients::{Delays, slowlog},
+    clients::{Delays, Replies},
     transaction::Transaction,
 };
 use ringcache_topology::FeatureLevel;
@@ -61,7 +61,7 @@ pub(super) struct Connection<'s> {
     pub frontend: &'s Arc<Frontend>,
     pub socket: Socket<'s>,
     pub client: ClientState,
-    transaction: Transaction,
+    pub transaction: Transaction,
     delays: Delays,
     /// Where in the client's stream the requests that are being served begin.
     window_start_bytes: u64,
@@ -123,21 +123,35 @@ impl Connection<'_> {
             if self.socket.input.batch.database != self.client.database {
                 self.socket.input.batch.select(next, self.client.database, &self.frontend.router.node.store);
             }
-            let run = if self.client.authenticated && !self.transaction.is_open() && !self.client.only_listens() {
+            let mut run = if self.client.authenticated && !self.transaction.is_open() && !self.client.only_listens() {
                 length_of_run(&self.socket.input.batch, next, features)
             } else {
                 0
             };
+            let replies = self.client.replies;
+            if replies != Replies::On {
+                // The output is then this one request's reply and nothing else.
+                Box::pin(self.send_messages()).await?;
+                self.socket.flush().await?;
+                run = run.min(1);
+                self.client.replies = if replies == Replies::SkipNext { Replies::On } else { replies };
+            }
             if run > 0 {
                 let admitted = self.frontend.admission.admit(self.client.entry.remote.ip(), run);
                 self.serve_run(next..next + admitted).await?;
-                (admitted..run).for_each(|_| self.refuse(self.frontend.admission.refuse()));
+                (next + admitted..next + run).for_each(|index| self.refuse(index, self.frontend.admission.refuse()));
             } else {
+                self.note_doing(next, 0);
                 Box::pin(self.serve_alone(next)).await?;
+            }
+            let is_switched_on = || self.socket.input.batch.get(next).is_subcommand(Subject::Client, b"REPLY");
+            if replies != Replies::On && (self.client.replies != Replies::On || !is_switched_on()) {
+                self.socket.out.clear();
             }
             self.flush_if_full().await?;
             next += run.max(1);
         }
+        self.note_doing(count - 1, count);
         tokio::task::coop::consume_budget().await;
         Ok(())
     }
@@ -180,8 +194,10 @@ impl Connection<'_> {
         if self.client.entry.mailbox.has_news() { Box::pin(self.send_messages()).await } else { Ok(()) }
     }
 
-    fn refuse(&mut self, error: CommandError) {
+    fn refuse(&mut self, index: usize, error: CommandError) {
+        let (start, row) = (self.socket.out.buffer.len(), self.socket.input.batch.get(index).row());
         Reply::new(&mut self.socket.out.buffer, self.client.protocol).error(&self.transaction.spoil(error).0);
+        self.frontend.router.node.usage.note_error(row, &self.socket.out.buffer[start..], false);
     }
 
     #[inline]
@@ -202,21 +218,6 @@ impl Connection<'_> {
         self.delays.note(started.elapsed().as_millis() as u64, || self.socket.arrived_bytes());
     }
 
-    #[inline]
-    fn note_duration(&mut self, requests: Range<usize>, started: Instant) {
-        let (took, batch, entry) = (started.elapsed(), &self.socket.input.batch, &self.client.entry);
-        let (micros, first, any) = (took.as_micros() as u64, requests.start, !requests.is_empty());
-        self.frontend.latencies.record(entry.id, batch.command_runs(requests), took);
-        if micros >= slowlog::THRESHOLD_MICROS && any {
-            self.frontend.clients.slowlog.lock().record(
-                batch.get(first).args_from(0),
-                entry,
-                micros,
-                self.frontend.router.host.now().unix_ms,
-            );
-        }
-    }
-
     /// Holds back a request that a node cannot judge before it has joined its cache.
     async fn await_topology(&mut self, index: usize) -> Outcome {
         let router = &self.frontend.router;
@@ -232,11 +233,11 @@ impl Connection<'_> {
 
     /// Serves a request that is not part of a run of data commands, with the checks before it and the notes after.
     async fn serve_alone(&mut self, index: usize) -> Result<(), Closing> {
-        if self.client.entry.mailbox.has_news() {
+        if self.client.entry.mailbox.has_news() && self.client.replies == Replies::On {
             self.send_messages().await?;
         }
         if let Err(error) = self.await_topology(index).await {
-            self.refuse(error);
+            self.refuse(index, error);
             return Ok(());
         }
         let (request, admission, address) =
@@ -247,15 +248,14 @@ impl Connection<'_> {
             (is_login(request) && admission.password.is_some(), request.is_subcommand(Subject::Client, b"CACHING"));
         let admitted = match action {
             _ if login => admission.await_login(address).await,
-            Action::Data(_) | Action::Script(_) | Action::Whole(_) | Action::AllNodes(_) if authenticated => {
-                admission.admit_all(address, 1)
-            }
+            Action::AllNodes(_) if authenticated => admission.admit_all(address, 1),
+            _ if authenticated && request.command.is_routed() => admission.admit_all(address, 1),
             _ => Ok(()),
         };
         let admitted = if admitted.is_ok() && authenticated { self.prepare(index, queued).await } else { admitted };
         let (started, start, tracked) = (Instant::now(), self.socket.out.buffer.len(), self.client.tracking.is_some());
         if let Err(error) = admitted {
-            self.refuse(error);
+            self.refuse(index, error);
             self.confirm(index).await;
             return Ok(());
         }
@@ -270,13 +270,16 @@ impl Connection<'_> {
         if login {
             admission.note_login(address, self.socket.out.buffer.get(start) != Some(&b'-'));
         }
-        self.socket.out.settle(&self.frontend.router.node.budget, start);
+        let (node, row) = (&self.frontend.router.node, self.socket.input.batch.get(index).row());
+        let has_run = authenticated && !matches!(action, Action::Refuse(_));
+        node.usage.note_error(row, self.socket.out.buffer.get(start..).unwrap_or_default(), has_run);
+        self.socket.out.settle(&node.budget, start);
         self.confirm(index).await;
         match action {
-            // Others are left out: a login's words are a password, and waits are slow on purpose.
+            // Others are not timed: a login's words are a password, and waits are slow on purpose.
             Action::Whole(_) if !queued && authenticated => self.note_duration(index..index + 1, started),
             Action::Flow(Flow::Exec) if queued => self.note_duration(index..index + 1, started),
-            _ => {}
+            _ => row.into_iter().for_each(|row| node.usage.count(self.client.entry.id, row)),
         }
         match &mut self.client.tracking {
             Some(_) if !tracked => self.wait_for_coverage().await,
@@ -343,7 +346,7 @@ impl Connection<'_> {
             Action::Data(_) if let Some(waiting) = Waiting::of(request, caller.now.clock_ms) => {
                 return self.wait_for_fill(index, waiting).await;
             }
-            Action::Data(_) | Action::Script(_) | Action::Whole(_) => {
+            Action::Data(_) | Action::Script(_) | Action::SortByKeys | Action::Whole(_) => {
                 spread(router, request, who, &mut client.written, deadline, &mut self.socket.out).await;
                 Outcome::Ok(())
             }
@@ -361,7 +364,7 @@ impl Connection<'_> {
 fn length_of_run(batch: &Batch, first: usize, features: FeatureLevel) -> usize {
     let joins = |&(command, index): &(&Command, usize)| {
         let waits = || command.access == Access::Claim && Waiting::of(batch.get(index), 0).is_some();
-        matches!(command.action, Action::Data(_) | Action::Script(_)) && command.needs <= features && !waits()
+        (matches!(command.action, Action::Data(_)) || command.is_script()) && command.needs <= features && !waits()
     };
     batch.commands(first..batch.len()).zip(first..).take_while(joins).count()
 }

@@ -91,7 +91,7 @@ impl Connection<'_> {
             }
             Subject::Topics => self.greet_members().await,
             Subject::Statistics => {
-                frontend.members.own.note_resident_bytes();
+                frontend.members.own.note_process();
                 if self.client.entry.port == Port::Plain && needs_cache_statistics(request) {
                     peer::refresh_statistics(peering).await;
                 }

@@ -1,5 +1,6 @@
 //! Clients of the two RESP ports.
 
+mod accounting;
 mod cluster_wide;
 mod connection;
 mod input;
@@ -7,15 +8,13 @@ mod messaging;
 mod socket;
 mod waits;
 
-use std::sync::Arc;
-
+pub use accounting::inform_scripts;
 pub use connection::serve;
 pub use ringcache_node::clients::{ClientEntry, ClientState, Clients, Port, Tracking, TrackingMode};
 use ringcache_node::routing::Router;
 
 use crate::{
     admission::Admission,
-    latency::Latencies,
     peer::{Members, Peering},
 };
 
@@ -24,7 +23,6 @@ pub struct Frontend {
     pub(crate) router: Router,
     pub(crate) clients: Clients,
     pub(crate) admission: Admission,
-    pub(crate) latencies: Arc<Latencies>,
     pub(crate) members: Members,
     pub(crate) peering: Peering,
     /// Set once every member has heard of this node, before its first `PUBLISH`.

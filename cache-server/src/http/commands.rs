@@ -67,11 +67,8 @@ impl Commands {
         self.scatter.charge_to(claim.account());
         // Only commands on several keys, or after a WATCH, can halt.
         self.scatter.run(&frontend.router, Requester::INTERNAL, &mut Written::default()).await.ok();
-        frontend.latencies.record(
-            rand::random(),
-            (0..count).map(|at| (self.request(at).command, 1)),
-            started.elapsed(),
-        );
+        let rows = (0..count).filter_map(|at| Some((self.request(at).command.row()?, 1)));
+        frontend.router.node.usage.record(rand::random(), rows, count, started.elapsed());
     }
 
     pub fn request(&self, index: usize) -> Request<'_> {

@@ -36,7 +36,7 @@ impl fmt::Debug for NodeMetrics {
 impl Collector for NodeMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let Frontend { clients, admission, members, .. } = &*self.0;
-        let Reporter { node, clock, latencies, snapshots } = &members.own;
+        let Reporter { node, clock, snapshots } = &members.own;
         let (report, view) = (node.report(clock.now()), node.snapshot());
         for (name, help, value) in [
             ("cache_hits", "Reads that found their key", report.counters.hits),
@@ -98,6 +98,7 @@ impl Collector for NodeMetrics {
                 "Clients that are waiting their turn for memory",
                 node.budget.waiting_clients() as f64,
             ),
+            ("cache_freeing_bytes", "Removed collections that wait to be freed", node.store.garbage_bytes() as f64),
             ("cache_pubsub_bytes", "Subscriptions and unread messages", node.messages.bytes() as f64),
             ("cache_connections", "Clients on the RESP ports", clients.count() as f64),
             ("cache_primary", "1 on a primary", f64::from(report.role == Role::Primary)),
@@ -142,7 +143,7 @@ impl Collector for NodeMetrics {
         let help = "From a request's arrival until its reply is ready, on the node that the client is connected to";
         let mut metric =
             encoder.encode_descriptor("cache_operation_duration_seconds", help, None, MetricType::Histogram)?;
-        for (operation, histogram) in latencies.by_command() {
+        for (operation, histogram) in node.usage.waits() {
             let bounds = LATENCY_BUCKETS_MICROS.iter().map(|&micros| micros as f64 / 1e6).chain([f64::INFINITY]);
             let buckets: Vec<_> = bounds.zip(histogram.counts).collect();
             let (seconds, count) = (histogram.nanos as f64 / 1e9, histogram.counts.iter().sum());

@@ -134,7 +134,7 @@ async fn exchange(
         loop {
             let (id, delivery) = forward::decode_answer(reader.next().await?).ok_or(io::ErrorKind::InvalidData)?;
             in_flight.heard_ms.store(peering.clock.clock_ms(), Relaxed);
-            in_flight.waiters.lock().remove(&id).map(|waiter| waiter.send(delivery));
+            in_flight.waiters.lock().remove(&id).and_then(|waiter| waiter.send(delivery).ok());
         }
     };
     tokio::select! {

@@ -64,7 +64,7 @@ async fn ask(
 pub(super) async fn serve(reporter: &Reporter, mut reader: FrameReader, mut writer: FrameWriter) -> io::Result<()> {
     loop {
         reader.next().await?;
-        reporter.note_resident_bytes();
+        reporter.note_process();
         writer.send(&serde_json::to_vec(&reporter.node.own_statistics(reporter.clock.now().clock_ms))?).await?;
     }
 }

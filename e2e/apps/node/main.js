@@ -3,6 +3,7 @@ import process from "node:process";
 import { createInterface } from "node:readline";
 import { inspect } from "node:util";
 import { cacheManager, sessions } from "./caches.js";
+import { commander } from "./commander.js";
 import { expressRateLimit, rateLimiterFlexible } from "./limiters.js";
 import { socketIo } from "./sockets.js";
 
@@ -12,6 +13,7 @@ const layers = {
   "connect-redis": sessions,
   "express-rate-limit": expressRateLimit,
   "rate-limiter-flexible": rateLimiterFlexible,
+  "redis-commander": commander,
   "socket.io": socketIo,
 };
 

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from django.conf import settings
 from django.core.cache import caches
 
+import django_admin
 from checks import Check, eventually, expect, url
 
 settings.configure(
@@ -15,7 +16,8 @@ settings.configure(
             "LOCATION": url(1),
             "OPTIONS": {"CLIENT_CLASS": "django_redis.client.DefaultClient"},
         },
-    }
+    },
+    **django_admin.SETTINGS,
 )
 
 

@@ -7,6 +7,7 @@ from functools import cache
 
 import asyncio_layers
 import celery_layer
+import django_admin
 import django_layers
 import flask_layers
 import habits
@@ -16,6 +17,7 @@ from checks import Check
 LAYERS: dict[str, Callable[[], Check]] = {
     "django": django_layers.built_in,
     "django-redis": django_layers.django_redis,
+    "django-redisboard": django_admin.redisboard,
     "flask-caching": flask_layers.caching,
     "flask-session": flask_layers.sessions,
     "cachelib": flask_layers.cachelib,

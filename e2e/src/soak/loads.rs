@@ -10,7 +10,7 @@ use std::{
 };
 
 use rand::RngExt;
-use redis::{Commands, Connection, cmd, pipe};
+use redis::{Commands, Connection, InfoDict, cmd, pipe};
 
 use super::session::{Failure, REPLY_TIMEOUT, Session};
 use crate::local::http;
@@ -136,6 +136,52 @@ pub fn collections(session: &mut Session) -> Round {
     })?;
     if read.len() != 4 || !read.iter().all(|read| members.iter().all(|member| read.contains(member))) {
         session.complain("a collection lacks a member that was just added");
+    }
+    Ok(())
+}
+
+/// Writes lists of up to four mebibytes, and replaces a published one with each.
+pub fn large_lists(session: &mut Session) -> Round {
+    let (id, rows) = (session.random.random::<u16>(), vec![value(1000); session.random.random_range(200..4000)]);
+    let (draft, live) = (format!("draft:{id}"), format!("live:{}", id % 16));
+    let mut pipeline = pipe();
+    pipeline.atomic().rpush(&draft, &rows).ignore().expire(&draft, TTL_SECONDS as i64).ignore();
+    let (length,): (usize,) = session.request(|it| pipeline.rename(&draft, &live).ignore().llen(&live).query(it))?;
+    if length < rows.len() {
+        session.complain(format_args!("a list of {} rows was published with {length}", rows.len()));
+    }
+    Ok(())
+}
+
+/// Runs scripts that hold and write several mebibytes each, on many connections at once.
+pub fn hungry_scripts(session: &mut Session) -> Round {
+    const SOURCE: &str = "local parts = {} for i = 1, 8 do parts[i] = string.rep(string.char(i), 2^19) end
+        redis.call('SET', KEYS[1], table.concat(parts), 'EX', 60) return redis.call('STRLEN', KEYS[1])";
+    let (session, callers) = (&*session, (0..8).map(|_| session.connect()).collect::<Result<Vec<_>, _>>()?);
+    let call = |(number, mut connection): (usize, Connection)| {
+        let length = cmd("EVAL").arg((SOURCE, 1, format!("rendered:{number}"))).query::<usize>(&mut connection);
+        if length.map_err(|error| session.judge(&error))? != 4 * MIB {
+            session.complain("a script did not see its own write");
+        }
+        Ok(())
+    };
+    thread::scope(|scope| {
+        let threads: Vec<_> = callers.into_iter().enumerate().map(|caller| scope.spawn(move || call(caller))).collect();
+        threads.into_iter().try_for_each(|thread| thread.join().expect("a caller does not panic"))
+    })
+}
+
+/// The session's node may evict only while it is about full.
+pub fn fullness(session: &mut Session) -> Round {
+    let mut read = || -> Result<_, Failure> {
+        thread::sleep(Duration::from_millis(100));
+        let info: InfoDict = session.request(|connection| cmd("INFO").arg("node").query(connection))?;
+        let figure = |name| info.get::<u64>(name).expect("a field of INFO");
+        Ok((figure("node_evicted_keys"), 100 * figure("node_used_memory") / figure("node_maxmemory")))
+    };
+    let ((evicted_before, percent_before), (evicted, percent)) = (read()?, read()?);
+    if evicted > evicted_before && percent.max(percent_before) < 60 {
+        session.complain(format_args!("a node evicted keys while it was {percent}% full"));
     }
     Ok(())
 }

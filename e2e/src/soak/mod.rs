@@ -29,13 +29,15 @@ pub const SPEC: &str = "replicasPerShard: 2, writeConcern: Quorum, evictOnly: Ex
 type Load = (&'static str, u64, fn(&mut Session) -> Result<(), Failure>);
 
 /// Each with the milliseconds that it rests between rounds.
-const LOADS: [Load; 7] = [
+const LOADS: [Load; 9] = [
     ("shifting sizes", 100, loads::shifting_sizes),
     ("pool", 1000, loads::pool),
     ("crowd", 2000, loads::crowd),
     ("slow reader", 100, loads::slow_reader),
     ("transaction", 500, loads::transaction),
     ("collections", 200, loads::collections),
+    ("large lists", 200, loads::large_lists),
+    ("hungry scripts", 2000, loads::hungry_scripts),
     ("HTTP", 500, loads::http_bodies),
 ];
 
@@ -84,8 +86,10 @@ impl Soak {
         let writer: Load = ("writer", 5, registers::write);
         let (bank, queue): (Load, Load) = (("bank", 50, business::bank), ("queue", 50, business::queue));
         let exposed = plan.exposed.iter().zip([bank, queue].into_iter().cycle());
-        let exposed = exposed.flat_map(|(target, load)| [(writer, target, false), (load, target, false)]);
-        let spared = [writer, writer, bank, queue].into_iter().chain(LOADS).map(|load| (load, &plan.spared, true));
+        let fullness: Load = ("fullness", 200, loads::fullness);
+        let exposed = exposed.flat_map(|(target, load)| [writer, load, fullness].map(|load| (load, target, false)));
+        let spared =
+            [writer, writer, bank, queue, fullness].into_iter().chain(LOADS).map(|load| (load, &plan.spared, true));
         let shared = Arc::<Shared>::default();
         let mut clients = Vec::new();
         for ((name, rest_ms, round), target, is_spared) in spared.chain(exposed) {

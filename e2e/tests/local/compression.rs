@@ -8,6 +8,7 @@ use ringcache_e2e::{
 use tempfile::TempDir;
 
 use crate::{
+    scripts::keys_in_two_shards,
     standalone,
     wire::{Wire, encode},
 };
@@ -130,4 +131,30 @@ fn twice_max_memory_survives_failovers_a_scale_out_a_restart_and_switching_off()
     cluster.wait_ready();
     assert_holds(port(&cluster), COUNT);
     assert!(cluster.nodes().iter().all(|node| ratio(node) > 2.0));
+}
+
+#[test]
+fn shards_with_unlike_values_fit_into_one_as_they_were_held() {
+    const EACH: usize = 20_000;
+    let card = |number| {
+        format!(
+            "<div class=\"product-card shadow rounded\"><h2>Product {number}</h2><a href=\"/catalogue/items/{number}\">View \
+             details</a><button type=\"submit\">Add to basket</button><p>Free delivery on orders over twenty pounds; returns \
+             are accepted within thirty days of purchase, in the box that the goods came in</p></div>"
+        )
+    };
+    let spec = |shards| format!("shards: {shards}, replicasPerShard: 0, maxMemory: 10Mi, compression: Auto");
+    let cluster = LocalCluster::start(&spec(2));
+    let mut wire = Wire::to(cluster.primary(0).ports.plain);
+    for (tag, value) in keys_in_two_shards(&cluster, "t").iter().zip([document, card]) {
+        for first in (0..EACH).step_by(500) {
+            let requests = (first..first + 500).flat_map(|it| encode(&["SET", &format!("{{{tag}}}{it}"), &value(it)]));
+            wire.write(&requests.collect::<Vec<_>>());
+            (0..500).for_each(|_| assert_eq!(wire.reply(), "+OK"));
+        }
+    }
+    wait::until("both to be compressed", || cluster.nodes().iter().all(|node| ratio(node) > 3.0));
+    cluster.edit(&spec(1));
+    wait::until("one shard", || cluster.ring().shards.len() == 1);
+    wire.expect(&[("DBSIZE", &format!(":{}", 2 * EACH))]);
 }

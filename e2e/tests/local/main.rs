@@ -11,6 +11,7 @@ mod kinds;
 mod leases;
 mod limits;
 mod memory;
+mod memory_of_work;
 mod messages;
 mod monitoring;
 mod notifications;
@@ -49,7 +50,13 @@ fn standalone_in(environment: &[(&str, &str)], flags: &[&str]) -> (Server, PortB
 
 /// A real Redis of the release that ringcache follows. The first call on a machine installs it.
 fn real_redis() -> (Server, PortBlock) {
-    let (ports, mut command) = (PortBlock::reserve(), Command::new(conda_program("redis", "redis-server")));
+    real_server("redis")
+}
+
+/// The server of one of the packages of `scripts/conda-package`.
+fn real_server(package: &str) -> (Server, PortBlock) {
+    let program = conda_program(package, if package == "valkey" { "valkey-server" } else { "redis-server" });
+    let (ports, mut command) = (PortBlock::reserve(), Command::new(program));
     // SORT follows the locale in Redis.
     command.args(["--bind", "127.0.0.1", "--save", ""]).env("LC_ALL", "C");
     (Server::start(&mut command, ports.base), ports)

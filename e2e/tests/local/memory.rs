@@ -22,17 +22,17 @@ use crate::{
 const MIB: usize = 1 << 20;
 
 #[track_caller]
-fn assert_within_container(pid: u32, max_memory_mib: u64) {
+pub fn assert_within_container(pid: u32, max_memory_mib: u64) {
     let (peak, limit) = (memory_bytes(pid, "VmHWM") >> 20, sizing::container_bytes(max_memory_mib << 20) >> 20);
     assert!(peak <= limit, "the node reached {peak} MiB of {limit}");
 }
 
-fn figure(server: &Server, field: &str) -> usize {
+pub fn figure(server: &Server, field: &str) -> usize {
     info(&mut server.connect(), field).parse().unwrap()
 }
 
 /// Runs `client` on many threads, which begin together.
-fn all_at_once(count: usize, client: impl Fn(usize) + Sync) {
+pub fn all_at_once(count: usize, client: impl Fn(usize) + Sync) {
     let (start, client) = (&Barrier::new(count), &client);
     thread::scope(|scope| {
         for n in 0..count {

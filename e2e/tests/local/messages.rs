@@ -97,7 +97,7 @@ fn what_is_past_a_limit_is_refused_and_changes_nothing() {
         ("PUBSUB CHANNELS", "*0"),
         ("PUBSUB NUMPAT", ":0"),
         ("MULTI", "+OK"),
-        ("SUBSCRIBE a", "-ERR Command not allowed inside a transaction"),
+        ("MONITOR", "-ERR Command not allowed inside a transaction"),
         ("EXEC", "-EXECABORT"),
     ]);
 }

@@ -70,7 +70,7 @@ fn describes_itself_and_names_what_it_does_not_support() {
         ("DUMP k", "-ERR unknown command 'DUMP'"),
         ("CLIENT PAUSE 10", "-ERR unknown subcommand 'PAUSE'"),
         ("CONFIG SET maxmemory 1", "-ERR CONFIG SET failed"),
-        ("MEMORY DOCTOR", "-ERR unknown subcommand 'DOCTOR'"),
+        ("MEMORY NURSE", "-ERR unknown subcommand 'NURSE'"),
         ("CLUSTER SLOTS", "-ERR This instance has cluster support disabled"),
     ]);
     assert!(wire.run("CLIENT LIST").contains("lib-name=tests"));

@@ -226,3 +226,24 @@ fn a_value_at_the_size_limit_moves_without_a_failover() {
     assert!(redis::cmd("GET").arg(&key).query::<Vec<u8>>(&mut connection).unwrap() == value);
     assert!(!cluster.log().contains("PrimaryLost"));
 }
+
+#[test]
+fn a_move_ends_although_a_large_list_keeps_being_replaced() {
+    let spec = |shards| format!("shards: {shards}, replicasPerShard: 0, rebalance: {{maxBandwidth: 1Mi}}");
+    let (cluster, parts) = (LocalCluster::start(&spec(1)), Ring::new(2, 150).assignment());
+    let [draft, live] = [0, 1].map(|shard| {
+        (0..).map(|n| format!("k{n}")).find(|key| parts[shard].contains(Slot::of(key.as_bytes()))).unwrap()
+    });
+    let (mut wire, row) = (Wire::to(cluster.primary(0).ports.plain), "x".repeat(4096));
+    let mut publish = || {
+        assert_eq!(wire.call(&[&["RPUSH", &draft][..], &[&*row; 512]].concat()), ":512");
+        wire.expect(&[(&format!("RENAME {draft} {live}"), "+OK"), (&format!("LLEN {live}"), ":512")]);
+    };
+    publish();
+    cluster.edit(&spec(2));
+    wait::until("the move to end", || {
+        publish();
+        cluster.is_ready().is_ok() && cluster.ring().shards.len() == 2
+    });
+    assert_eq!(cluster.key_counts(), [0, 1]);
+}

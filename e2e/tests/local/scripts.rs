@@ -5,9 +5,11 @@ mod at_scale;
 
 use std::thread;
 
+pub use across::keys_in_two_shards;
 use ringcache_e2e::{local::LocalCluster, wait};
 
 use crate::{
+    messages::{listener, payload},
     standalone,
     wire::{Wire, encode},
 };
@@ -33,7 +35,8 @@ fn compare_with_redis(port: u16) {
         }
         for words in &commands {
             let [expected, actual] = wires.each_mut().map(Wire::reply);
-            if actual != expected {
+            // Unlike Redis, ringcache says which command it does not know.
+            if actual.replace(": 'nosuch'", "") != expected {
                 differences.push(format!("{protocol}: {words:?}\n  Redis: {expected}\n  ours:  {actual}"));
             }
         }
@@ -116,4 +119,32 @@ fn other_threads_serve_while_a_script_runs() {
     other.expect(&[("INCR other", ":1")]);
     running.0.get_ref().set_nonblocking(true).unwrap();
     assert!(running.0.get_ref().peek(&mut [0]).is_err(), "the script ended before the other client was served");
+}
+
+#[test]
+fn a_script_hears_of_the_whole_cache_and_of_the_command_that_it_got_wrong() {
+    let cluster = LocalCluster::start("shards: 2, replicasPerShard: 0, failoverTimeout: 20s");
+    let ([here, there], mut wire) = (keys_in_two_shards(&cluster, "k"), Wire::to(cluster.primary(0).ports.plain));
+    wire.expect(&[(&format!("MSET {here} 1 {there} 1"), "+OK")]);
+    let count = "for _, key in ipairs(KEYS) do server.call('get', key) end
+        return server.call('INFO', 'keyspace'):match('keys=(%d+)')";
+    for keys in [&["0"][..], &["1", &there], &["2", &here, &there]] {
+        wait::until_equal("INFO to count both", "$1 2", || wire.call(&[&["EVAL", count], keys].concat()));
+    }
+    assert!(wire.call(&["EVAL", "return redis.call('XYZZY')", "0"]).contains("'XYZZY'"));
+}
+
+#[test]
+fn the_messages_of_one_connections_scripts_keep_their_order_whichever_shards_run_them() {
+    let cluster = LocalCluster::start("shards: 2, replicasPerShard: 1, failoverTimeout: 20s");
+    let keys = keys_in_two_shards(&cluster, "k");
+    let mut listeners: Vec<_> = cluster.nodes().iter().map(|node| listener(node.ports.plain, "SUBSCRIBE c")).collect();
+    let (mut wire, source) = (
+        Wire::to(cluster.replicas(0)[0].ports.plain),
+        "redis.call('incr', KEYS[1]) redis.call('publish', 'c', ARGV[1])",
+    );
+    (0..500).for_each(|n| assert_eq!(wire.call(&["EVAL", source, "1", &keys[n % 2], &n.to_string()]), "$-1"));
+    for listener in &mut listeners {
+        (0..500).for_each(|n| assert_eq!(payload(listener), n.to_string()));
+    }
 }

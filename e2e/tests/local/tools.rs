@@ -6,7 +6,7 @@ use ringcache_e2e::{
     wait,
 };
 
-use crate::{messages::listener, standalone, wire::Wire};
+use crate::{messages::listener, real_redis, standalone, wire::Wire};
 
 #[test]
 fn info_adds_up_the_whole_cache_and_goes_on_without_a_silent_shard() {
@@ -70,7 +70,7 @@ fn housekeeping_commands_work_or_say_why_not() {
     wire.expect(&[
         ("CLIENT NO-EVICT on", "+OK"),
         ("CLIENT NO-TOUCH on", "-ERR CLIENT NO-TOUCH is not supported"),
-        ("CLIENT REPLY off", "-ERR CLIENT REPLY is not supported"),
+        ("MODULE LIST", "*0"),
         ("CLIENT GETREDIR", ":-1"),
         ("ACL WHOAMI", "$7 default"),
         ("ACL SETUSER ada", "-ERR there is one user"),
@@ -86,4 +86,54 @@ fn housekeeping_commands_work_or_say_why_not() {
         ("CONFIG GET notify-*", "*2 $22 notify-keyspace-events $3 gxE"),
     ]);
     assert!(wire.run("LASTSAVE")[1..].parse::<u64>().unwrap() > 1_000_000_000);
+}
+
+#[test]
+fn info_counts_the_commands_and_errors_of_all_nodes() {
+    let cluster = LocalCluster::start("shards: 2, replicasPerShard: 0, failoverTimeout: 20s");
+    let mut wires = [0, 1].map(|shard| Wire::to(cluster.primary(shard).ports.plain));
+    for (n, wire) in wires.iter_mut().enumerate() {
+        (0..10).for_each(|key| _ = wire.run(&format!("SET {key} {}", "x".repeat(100_000))));
+        wire.expect(&[(&format!("LPUSH {n} a"), "-WRONGTYPE"), ("LPUSH", "-ERR wrong number")]);
+    }
+    wires[0].expect(&[("FLUSHALL", "+OK")]);
+    let all: redis::InfoDict = redis::cmd("INFO").arg("everything").query(&mut cluster.primary(0).connect()).unwrap();
+    let field = |name: &str| all.get::<String>(name).unwrap_or_else(|| panic!("there is no {name}"));
+    assert!(field("cmdstat_set").starts_with("calls=20,usec="), "{all:?}");
+    assert!(field("cmdstat_lpush").starts_with("calls=2,"), "{all:?}");
+    assert!(field("cmdstat_lpush").ends_with("rejected_calls=2,failed_calls=2"), "{all:?}");
+    assert_eq!(["errorstat_WRONGTYPE", "errorstat_ERR", "total_error_replies"].map(field), ["count=2", "count=2", "4"]);
+    assert!(field("latency_percentiles_usec_set").starts_with("p50="));
+    let number = |name| field(name).parse::<f64>().unwrap();
+    assert!(number("used_cpu_user") + number("used_cpu_sys") > 0.0 && number("mem_fragmentation_ratio") > 1.0);
+    assert!(number("total_net_input_bytes") > 1e6 && number("used_memory_peak") >= number("used_memory"));
+    assert!(wires[0].run("MEMORY STATS").contains("peak.allocated"));
+}
+
+#[test]
+fn keys_and_clients_that_are_left_alone_grow_idle() {
+    let (server, _ports) = standalone(&[]);
+    let [mut admin, mut other] = [0; 2].map(|_| Wire::to(server.port));
+    let listing = format!("CLIENT LIST ID {}", &other.run("CLIENT ID")[1..]);
+    other.expect(&[("SET old 1", "+OK"), ("WATCH old", "+OK"), ("MULTI", "+OK"), ("GET old", "+QUEUED")]);
+    admin.expect(&[("OBJECT IDLETIME absent", "$-1")]);
+    wait::until("the key to be idle", || admin.run("OBJECT IDLETIME old")[1..].parse::<u64>().unwrap() >= 3);
+    let listed = admin.run(&listing);
+    assert!(["flags=x", "multi=1 watch=1", "cmd=get"].iter().all(|it| listed.contains(it)), "{listed}");
+    assert!(!listed.contains("idle=0"), "{listed}");
+    admin.expect(&[("GET old", "$1 1")]);
+    assert!(admin.run("OBJECT IDLETIME old")[1..].parse::<u64>().unwrap() < 3);
+}
+
+#[test]
+fn replies_are_switched_off_and_skipped_as_in_redis() {
+    let ((redis, _ports), cluster) = (real_redis(), LocalCluster::start("shards: 2, replicasPerShard: 0"));
+    let requests = "CLIENT REPLY OFF\r\nINCR a\r\nINCR b\r\nNOSUCH\r\nCLIENT REPLY ON\r\nCLIENT REPLY SKIP\r\nINCR a\r\n\
+        INCR b\r\nCLIENT REPLY NEVER\r\nMGET a b\r\n";
+    let [expected, actual] = [redis.port, cluster.primary(0).ports.plain].map(|port| {
+        let mut wire = Wire::to(port);
+        wire.write(requests.as_bytes());
+        [0; 4].map(|_| wire.reply())
+    });
+    assert_eq!(actual, expected);
 }

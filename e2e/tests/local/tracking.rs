@@ -14,7 +14,7 @@ use ringcache_e2e::{
 };
 use ringcache_topology::Slot;
 
-use crate::{standalone, wire::Wire};
+use crate::{scripts::keys_in_two_shards, standalone, wire::Wire};
 
 const EVERYTHING: &str = "everything";
 /// Keys with this tag share a slot, so their invalidations come in order.
@@ -66,6 +66,9 @@ const CASES: &[(&str, &str, &str)] = &[
     ("OPTIN", "CLIENT CACHING YES; MULTI; PTTL {t}a; GET {t}b; GET {t}z; EXEC; GET {t}c", "a b"),
     ("OPTOUT", "GET {t}a; CLIENT CACHING NO; GET {t}b; GET {t}c; GET {t}z", "a c"),
     ("", "GET {t}a; CLIENT TRACKING ON; GET {t}z", "a"),
+    ("", "EVAL return{redis.call('GET',KEYS[1]),redis.call('GET',KEYS[2])} 2 {t}a {t}c; GET {t}z", "a c"),
+    ("", "MULTI; EVAL_RO return{redis.call('MGET',KEYS[1],KEYS[2])} 2 {t}b {t}z; EXEC", "b"),
+    ("OPTIN", "EVAL return{redis.call('GET',KEYS[1])} 1 {t}a; CLIENT CACHING YES; GET {t}z", ""),
     ("BCAST", "PING", "a b c"),
     ("BCAST PREFIX {t}b PREFIX {t}z", "GET {t}a", "b"),
     ("", "GET {t}d; SET {t}d own; GET {t}z", "d"),
@@ -112,6 +115,20 @@ fn each_mode_tells_of_the_same_keys_as_redis_on_both_ports() {
 }
 
 #[test]
+fn what_a_script_reads_in_several_shards_is_tracked() {
+    let cluster = LocalCluster::start("shards: 2, failoverTimeout: 2m");
+    let (keys, mut writer) = (keys_in_two_shards(&cluster, "k"), Wire::to(cluster.primary(1).ports.plain));
+    for node in cluster.nodes() {
+        let mut keeper = Keeper::new(node.ports.plain, "");
+        keeper.run(&format!("EVAL return{{redis.call('GET','{}'),redis.call('GET','{}')}} 0", keys[0], keys[1]));
+        for key in &keys {
+            writer.expect(&[(&format!("SET {key} 1"), "+OK")]);
+            assert_eq!(keeper.until_told(key), "");
+        }
+    }
+}
+
+#[test]
 fn what_cannot_be_tracked_is_refused() {
     let (server, _ports) = standalone(&[]);
     let mut wire = Wire::to(server.port);
@@ -127,7 +144,7 @@ fn what_cannot_be_tracked_is_refused() {
         ("CLIENT TRACKING ON", "-ERR You can't switch"),
         ("HELLO 2", "-ERR CLIENT TRACKING needs RESP3"),
         ("MULTI", "+OK"),
-        ("CLIENT TRACKING OFF", "-ERR Command not allowed inside a transaction"),
+        ("CLIENT TRACKING OFF", "+QUEUED"),
         ("RESET", "+RESET"),
         ("CLIENT TRACKINGINFO", "*6 $5 flags *1 $3 off $8 redirect :-1 $8 prefixes *0"),
     ]);

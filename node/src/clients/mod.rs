@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 pub use delays::Delays;
 pub use pushes::{Redirect, Unconfirmed};
-pub use registry::{ClientEntry, Clients};
+pub use registry::{ClientEntry, Clients, Doing};
 pub use written::Written;
 
 use crate::{
@@ -28,6 +28,15 @@ pub enum Port {
     Cluster,
 }
 
+/// What `CLIENT REPLY` has chosen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replies {
+    On,
+    Off,
+    /// The next request gets none.
+    SkipNext,
+}
+
 /// What a client's commands have changed about its connection.
 pub struct ClientState {
     pub entry: Arc<ClientEntry>,
@@ -35,6 +44,7 @@ pub struct ClientState {
     pub authenticated: bool,
     pub database: u8,
     pub replica_reads: bool,
+    pub replies: Replies,
     pub written: Written,
     pub tracking: Option<Box<Tracking>>,
     pub subscriber: Option<Box<Subscriber>>,
@@ -49,6 +59,7 @@ impl ClientState {
             authenticated,
             database: 0,
             replica_reads: false,
+            replies: Replies::On,
             written: Written::default(),
             tracking: None,
             subscriber: None,
@@ -79,4 +90,6 @@ pub struct Tracking {
     /// `CLIENT CACHING` has made an exception of the next command or transaction.
     pub exception: bool,
     pub redirect: Option<Redirect>,
+    /// It has sent scripts since its invalidations were last written.
+    pub awaits_script_reads: bool,
 }

@@ -56,6 +56,9 @@ impl ClientState {
     #[inline]
     pub fn send_invalidations(&mut self, broker: &Broker, clients: &Clients, out: &mut Vec<u8>) {
         let Some(tracking) = &mut self.tracking else { return };
+        if std::mem::take(&mut tracking.awaits_script_reads) {
+            tracking.subscription.has_read(&std::mem::take(&mut self.written.script_reads));
+        }
         let Some(notices) = tracking.subscription.take().filter(|notices| !notices.is_empty()) else { return };
         let Some(redirect) = &mut tracking.redirect else { return notices.push_to(out) };
         let mut keys = Vec::new();
@@ -77,6 +80,7 @@ impl ClientState {
         let count = |kind| self.subscriber.as_ref().map_or(0, |subscriber| subscriber.names(kind).len());
         let mut labels = self.entry.labels.lock();
         labels.subscriptions = [Kind::Channel, Kind::Pattern, Kind::ShardChannel].map(count);
+        labels.redirect = self.tracking.as_ref().map(|tracking| tracking.redirect.map_or(0, |redirect| redirect.id));
         (labels.monitors, labels.tracks, labels.database) =
             (count(Kind::Monitor) > 0, self.tracking.is_some(), self.database);
     }

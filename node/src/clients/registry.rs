@@ -11,7 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Port, slowlog::Slowlog};
+use super::Port;
 use crate::{chance::Chance, messages::Mailbox, resp::Protocol};
 
 /// One connection, as other connections may see it.
@@ -37,16 +37,50 @@ pub struct Labels {
     pub subscriptions: [usize; 3],
     pub monitors: bool,
     pub tracks: bool,
+    /// The client that gets its invalidations.
+    pub redirect: Option<u64>,
+    pub doing: Doing,
+}
+
+/// What a connection was doing when it last took up some requests.
+#[derive(Clone, Copy, Default)]
+pub struct Doing {
+    pub at_ms: u64,
+    pub command: &'static str,
+    /// The commands of its open transaction.
+    pub queued: Option<usize>,
+    pub watched: usize,
+    pub transaction_bytes: usize,
+    pub input_bytes: usize,
+    pub output_bytes: usize,
+    /// Since it connected.
+    pub requests: u64,
+    pub received_bytes: u64,
+    pub sent_bytes: u64,
+}
+
+/// What all of a node's connections come to.
+#[derive(Default)]
+pub struct Census {
+    pub tracking: usize,
+    pub subscribed: usize,
+    pub watching: usize,
+    pub max_input_bytes: usize,
+    pub max_output_bytes: usize,
+    /// With the connections that have closed.
+    pub received_bytes: u64,
+    pub sent_bytes: u64,
 }
 
 /// All of a node's RESP connections.
 pub struct Clients {
-    pub slowlog: Mutex<Slowlog>,
     entries: Mutex<BTreeMap<u64, Arc<ClientEntry>>>,
     max: usize,
     accepted: AtomicU64,
     refused: AtomicU64,
     dismissed: AtomicU64,
+    /// The bytes that closed connections had received and sent.
+    departed: Mutex<(u64, u64)>,
     /// Each node numbers its clients from a random place, so that an id names one client in the whole cache.
     id_base: u64,
 }
@@ -55,12 +89,12 @@ impl Clients {
     pub fn new(max: usize, chance: &Chance) -> Self {
         let (accepted, refused) = Default::default();
         Self {
-            slowlog: Mutex::default(),
             entries: Mutex::default(),
             max,
             accepted,
             refused,
             dismissed: AtomicU64::new(0),
+            departed: Mutex::default(),
             // Below 2^53, which JavaScript and Lua hold exactly.
             id_base: chance.draw::<u64>() % (1 << 46),
         }
@@ -86,7 +120,25 @@ impl Clients {
     }
 
     pub fn remove(&self, id: u64) {
-        self.entries.lock().remove(&id);
+        let (mut departed, entry) = (self.departed.lock(), self.entries.lock().remove(&id));
+        let doing = entry.map(|entry| entry.labels.lock().doing).unwrap_or_default();
+        *departed = (departed.0 + doing.received_bytes, departed.1 + doing.sent_bytes);
+    }
+
+    pub fn census(&self) -> Census {
+        let departed = self.departed.lock();
+        let mut census = Census { received_bytes: departed.0, sent_bytes: departed.1, ..Census::default() };
+        for entry in self.all() {
+            let Labels { subscriptions, tracks, doing, .. } = *entry.labels.lock();
+            census.tracking += usize::from(tracks);
+            census.subscribed += usize::from(subscriptions != [0; 3]);
+            census.watching += usize::from(doing.watched > 0);
+            census.max_input_bytes = census.max_input_bytes.max(doing.input_bytes);
+            census.max_output_bytes = census.max_output_bytes.max(doing.output_bytes);
+            census.received_bytes += doing.received_bytes;
+            census.sent_bytes += doing.sent_bytes;
+        }
+        census
     }
 
     pub fn get(&self, id: u64) -> Option<Arc<ClientEntry>> {

@@ -1,18 +1,25 @@
-//! What `WAIT` needs to know of a client.
+//! What the shards have said of a client's requests, beside the replies.
 
 use ringcache_topology::{Position, ShardId};
 
-/// Where in each shard's log a client's latest write ends.
+use crate::tracking::ScriptReads;
+
+/// How far a client has written, and what its scripts have read.
 #[derive(Clone, Default)]
-pub struct Written(pub(crate) Vec<(ShardId, Position)>);
+pub struct Written {
+    /// Where in each shard's log its latest write ends, for `WAIT`.
+    pub(crate) ends: Vec<(ShardId, Position)>,
+    /// Only for a client that keeps copies.
+    pub(crate) script_reads: ScriptReads,
+}
 
 impl Written {
     #[inline]
     pub fn note(&mut self, shard: ShardId, position: Option<Position>) {
         let Some(position) = position else { return };
-        match self.0.iter_mut().find(|(id, _)| *id == shard) {
+        match self.ends.iter_mut().find(|(id, _)| *id == shard) {
             Some((_, latest)) => *latest = position,
-            None => self.0.push((shard, position)),
+            None => self.ends.push((shard, position)),
         }
     }
 }

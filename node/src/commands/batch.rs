@@ -5,7 +5,7 @@ use std::ops::Range;
 use ringcache_store::{Key, Place, Store};
 use ringcache_topology::Slot;
 
-use super::{Command, CommandError, KeyUse, Keys, Subject, internal, keys::CopyOptions, table};
+use super::{Command, CommandError, KeyUse, Keys, Subject, internal, keys::CopyOptions, sort, table};
 use crate::{
     limits::MAX_KEY_BYTES,
     resp::{Span, parse_integer},
@@ -154,6 +154,7 @@ impl Batch {
         let (end, args) = (args.end as u32, &mut self.args[args]);
         if let (Keys::One, [_, key, ..]) = (command.keys, &mut *args)
             && key.span.len as usize <= MAX_KEY_BYTES
+            && command.key_use != KeyUse::Sort
         {
             key.place = store.place(slice(&self.bytes, key.span)).in_db(self.database);
             let slot = if command.crosses_databases() { NO_SLOT } else { key.place.slot() };
@@ -167,9 +168,13 @@ impl Batch {
             }
             arg.place = store.place(slice(&self.bytes, arg.span)).in_db(self.database);
         }
-        if matches!(command.key_use, KeyUse::CopyToKey | KeyUse::CopyToDatabase) {
-            command = place_copy(command, args, &self.bytes);
-        }
+        let words = || args.iter().map(|arg| slice(&self.bytes, arg.span));
+        command = match command.key_use {
+            KeyUse::Sort if sort::has_patterns(words()) => &table::SORT_BY_KEYS[usize::from(command.writes())],
+            KeyUse::Measure if args.len() == 2 => &table::MEMORY_OF_SERVER,
+            KeyUse::CopyToKey | KeyUse::CopyToDatabase => place_copy(command, args, &self.bytes),
+            _ => command,
+        };
         Row { command, end, slot: NO_SLOT, database: self.database }
     }
 

@@ -1,6 +1,7 @@
 //! `CLIENT`.
 
 use super::{Caller, CommandError, Outcome, Request, client_list, error::quoted, tracking};
+use crate::clients::Replies;
 
 const MAX_LABEL_BYTES: usize = 1024;
 
@@ -28,12 +29,18 @@ pub fn client(caller: &mut Caller, request: Request) -> Outcome {
         (b"KILL", 3..) => return client_list::kill(caller, request),
         (subcommand @ (b"NO-EVICT" | b"NO-TOUCH" | b"REPLY"), 3) => match (subcommand, request.keyword(2).as_bytes()) {
             // No client is evicted to make room for data, so there is nothing to switch.
-            (b"NO-EVICT", b"ON" | b"OFF") | (b"NO-TOUCH", b"OFF") | (b"REPLY", b"ON") => reply.ok(),
+            (b"NO-EVICT", b"ON" | b"OFF") | (b"NO-TOUCH", b"OFF") => reply.ok(),
+            (b"REPLY", b"ON") => {
+                client.replies = Replies::On;
+                reply.ok()
+            }
             (b"NO-TOUCH", b"ON") => {
                 return Err(CommandError::fixed("ERR CLIENT NO-TOUCH is not supported: every read counts as a use"));
             }
-            (b"REPLY", b"OFF" | b"SKIP") => {
-                return Err(CommandError::fixed("ERR CLIENT REPLY is not supported: every request gets a reply"));
+            (b"REPLY", mode @ (b"OFF" | b"SKIP")) => {
+                let stays_off = mode == b"OFF" || client.replies == Replies::Off;
+                client.replies = if stays_off { Replies::Off } else { Replies::SkipNext };
+                reply
             }
             _ => return Err(CommandError::SYNTAX),
         },

@@ -3,27 +3,38 @@
 use std::collections::HashSet;
 
 use super::{Caller, CommandError, Keyword, Outcome, Request, error::quoted};
-use crate::{clients::ClientEntry, messages::Dismissal};
+use crate::{
+    clients::{ClientEntry, Doing},
+    messages::Dismissal,
+};
 
 /// Redis has at most one filter of each kind, and there are six kinds.
 const MAX_KILL_WORDS: usize = 32;
 
-/// Fields that some clients insist on, and that are not measured here.
-const UNMEASURED: &str = "idle=0 multi=-1 qbuf=0 qbuf-free=0 argv-mem=0 obl=0 oll=0";
-
 pub fn describe(entry: &ClientEntry, clock_ms: u64) -> String {
-    let ClientEntry { id, remote, local, .. } = entry;
+    let ClientEntry { id, remote, local, connected_ms, .. } = entry;
     let (age, backlog) = (age_seconds(entry, clock_ms), entry.mailbox.backlog_bytes());
     let labels = entry.labels.lock();
-    let [sub, psub, ssub] = labels.subscriptions;
-    let letters = [(labels.monitors, 'O'), (sub + psub + ssub > 0, 'P'), (labels.tracks, 't')];
+    let ([sub, psub, ssub], doing) = (labels.subscriptions, labels.doing);
+    let Doing { watched, transaction_bytes, input_bytes, output_bytes, requests, received_bytes, sent_bytes, .. } =
+        doing;
+    let letters =
+        [(labels.monitors, 'O'), (sub + psub + ssub > 0, 'P'), (doing.queued.is_some(), 'x'), (labels.tracks, 't')];
     let flags: String = letters.iter().filter(|(set, _)| *set).map(|(_, letter)| letter).collect();
+    // `fd`, `qbuf-free`, `argv-mem` and `oll` are there because some clients insist on them.
     format!(
-        "id={id} addr={remote} laddr={local} name={} age={age} flags={} db={} sub={sub} psub={psub} ssub={ssub} \
-         {UNMEASURED} omem={backlog} tot-mem={backlog} user=default resp={} lib-name={} lib-ver={}\n",
+        "id={id} addr={remote} laddr={local} fd=-1 name={} age={age} idle={} flags={} db={} sub={sub} psub={psub} \
+         ssub={ssub} multi={} watch={watched} qbuf={input_bytes} qbuf-free=0 argv-mem=0 multi-mem={transaction_bytes} \
+         obl={output_bytes} oll=0 omem={backlog} tot-mem={} events=r cmd={} user=default redir={} resp={} lib-name={} \
+         lib-ver={} tot-net-in={received_bytes} tot-net-out={sent_bytes} tot-cmds={requests}\n",
         labels.name,
+        clock_ms.saturating_sub(doing.at_ms.max(*connected_ms)) / 1000,
         if flags.is_empty() { "N" } else { &flags },
         labels.database,
+        doing.queued.map_or(-1, |queued| queued as i64),
+        input_bytes + output_bytes + transaction_bytes + backlog,
+        if doing.command.is_empty() { "NULL" } else { doing.command },
+        labels.redirect.map_or(-1, |id| id as i64),
         labels.protocol as u8,
         labels.library,
         labels.library_version,

@@ -11,6 +11,8 @@ use crate::{
     state::Node,
 };
 
+pub(super) const NO_CLUSTER: CommandError = CommandError::fixed("ERR This instance has cluster support disabled");
+
 pub fn node_id(incarnation: Incarnation) -> String {
     format!("{incarnation}{:024}", 0)
 }
@@ -18,7 +20,7 @@ pub fn node_id(incarnation: Incarnation) -> String {
 fn require_cluster_port(caller: &Caller) -> Outcome {
     match caller.client.entry.port {
         Port::Cluster => Ok(()),
-        Port::Plain => Err(CommandError::fixed("ERR This instance has cluster support disabled")),
+        Port::Plain => Err(NO_CLUSTER),
     }
 }
 

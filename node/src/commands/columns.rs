@@ -28,9 +28,16 @@ pub struct Command {
 }
 
 impl Command {
+    /// Whether it is run as a script is: undoably, since it finds keys as it goes.
     #[inline]
     pub fn is_script(&self) -> bool {
-        matches!(self.action, Action::Script(_))
+        matches!(self.action, Action::Script(_) | Action::SortByKeys)
+    }
+
+    /// Whether it goes to the primaries of its keys.
+    #[inline]
+    pub fn is_routed(&self) -> bool {
+        matches!(self.action, Action::Data(_) | Action::Script(_) | Action::SortByKeys | Action::Whole(_))
     }
 
     #[inline]
@@ -117,8 +124,11 @@ pub enum KeyUse {
     Presence,
     /// It replaces the key at this position with something that it makes of the others' values.
     Destination(u8),
-    /// It reads its first key, and replaces any other with something that it makes of that.
-    SourceThenDestination,
+    /// It reads its first key, and replaces any other with something that it makes of that. With a pattern after `BY` or
+    /// `GET` it becomes an [`Action::SortByKeys`].
+    Sort,
+    /// It measures its key. Without one it is about the server.
+    Measure,
     /// It replaces its second key with the first one's value, in the database that its options name.
     CopyToKey,
     /// A [`KeyUse::CopyToKey`] that has turned out to name a database other than 0.
@@ -237,6 +247,8 @@ pub enum Action {
     Data(DataHandler),
     /// Runs where its keys are, and may turn out to need others.
     Script(ScriptBy),
+    /// `SORT` with patterns that name other keys.
+    SortByKeys,
     /// Without the second handler, a script may not call it.
     Connection(ConnectionHandler, Option<ScriptHandler>),
     /// Asks every shard.
@@ -274,7 +286,6 @@ pub enum Whole {
 pub enum AllNodes {
     HotKeys,
     Usage,
-    LastSave,
 }
 
 /// The commands that the connection's own loop serves.

@@ -26,7 +26,7 @@ fn settings(caller: &Caller) -> Vec<(&'static str, String)> {
         ("cluster-require-full-coverage", "no".into()),
         ("databases", if clustered { 1 } else { DATABASES }.to_string()),
         ("latency-monitor-threshold", "0".into()),
-        ("latency-tracking", "no".into()),
+        ("latency-tracking", "yes".into()),
         ("maxclients", caller.clients.max().to_string()),
         ("maxmemory", max_memory.to_string()),
         ("maxmemory-clients", "0".into()),

@@ -1,10 +1,12 @@
 //! What a data command may use of its node, beside the keys that have been locked for it.
 
+use parking_lot::Mutex;
 use ringcache_store::Store;
 use ringcache_topology::Incarnation;
 
 use crate::{
     chance::Chance,
+    clients::slowlog::Slowlog,
     hot_keys::HotKeys,
     log::SharedLog,
     messages::Broker,
@@ -44,5 +46,6 @@ lend! {
     log: SharedLog,
     messages: Broker,
     scripts: Scripts,
+    slowlog: Mutex<Slowlog>,
     store: Store,
 }

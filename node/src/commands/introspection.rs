@@ -1,13 +1,18 @@
-//! `COMMAND`, `SLOWLOG`, `LATENCY` and `ACL`.
+//! `COMMAND`, `SLOWLOG`, `LATENCY`, `MODULE` and `ACL`.
+
+use ringcache_store::Store;
 
 use super::{
     Access, Action, Batch, Caller, Command, CommandError, Group, Keys, Merge, Origin, Outcome, Request, Subject, Whole,
     table,
 };
-use crate::{messages::Kind, resp::Reply};
+use crate::{clients::slowlog::Slowlog, messages::Kind, resp::Reply};
 
 pub fn command(caller: &mut Caller, request: Request) -> Outcome {
-    let reply = &mut caller.reply;
+    describe_commands(&caller.node.store, request, &mut caller.reply)
+}
+
+pub(super) fn describe_commands(store: &Store, request: Request, reply: &mut Reply<'_>) -> Outcome {
     let named: Vec<Option<&Command>> = match request.words() {
         ..=2 => table::COMMANDS.iter().map(Some).collect(),
         _ => request.args_from(2).take(1024).map(table::find).collect(),
@@ -31,7 +36,7 @@ pub fn command(caller: &mut Caller, request: Request) -> Outcome {
         }),
         (b"GETKEYS", 3..) => {
             let mut batch = Batch::default();
-            batch.push(request.args_from(2), &caller.node.store, Origin::Client);
+            batch.push(request.args_from(2), store, Origin::Client);
             let keys: Vec<&[u8]> = batch.get(0).keys().map(|key| key.bytes).collect();
             match (named[0], batch.get(0).command.action) {
                 (None, _) => return Err(CommandError::fixed("ERR Invalid command specified")),
@@ -154,24 +159,35 @@ pub fn acl(caller: &mut Caller, request: Request) -> Outcome {
 }
 
 pub fn slowlog(caller: &mut Caller, request: Request) -> Outcome {
-    let mut log = caller.clients.slowlog.lock();
+    use_slowlog(&mut caller.node.slowlog.lock(), request, &mut caller.reply)
+}
+
+pub(super) fn use_slowlog(log: &mut Slowlog, request: Request, reply: &mut Reply<'_>) -> Outcome {
     match (request.keyword(1).as_bytes(), request.words()) {
-        (b"LEN", 2) => caller.reply.integer(log.entries.len()),
+        (b"LEN", 2) => reply.integer(log.entries.len()),
         (b"RESET", 2) => {
             log.entries.clear();
-            caller.reply.ok()
+            reply.ok()
         }
         (b"GET", words @ (2 | 3)) => {
             let count = match if words == 3 { request.integer(2)? } else { 10 } {
                 ..-1 => return Err(CommandError::fixed("ERR count should be greater than or equal to -1")),
                 count => usize::try_from(count).unwrap_or(usize::MAX).min(log.entries.len()),
             };
-            log.entries.iter().take(count).fold(caller.reply.array(count), |reply, entry| {
+            log.entries.iter().take(count).fold(reply.array(count), |reply, entry| {
                 reply.array(6).integer(entry.id).integer(entry.unix_seconds).integer(entry.micros);
                 reply.bulks(&entry.words).bulk(&entry.address).bulk(&entry.client_name)
             })
         }
         _ => return Err(CommandError::subcommand("SLOWLOG", request.arg(1))),
     };
+    Ok(())
+}
+
+pub fn module(caller: &mut Caller, request: Request) -> Outcome {
+    if request.words() > 2 || !request.has_subcommand(b"LIST") {
+        return Err(CommandError::fixed("ERR ringcache loads no modules, so MODULE has only LIST"));
+    }
+    caller.reply.array(0);
     Ok(())
 }

@@ -22,6 +22,8 @@ pub enum Keys {
     Counted {
         at: u8,
     },
+    /// A count, and then that many keys, each with a value, as in `MSETEX`.
+    CountedPairs,
     /// A destination, and then a count and that many keys, as in `ZUNIONSTORE`.
     DestinationAndCounted,
     /// The first argument, and the one after `STORE`, as in `SORT`.
@@ -73,7 +75,7 @@ impl Keys {
     /// The first key, the last key and the step, as `COMMAND` gives them. Keys that move are left out.
     pub fn fixed_positions(self) -> (i8, i8, u8) {
         match self {
-            Self::None | Self::Slots | Self::Counted { .. } => (0, 0, 0),
+            Self::None | Self::Slots | Self::Counted { .. } | Self::CountedPairs => (0, 0, 0),
             Self::One | Self::DestinationAndCounted | Self::OneAndStore => (1, 1, 1),
             Self::AfterSubcommand => (2, 2, 1),
             Self::Two => (1, 2, 1),
@@ -84,7 +86,7 @@ impl Keys {
 
     /// Whether the arguments must be read to find the keys.
     pub fn are_movable(self) -> bool {
-        matches!(self, Self::Counted { .. } | Self::DestinationAndCounted | Self::OneAndStore)
+        matches!(self, Self::Counted { .. } | Self::CountedPairs | Self::DestinationAndCounted | Self::OneAndStore)
     }
 
     /// For a request of `words` words that fits its arity. A count of keys that is wrong stands for none, and the
@@ -104,6 +106,10 @@ impl Keys {
             Self::Many { step, .. } => KeyPositions::every(step.into(), 1, words),
             Self::AfterOperation => KeyPositions::every(1, 2, words),
             Self::Counted { at } => counted(at.into(), words, &word),
+            Self::CountedPairs => {
+                let end = 2 * counted(1, words, &word).end - 2;
+                KeyPositions::every(2, 2, if end <= words { end } else { 0 })
+            }
             Self::DestinationAndCounted => KeyPositions { next: 1, after: 3, ..counted(2, words, &word) },
             Self::OneAndStore => with_store(words, &word),
         }
@@ -149,6 +155,8 @@ mod tests {
             (Keys::DestinationAndCounted, "ZUNIONSTORE to 9223372036854775807 a", "to"),
             (Keys::OneAndStore, "SORT a BY store ALPHA", "a"),
             (Keys::OneAndStore, "SORT a STORE b LIMIT 0 1 store c DESC", "a c"),
+            (Keys::CountedPairs, "MSETEX 2 a 1 b 2 EX 5", "a b"),
+            (Keys::CountedPairs, "MSETEX 2 a 1 b", ""),
             (Keys::AfterOperation, "BITOP AND to a b", "to a b"),
         ] {
             let words: Vec<&str> = line.split(' ').collect();

@@ -1,5 +1,7 @@
 //! Keys, whatever their values.
 
+use ringcache_store::Key;
+
 use super::{CommandError, Context, EventClass, Keyword, Outcome, Request, databases};
 
 const SAME_KEY: CommandError = CommandError::fixed("ERR source and destination objects are the same");
@@ -25,12 +27,21 @@ pub fn kind(cx: &mut Context, request: Request) -> Outcome {
     Ok(())
 }
 
+/// To Redis, a key that a rename or a copy has replaced is a new one.
+fn notify_if_replaced(cx: &mut Context, key: Key, was_taken: bool) {
+    if was_taken {
+        cx.notify(EventClass::New, "new", key);
+    }
+}
+
 /// Returns whether the value has moved.
 fn relocate(cx: &mut Context, request: Request, replace: bool) -> Result<bool, CommandError> {
     let (from, to) = (request.key(1), request.key(2));
     cx.txn.peek(from).ok_or(CommandError::NO_SUCH_KEY)?;
-    let moved = from.bytes != to.bytes && (replace || cx.txn.peek(to).is_none()) && cx.txn.rename(from, to)?;
+    let is_taken = cx.txn.peek(to).is_some();
+    let moved = from.bytes != to.bytes && (replace || !is_taken) && cx.txn.rename(from, to)?;
     if moved {
+        notify_if_replaced(cx, to, is_taken);
         cx.notify(EventClass::Generic, "rename_from", from);
         cx.notify(EventClass::Generic, "rename_to", to);
     }
@@ -91,8 +102,10 @@ pub fn copy(cx: &mut Context, request: Request) -> Outcome {
     if from.bytes == to.bytes && from.db() == to.db() {
         return Err(SAME_KEY);
     }
-    let copied = (options.replace || cx.txn.peek(to).is_none()) && cx.txn.copy(from, to)?;
+    let is_taken = cx.txn.peek(to).is_some();
+    let copied = (options.replace || !is_taken) && cx.txn.copy(from, to)?;
     if copied {
+        notify_if_replaced(cx, to, is_taken);
         cx.notify(EventClass::Generic, "copy_to", to);
     }
     cx.reply.flag(copied);

@@ -9,6 +9,7 @@ mod client;
 mod client_list;
 mod cluster;
 mod columns;
+mod conditions;
 mod config;
 mod connection;
 pub mod databases;
@@ -25,6 +26,7 @@ mod info;
 pub mod internal;
 mod introspection;
 mod key_positions;
+mod keyed_sort;
 mod keys;
 mod keyspace;
 mod lcs;
@@ -54,15 +56,17 @@ pub use columns::{
     Access, Action, AllNodes, Allowed, Command, Flow, Group, KeyUse, ReplySize, ScriptBy, ScriptHandler, Secrets,
     Stores, Subject, Whole,
 };
-pub use error::CommandError;
+pub use error::{CommandError, quoted};
 pub use events::EventClass;
 pub use facilities::Facilities;
-pub use info::needs_cache_statistics;
+pub use info::{Viewpoint, info_sections, needs_cache_statistics};
 pub use key_positions::{Keys, Merge};
+pub use keyed_sort::KeyedSort;
 pub use keyspace::{FLUSH_STEP_KEYS, KeyCursor};
 pub use leases::{Waiting, void_after_write};
 use ringcache_store::{Deadline, Txn};
 pub use scan_options::{ScanOptions, Scanned};
+pub use strings::Pairs;
 
 use crate::{
     clients::{ClientState, Clients},

@@ -7,10 +7,11 @@ use crate::resp::parse_integer;
 
 const LONGEST_EMBEDDED_BYTES: usize = 44;
 
-const HELP: [&str; 3] = [
+const HELP: [&str; 4] = [
     "OBJECT ENCODING <key>: the name that Redis has for the nearest of its own encodings.",
     "OBJECT REFCOUNT <key>: 1, since no key depends on another.",
-    "OBJECT IDLETIME and OBJECT FREQ are refused: keys carry no time of use, and no count like Redis's.",
+    "OBJECT IDLETIME <key>: about how many seconds ago the eviction policy last took note of a use.",
+    "OBJECT FREQ is refused: keys carry no count like Redis's.",
 ];
 
 /// Tools know Redis's names, which tell a packed collection from an indexed one.
@@ -38,10 +39,10 @@ pub fn object(cx: &mut Context, request: Request) -> Outcome {
             (None, _) => cx.reply.null(),
             (Some(entry), b"ENCODING") => cx.reply.bulk(encoding(entry, now_ms)),
             (Some(_), b"REFCOUNT") => cx.reply.integer(1),
-            (Some(_), b"IDLETIME") => return Err(CommandError::fixed("ERR idle time not tracked")),
+            (Some(_), b"IDLETIME") => cx.reply.integer(cx.txn.idle_ms(request.key(2)).unwrap_or(0) / 1000),
             (Some(_), _) => {
                 return Err(CommandError::fixed(
-                    "ERR access frequency not tracked; RING.HOTKEYS lists the most requested keys",
+                    "ERR An LFU maxmemory policy like Redis's is not selected, access frequency not tracked; RING.HOTKEYS lists the most requested keys",
                 ));
             }
         },

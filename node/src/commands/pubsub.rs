@@ -5,6 +5,7 @@ use crate::{
     clients::{ClientState, Port},
     limits::MAX_PATTERN_BYTES,
     messages::{Broker, Kind, MAX_CHANNEL_BYTES, Message, Name, Scope, push},
+    resp::Reply,
 };
 
 /// What a command of this family works on.
@@ -95,13 +96,18 @@ pub fn publish_on_commit(cx: &mut Context, request: Request) -> Outcome {
     }
     cx.reply.integer(broker.receivers(message.kind, &message.channel));
     journal.post(message);
+    journal.has_published = true;
     Ok(())
 }
 
 pub fn pubsub(caller: &mut Caller, request: Request) -> Outcome {
     // A cluster client asks every node and adds up the answers.
     let scope = if caller.client.entry.port == Port::Cluster { Scope::Node } else { Scope::Cache };
-    let (broker, subcommand) = (&caller.node.messages, request.keyword(1));
+    describe_topics(&caller.node.messages, scope, request, &mut caller.reply)
+}
+
+pub(super) fn describe_topics(broker: &Broker, scope: Scope, request: Request, reply: &mut Reply<'_>) -> Outcome {
+    let subcommand = request.keyword(1);
     let kind = if subcommand.as_bytes().starts_with(b"SHARD") { Kind::ShardChannel } else { Kind::Channel };
     match (subcommand.as_bytes(), request.words()) {
         (b"CHANNELS" | b"SHARDCHANNELS", 2 | 3) => {
@@ -109,15 +115,15 @@ pub fn pubsub(caller: &mut Caller, request: Request) -> Outcome {
             check_name(Kind::Pattern, pattern)?;
             let mut channels = broker.topics(kind, scope);
             channels.retain(|channel| glob::matches(pattern, channel));
-            caller.reply.bulks(&channels);
+            reply.bulks(&channels);
         }
         (b"NUMSUB" | b"SHARDNUMSUB", words) => {
-            caller.reply.array(2 * (words - 2));
+            reply.array(2 * (words - 2));
             for channel in request.args_from(2) {
-                caller.reply.bulk(channel).integer(broker.subscribers(kind, channel, scope));
+                reply.bulk(channel).integer(broker.subscribers(kind, channel, scope));
             }
         }
-        (b"NUMPAT", 2) => _ = caller.reply.integer(broker.topics(Kind::Pattern, scope).len()),
+        (b"NUMPAT", 2) => _ = reply.integer(broker.topics(Kind::Pattern, scope).len()),
         _ => return Err(CommandError::subcommand("PUBSUB", request.arg(1))),
     }
     Ok(())

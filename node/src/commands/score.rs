@@ -18,8 +18,9 @@ pub fn argument(text: &[u8]) -> Result<f64, CommandError> {
 }
 
 /// The end of a range, or an element to sort. Redis is less strict with these: an empty one is zero, spaces may come
-/// first, and a huge one is infinite.
+/// first, a zero byte ends it, and a huge one is infinite.
 pub fn parse_leniently(text: &[u8]) -> Option<f64> {
+    let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
     if text.is_empty() {
         return Some(0.0);
     }

@@ -1,34 +1,39 @@
-//! `SORT` and `SORT_RO`, without the patterns that would read other keys.
+//! `SORT` and `SORT_RO`. With patterns that name other keys they are a [`KeyedSort`](super::KeyedSort).
 
-use ringcache_store::{Edit, Kind, List, Set, SortedSet};
+use ringcache_store::{Edit, Key, Kind, List, Set, SortedSet};
 
 use super::{CommandError, Context, EventClass, Outcome, Request, arguments::check_held, score};
 
-const NO_PATTERNS: CommandError =
-    CommandError::fixed("ERR SORT does not take BY or GET patterns, since they name keys that may be in any shard");
+/// `key [element…]`: replaces the key with a list, as the end of a sort.
+pub const STORE: &str = "ring.sortstore";
+pub(super) const NOT_NUMBERS: CommandError =
+    CommandError::fixed("ERR One or more scores can't be converted into double");
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Order {
+pub(super) enum Order {
     Numeric,
     Alphabetic,
     AsStored,
 }
 
-struct Options {
-    order: Order,
-    descending: bool,
-    skip: usize,
-    take: usize,
-    /// How often `GET #` asks for each element.
-    gets: usize,
+pub(super) struct Options<'a> {
+    pub order: Order,
+    pub descending: bool,
+    pub skip: usize,
+    pub take: usize,
+    /// The pattern of the keys that hold the weights.
+    pub by: Option<&'a [u8]>,
+    /// The patterns of what to give for each element. `#` is the element itself.
+    pub gets: Vec<&'a [u8]>,
     /// Where the key to store the result in is.
-    destination: Option<usize>,
+    pub destination: Option<usize>,
 }
 
-impl Options {
-    fn parse(request: Request) -> Result<Self, CommandError> {
+impl<'a> Options<'a> {
+    pub fn parse(request: Request<'a>) -> Result<Self, CommandError> {
+        let (by, gets, destination) = Default::default();
         let mut options =
-            Self { order: Order::Numeric, descending: false, skip: 0, take: usize::MAX, gets: 0, destination: None };
+            Self { order: Order::Numeric, descending: false, skip: 0, take: usize::MAX, by, gets, destination };
         let (mut at, mut unsorted) = (2, false);
         while at < request.words() {
             let (keyword, left) = (request.keyword(at), request.words() - at - 1);
@@ -41,24 +46,33 @@ impl Options {
                     at += 2;
                 }
                 (b"STORE", 1..) if request.command.writes() => (options.destination, at) = (Some(at + 1), at + 1),
-                // A pattern without a star gives all elements one weight, and `#` is the element itself.
+                // A pattern without a star gives all elements one weight.
                 (b"BY", 1..) if !request.arg(at + 1).contains(&b'*') => (unsorted, at) = (true, at + 1),
-                (b"GET", 1..) if request.arg(at + 1) == b"#" => (options.gets, at) = (options.gets + 1, at + 1),
-                (b"BY" | b"GET", 1..) => return Err(NO_PATTERNS),
+                (b"BY", 1..) => (options.by, at) = (Some(request.arg(at + 1)), at + 1),
+                (b"GET", 1..) => {
+                    at += 1;
+                    options.gets.push(request.arg(at));
+                }
                 _ => return Err(CommandError::SYNTAX),
             }
             at += 1;
         }
-        Ok(Self { order: if unsorted { Order::AsStored } else { options.order }, ..options })
+        Ok(if unsorted { Self { order: Order::AsStored, by: None, ..options } } else { options })
     }
+}
+
+/// Whether the words of a request may have a pattern that names other keys.
+pub(super) fn has_patterns<'w>(words: impl Iterator<Item = &'w [u8]> + Clone) -> bool {
+    words.clone().skip(2).zip(words.skip(3)).any(|(option, pattern)| {
+        option.eq_ignore_ascii_case(b"BY") && pattern.contains(&b'*')
+            || option.eq_ignore_ascii_case(b"GET") && pattern != b"#"
+    })
 }
 
 fn sort_as_numbers(elements: &mut Vec<&[u8]>) -> Outcome {
     // Adding zero makes -0 and 0 the same number.
     let numbered = elements.iter().map(|&element| Some((score::parse_leniently(element)? + 0.0, element)));
-    let mut numbered: Vec<_> = numbered
-        .collect::<Option<_>>()
-        .ok_or(CommandError::fixed("ERR One or more scores can't be converted into double"))?;
+    let mut numbered: Vec<_> = numbered.collect::<Option<_>>().ok_or(NOT_NUMBERS)?;
     numbered.sort_unstable_by(|(x, a), (y, b)| x.total_cmp(y).then_with(|| a.cmp(b)));
     *elements = numbered.into_iter().map(|(_, element)| element).collect();
     Ok(())
@@ -97,11 +111,19 @@ pub fn sort(cx: &mut Context, request: Request) -> Outcome {
         elements.reverse();
     }
     let page = &elements[options.skip.min(elements.len())..];
-    let (len, copies) = (page.len().min(options.take), options.gets.max(1));
+    let (len, copies) = (page.len().min(options.take), options.gets.len().max(1));
     check_held(len.saturating_mul(copies))?;
     let chosen = (0..len * copies).map(|at| page[at / copies]);
     let Some(at) = options.destination else { return cx.reply.array(chosen.len()).members(chosen) };
-    cx.store_result(request.key(at), (EventClass::List, "sortstore"), chosen.clone(), |list: &mut Edit<List>| {
-        chosen.for_each(|element| list.push_back(element));
+    store_list(cx, request.key(at), chosen)
+}
+
+pub(super) fn store(cx: &mut Context, request: Request) -> Outcome {
+    store_list(cx, request.key(1), request.args_from(2))
+}
+
+fn store_list<'e>(cx: &mut Context, key: Key, elements: impl ExactSizeIterator<Item = &'e [u8]> + Clone) -> Outcome {
+    cx.store_result(key, (EventClass::List, "sortstore"), elements.clone(), |list: &mut Edit<List>| {
+        elements.for_each(|element| list.push_back(element));
     })
 }

@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 
-use ringcache_store::{Deadline, Entry, Key, WrongKind};
+use ringcache_store::{Deadline, Entry, Key, Store, WrongKind};
 
 use super::{
-    CommandError, Context, EventClass, Keyword, Locked, Outcome, Request,
+    CommandError, Context, EventClass, Keys, Keyword, Locked, Outcome, Request,
+    conditions::Comparison,
     expiry::{Unit, change_deadline},
 };
 
@@ -42,39 +43,62 @@ enum Lifetime {
     Given(Unit),
 }
 
+/// What a write asks of the key as it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Condition {
+    Exists(bool),
+    Compares(Comparison),
+}
+
+/// The command that some options are for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum For {
+    Set,
+    Pairs,
+    Get,
+}
+
 #[derive(Default)]
 struct Options<'a> {
-    /// Whether the key must be there, or must not.
-    must_exist: Option<bool>,
+    condition: Option<Condition>,
+    operand: &'a [u8],
     get: bool,
     lifetime: Option<Lifetime>,
     amount: &'a [u8],
 }
 
 impl<'a> Options<'a> {
-    /// The options of SET, or else of GETEX. One may be repeated, but not contradicted.
-    fn parse(mut words: impl Iterator<Item = &'a [u8]>, for_set: bool) -> Result<Self, CommandError> {
+    /// One may be repeated, but not contradicted.
+    fn parse(mut words: impl Iterator<Item = &'a [u8]>, command: For) -> Result<Self, CommandError> {
         fn choose<T: PartialEq + Copy>(choice: &mut Option<T>, value: T) -> Outcome {
             if *choice.get_or_insert(value) == value { Ok(()) } else { Err(CommandError::SYNTAX) }
         }
         let mut options = Self::default();
         while let Some(word) = words.next() {
-            match (Keyword::from(word).as_bytes(), for_set) {
-                (b"NX", true) => choose(&mut options.must_exist, false)?,
-                (b"XX", true) => choose(&mut options.must_exist, true)?,
-                (b"GET", true) => options.get = true,
-                (b"KEEPTTL", true) => choose(&mut options.lifetime, Lifetime::Keep)?,
-                (b"PERSIST", false) => choose(&mut options.lifetime, Lifetime::Persist)?,
+            match (Keyword::from(word).as_bytes(), command) {
+                (b"NX", For::Set | For::Pairs) => choose(&mut options.condition, Condition::Exists(false))?,
+                (b"XX", For::Set | For::Pairs) => choose(&mut options.condition, Condition::Exists(true))?,
+                (b"GET", For::Set) => options.get = true,
+                (b"KEEPTTL", For::Set | For::Pairs) => choose(&mut options.lifetime, Lifetime::Keep)?,
+                (b"PERSIST", For::Get) => choose(&mut options.lifetime, Lifetime::Persist)?,
+                (other, For::Set) if let Some(comparison) = Comparison::of_option(other) => {
+                    choose(&mut options.condition, Condition::Compares(comparison))?;
+                    options.operand = words.next().ok_or(CommandError::SYNTAX)?;
+                }
                 (other, _) => {
-                    choose(
-                        &mut options.lifetime,
-                        Lifetime::Given(Unit::of_option(other).ok_or(CommandError::SYNTAX)?),
-                    )?;
+                    let unit = Unit::of_option(other).ok_or(CommandError::SYNTAX)?;
+                    choose(&mut options.lifetime, Lifetime::Given(unit))?;
                     options.amount = words.next().ok_or(CommandError::SYNTAX)?;
                 }
             }
         }
         Ok(options)
+    }
+
+    /// The deadline that the client gives, if it gives one.
+    fn deadline(&self, now_ms: u64, request: Request) -> Result<Option<Deadline>, CommandError> {
+        let Some(Lifetime::Given(unit)) = self.lifetime else { return Ok(None) };
+        unit.positive_deadline(self.amount, now_ms, request).map(Some)
     }
 }
 
@@ -84,15 +108,16 @@ pub fn set(cx: &mut Context, request: Request) -> Outcome {
         cx.reply.ok();
         return put(cx, key, value, cx.default_deadline);
     }
-    let options = Options::parse(request.args_from(3), true)?;
-    let mut deadline = match options.lifetime {
-        Some(Lifetime::Given(unit)) => unit.positive_deadline(options.amount, cx.txn.now_ms(), request)?,
-        _ => cx.default_deadline,
-    };
+    let options = Options::parse(request.args_from(3), For::Set)?;
+    let mut deadline = options.deadline(cx.txn.now_ms(), request)?.unwrap_or(cx.default_deadline);
     let keep = options.lifetime == Some(Lifetime::Keep);
-    if options.get || keep || options.must_exist.is_some() {
+    if options.get || keep || options.condition.is_some() {
         let old = if options.get { cx.txn.get(key) } else { cx.txn.peek(key) };
-        let refused = options.must_exist.is_some_and(|must_exist| must_exist != old.is_some());
+        let refused = match options.condition {
+            None => false,
+            Some(Condition::Exists(must_exist)) => must_exist != old.is_some(),
+            Some(Condition::Compares(comparison)) => !comparison.holds(old, options.operand)?,
+        };
         deadline = old.filter(|_| keep).map_or(deadline, Entry::deadline);
         if options.get || refused {
             cx.reply.optional(old.filter(|_| options.get).map(Entry::string).transpose()?.as_deref());
@@ -155,7 +180,7 @@ pub fn getdel(cx: &mut Context, request: Request) -> Outcome {
 }
 
 pub fn getex(cx: &mut Context, request: Request) -> Outcome {
-    let (key, options) = (request.key(1), Options::parse(request.args_from(2), false)?);
+    let (key, options) = (request.key(1), Options::parse(request.args_from(2), For::Get)?);
     let entry = cx.txn.get(key);
     cx.reply.optional(entry.map(Entry::string).transpose()?.as_deref());
     match (entry.map(Entry::deadline), options.lifetime) {
@@ -186,6 +211,57 @@ pub fn msetnx(cx: &mut Context, request: Request) -> Outcome {
     let all_new = request.keys().all(|key| cx.txn.peek(key).is_none());
     cx.reply.flag(all_new);
     if all_new { put_pairs(cx, request) } else { Ok(()) }
+}
+
+/// What `MSET`, `MSETNX` or `MSETEX` asks for.
+pub struct Pairs<'a> {
+    /// Whether all the keys must be there, or none may.
+    pub must_exist: Option<bool>,
+    /// The options of `MSETEX` that are about deadlines.
+    pub lifetime_words: Vec<&'a [u8]>,
+    /// Otherwise the reply says whether the pairs were stored.
+    pub answers_ok: bool,
+    deadline: Option<Deadline>,
+    keeps_deadlines: bool,
+}
+
+impl<'a> Pairs<'a> {
+    /// Fails for a request that is malformed, or has a pair that is too large.
+    pub fn of(request: Request<'a>, store: &Store, now_ms: u64) -> Result<Self, CommandError> {
+        request.check_pairs()?;
+        let (must_exist, lifetime_words, answers_ok, deadline, keeps_deadlines) = Default::default();
+        let mut pairs = Self { must_exist, lifetime_words, answers_ok, deadline, keeps_deadlines };
+        if let Keys::Many { merge, .. } = request.command.keys {
+            (pairs.answers_ok, pairs.must_exist) = (merge.is_some(), merge.is_none().then_some(false));
+        } else {
+            request.at_least(1, 1, "ERR invalid numkeys value")?;
+            let last =
+                request.key_positions().last().ok_or(CommandError::fixed("ERR wrong number of key-value pairs"))?;
+            let (words, is_condition) =
+                (request.args_from(last + 2), |word: &[u8]| matches!(Keyword::from(word).as_bytes(), b"NX" | b"XX"));
+            let options = Options::parse(words.clone(), For::Pairs)?;
+            pairs.must_exist = options.condition.map(|condition| condition == Condition::Exists(true));
+            pairs.lifetime_words = words.filter(|word| !is_condition(word)).collect();
+            pairs.deadline = options.deadline(now_ms, request)?;
+            pairs.keeps_deadlines = options.lifetime == Some(Lifetime::Keep);
+        }
+        request.key_positions().try_for_each(|at| store.admits(request.arg(at).len(), request.arg(at + 1).len()))?;
+        Ok(pairs)
+    }
+}
+
+pub fn msetex(cx: &mut Context, request: Request) -> Outcome {
+    let pairs = Pairs::of(request, cx.node.store(), cx.txn.now_ms())?;
+    let allowed = pairs.must_exist.is_none_or(|wanted| request.keys().all(|key| cx.txn.peek(key).is_some() == wanted));
+    cx.reply.flag(allowed);
+    request.key_positions().filter(|_| allowed).try_for_each(|at| {
+        let (key, value) = (request.key(at), request.arg(at + 1));
+        let kept = cx.txn.peek(key).filter(|_| pairs.keeps_deadlines).map(Entry::deadline);
+        match pairs.deadline {
+            Some(deadline) => put_expiring(cx, key, value, deadline),
+            None => put(cx, key, value, kept.unwrap_or(cx.default_deadline)),
+        }
+    })
 }
 
 pub fn strlen(cx: &mut Context, request: Request) -> Outcome {

@@ -89,7 +89,14 @@ pub fn switch(caller: &mut Caller, request: Request) -> Outcome {
         (b"ON", tracking) => {
             let audience = if client.entry.port == Port::Plain { Audience::Plain } else { Audience::Cluster };
             let subscription = caller.node.tracker.subscribe(audience, interest.clone());
-            *tracking = Some(Box::new(Tracking { subscription, mode, interest, exception: false, redirect }));
+            *tracking = Some(Box::new(Tracking {
+                subscription,
+                mode,
+                interest,
+                exception: false,
+                awaits_script_reads: false,
+                redirect,
+            }));
         }
         _ => return Err(CommandError::SYNTAX),
     }

@@ -96,7 +96,7 @@ impl Log {
 
     /// Whether writes must wait for a reader. Waiting, unlike cutting it off, cannot end in copy after copy.
     pub fn is_congested(&self) -> bool {
-        self.end().bytes_since(self.least_sent()) > self.capacity_bytes
+        self.end().bytes_since(self.least_sent()) > self.capacity_bytes || self.readers.hold_writes()
     }
 
     /// Makes this node the author of the log. Without a whole copy it starts a new one, which no replica can resume.

@@ -20,6 +20,8 @@ pub struct Progress {
     pub sent: Offset,
     /// When the feed last had room to send.
     pub polled_ms: u64,
+    /// Its copy cannot end while clients go on writing.
+    pub holds_writes: bool,
     heard_ms: u64,
     pub(crate) ack: Ack,
     /// The end of the log at some moment, until the reader has acknowledged it.
@@ -43,6 +45,7 @@ impl Readers {
             serial: self.feeds_opened,
             sent: from,
             polled_ms: now_ms,
+            holds_writes: false,
             heard_ms: now_ms,
             ack: Ack::default(),
             mark: (end, now_ms),
@@ -87,9 +90,13 @@ impl Readers {
         self.all.retain(|&reader, progress| {
             let is_stuck = now_ms.saturating_sub(progress.polled_ms) > timeout_ms / 4;
             let is_silent = now_ms.saturating_sub(progress.heard_ms) > timeout_ms * 3;
-            let is_blocking = is_stuck && holds_up_writes(progress.sent);
+            let is_blocking = is_stuck && (progress.holds_writes || holds_up_writes(progress.sent));
             is_wanted(reader) && !is_silent && !is_blocking
         });
+    }
+
+    pub fn hold_writes(&self) -> bool {
+        self.all.values().any(|progress| progress.holds_writes)
     }
 
     /// How far the log has been sent to the reader that is furthest behind.

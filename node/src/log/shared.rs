@@ -73,6 +73,11 @@ impl SharedLog {
         log.notebook.prepared.len() + log.notebook.decided.len()
     }
 
+    pub fn backlog_bytes(&self) -> u64 {
+        let log = self.lock();
+        log.end().bytes_since(log.backlog.start())
+    }
+
     /// How many full copies and how many resumptions this node has served.
     pub fn syncs(&self) -> (u64, u64) {
         let log = self.lock();

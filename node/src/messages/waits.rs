@@ -65,6 +65,11 @@ impl Broker {
         self.state.lock().version
     }
 
+    /// For all the messages that are on their way to other nodes now.
+    pub fn receipts_so_far(&self) -> Receipts {
+        Receipts(self.state.lock().outboxes.iter().map(|(&peer, outbox)| (peer, outbox.end())).collect())
+    }
+
     pub fn is_confirmed(&self, awaited: &Awaited<'_>) -> bool {
         self.state.lock().laggards(awaited, self.me).is_empty()
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ringcache_store::{Dictionary, Journal, Session};
+use ringcache_store::{Change, Dictionary, Journal, Session};
 use ringcache_topology::{Epoch, Member, Shard, Slot, SlotSet};
 
 use super::{
@@ -22,6 +22,7 @@ const MAX_ENTRY_BYTES: usize = 4 * (MAX_REQUEST_BYTES + MAX_VALUE_BYTES);
 /// Old entries are dropped this many at a time, so that other work gets its turn.
 const CLEAR_ENTRIES: usize = 4096;
 const PREFETCH_EFFECTS: usize = 16;
+const VALUES_PER_SAMPLE: usize = 64;
 
 /// Whether an [`Applier`] can take its next frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +47,8 @@ pub struct Applier {
     reached: usize,
     /// For a replica's copy, which may be of compressed values although compression has been switched off since.
     copy_dictionary: Option<Arc<Dictionary>>,
+    /// For a move, the source's dictionary, until it turns out to be needed.
+    foreign_dictionary: Option<Dictionary>,
     parts: Vec<u8>,
     heartbeat_ms: Option<u64>,
 }
@@ -75,8 +78,20 @@ impl Applier {
 
     /// Only one applier of a subject may be in use at a time.
     pub fn open(node: &Node, subject: Subject, term: Epoch) -> Result<(Self, FollowRequest), StreamError> {
-        let (started, stale, old_keys, reached, copy_dictionary, parts, heartbeat_ms) = Default::default();
-        let applier = Self { subject, term, started, stale, old_keys, reached, copy_dictionary, parts, heartbeat_ms };
+        let (started, stale, old_keys, reached, copy_dictionary, foreign_dictionary, parts, heartbeat_ms) =
+            Default::default();
+        let applier = Self {
+            subject,
+            term,
+            started,
+            stale,
+            old_keys,
+            reached,
+            copy_dictionary,
+            foreign_dictionary,
+            parts,
+            heartbeat_ms,
+        };
         let view = node.view();
         applier.check(&view)?;
         node.restoring(&view).map_or(Ok(()), |_| Err(StreamError::Restoring))?;
@@ -143,8 +158,9 @@ impl Applier {
             Frame::Heartbeat { clock_ms, .. } => self.heartbeat_ms = Some(clock_ms),
             Frame::Part(_) if self.parts.len() > MAX_ENTRY_BYTES => return Err(StreamError::Malformed),
             Frame::Part(part) => self.parts.extend_from_slice(&part),
-            // A shard that gains slots keeps its own dictionary, since most of its values are under that one.
-            Frame::Dictionary(_) if self.subject != Subject::Shard && node.store.dictionary().is_some() => {}
+            Frame::Dictionary(bytes) if self.subject != Subject::Shard && node.store.dictionary().is_some() => {
+                self.foreign_dictionary = Some(Dictionary::from_bytes(&bytes).ok_or(StreamError::Malformed)?);
+            }
             Frame::Dictionary(bytes) => {
                 let adopted = node.store.adopt(Dictionary::from_bytes(&bytes).ok_or(StreamError::Malformed)?);
                 self.copy_dictionary = adopted.filter(|_| node.log.position().is_none());
@@ -205,6 +221,7 @@ impl Applier {
         }
         let entries = Entries::decode(if joined.is_empty() { last } else { &joined })?;
         if self.subject != Subject::Shard {
+            self.adopt_if_needed(node, &entries);
             // To this node's own replicas, imported keys are ordinary writes.
             let mut session = node.session(now);
             apply_entries(node, &mut session, &entries);
@@ -232,6 +249,19 @@ impl Applier {
             log.trim();
         }
         Ok(())
+    }
+
+    /// A shard that gains slots keeps its own dictionary, unless the values that arrive are of a kind that only the
+    /// source's knows. They would then take several times their memory.
+    fn adopt_if_needed(&mut self, node: &Node, entries: &Entries<'_>) {
+        let values = entries.effects.iter().filter_map(|effect| match effect.parts() {
+            Ok((_, _, Change::Put { value, .. })) => Some(value),
+            _ => None,
+        });
+        let is_needed = |foreign: &mut Dictionary| {
+            values.step_by(VALUES_PER_SAMPLE).any(|value| node.store.would_gain_from(foreign, value))
+        };
+        self.foreign_dictionary.take_if(is_needed).and_then(|foreign| node.store.adopt(foreign));
     }
 
     /// What to tell the primary after a run of frames.

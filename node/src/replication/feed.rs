@@ -26,6 +26,9 @@ use crate::{
 const COPY_CHUNK_BYTES: usize = 64 << 10;
 /// A reader that has kept its old keys drops those of a chunk's slots in one go, so a chunk has at most this many.
 const MAX_REPLACED_SLOTS: usize = 256;
+/// A client can rename a large value faster than it can be copied again. So writes wait once a copy has had to begin this
+/// many further rounds in a row, which makes it end.
+const MAX_FREE_ROUNDS: u32 = 3;
 
 type FrameKind = fn(Bytes) -> Frame;
 
@@ -50,6 +53,8 @@ pub struct Feed {
     /// The rest of a `Copy` or `Log` that is going out in parts.
     unsent: Option<(FrameKind, Bytes)>,
     copy_is_next: bool,
+    /// The rounds that have been begun since the first, or since the reader was last whole.
+    further_rounds: u32,
     tells_progress: bool,
     /// When the bandwidth limit allows the next chunk of a move.
     next_copy_micros: u64,
@@ -101,6 +106,7 @@ impl Feed {
             copier,
             unsent: notes.map(|notes| (Frame::Copy as FrameKind, notes.into())),
             copy_is_next: true,
+            further_rounds: 0,
             tells_progress,
             next_copy_micros: 0,
             next_heartbeat_ms: 0,
@@ -168,7 +174,7 @@ impl Feed {
         if self.unsent.is_none() {
             let sealing = matches!(self.reader, Reader::Move(id) if view.batch(id).is_some_and(|batch| batch.phase == MovePhase::Sealing));
             let was_catching_up = matches!(self.phase, Phase::CatchingUp(_));
-            if self.end_round(sent) && was_catching_up {
+            if self.end_round(node, sent)? && was_catching_up {
                 return Ok(Some(Frame::CopyDone));
             }
             let may_copy = now.clock_ms * 1000 >= self.next_copy_micros && (self.copy_is_next || sent == end);
@@ -234,19 +240,20 @@ impl Feed {
 
     /// Ends a round of the copy once the log has caught up with it, and begins the next if the log has called for one.
     /// Returns whether the reader is whole.
-    fn end_round(&mut self, sent: Offset) -> bool {
+    fn end_round(&mut self, node: &Node, sent: Offset) -> Result<bool, StreamError> {
         match self.phase {
             Phase::CatchingUp(copied_at) if sent >= copied_at => {}
             Phase::Streaming => {}
-            _ => return false,
+            _ => return Ok(false),
         }
-        if self.copier.as_mut().is_some_and(Copier::next_round) {
-            self.phase = Phase::Copying;
-            return false;
+        let has_more = self.copier.as_mut().is_some_and(Copier::next_round);
+        if has_more || self.further_rounds > 0 {
+            self.further_rounds = if has_more { self.further_rounds + 1 } else { 0 };
+            self.progress(&mut node.log.lock())?.holds_writes = self.further_rounds > MAX_FREE_ROUNDS;
         }
-        self.phase = Phase::Streaming;
-        self.copier.take_if(|_| matches!(self.reader, Reader::Replica(_)));
-        true
+        self.phase = if has_more { Phase::Copying } else { Phase::Streaming };
+        self.copier.take_if(|_| !has_more && matches!(self.reader, Reader::Replica(_)));
+        Ok(!has_more)
     }
 
     /// The next stretch of the log: as it is for a replica, and only its own slots' effects for a move.
@@ -277,7 +284,9 @@ impl Feed {
         if !self.copier.as_mut().is_some_and(step) {
             self.phase = Phase::CatchingUp(node.log.end());
         }
-        if let (Reader::Move(_), Some(rate)) = (self.reader, view.settings().move_bytes_per_second) {
+        // Further rounds stand for writes, and like the log they are not held to the bandwidth.
+        let rate = view.settings().move_bytes_per_second.filter(|_| self.further_rounds == 0);
+        if let (Reader::Move(_), Some(rate)) = (self.reader, rate) {
             // Up to 10 ms of unused time carries over, which makes up for timers that fire late.
             let since = self.next_copy_micros.max(now.clock_ms.saturating_sub(10) * 1000);
             self.next_copy_micros = since + chunk.len() as u64 * 1_000_000 / rate.max(1);

@@ -106,10 +106,11 @@ impl Call<'_> {
         router.before(deadline.attempt_deadline_ms(router), sent).await.flatten()
     }
 
-    /// Keeps what an answer tells of the shards' logs, for `WAIT`.
+    /// Keeps what an answer tells beside its replies.
     pub fn note_written(&self, answer: &Answer, written: &mut Written) {
         let wrote = self.requests.iter().take(answer.ends.len()).any(|request| request.command.writes());
         written.note(self.shard, answer.written.filter(|_| wrote));
+        written.script_reads.add_all(&answer.script_reads);
         answer.also_written.iter().for_each(|&(shard, position)| written.note(shard, Some(position)));
     }
 

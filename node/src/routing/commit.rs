@@ -9,6 +9,7 @@ use super::{
     Router,
     forward::{Answer, Delivery},
 };
+use crate::messages::Awaited;
 
 /// Whether replies may be sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +34,14 @@ impl Commit {
     /// Waits until the replies of a local run may be sent, or until it is clear that they may not. It waits for a majority
     /// as long as a request may: the writes have run, so all that giving up earlier could say is that nobody knows.
     pub async fn settle(self, router: &Router, answer: Answer) -> Delivery {
+        let mut answer = self.await_replicas(router, answer).await?;
+        if std::mem::take(&mut answer.has_published) {
+            Box::pin(router.await_messages()).await;
+        }
+        Some(answer)
+    }
+
+    async fn await_replicas(self, router: &Router, answer: Answer) -> Delivery {
         let position = match self {
             Self::Done(written) => return Some(Answer { written: written.or(answer.written), ..answer }),
             Self::Lapsed(_) => return None,
@@ -53,5 +62,18 @@ impl Commit {
         router.before(router.host.clock_ms() + wait_ms, wait).await;
         let is_settled = signals.is_committed(position) || !needs_majority && leads();
         is_settled.then_some(Answer { written: Some(position), ..answer })
+    }
+}
+
+impl Router {
+    /// Waits until what scripts have published is in its subscribers' mailboxes. The same client's next script may run
+    /// on another node, and its messages must not overtake these.
+    pub(super) async fn await_messages(&self) {
+        let (node, timeout_ms) = (&self.node, self.node.view().settings().failover_timeout_ms);
+        node.release_messages(&node.view());
+        let delivery = &Awaited::Delivery(&node.messages.receipts_so_far());
+        if self.before(self.host.clock_ms() + timeout_ms, node.messages.confirmed(delivery)).await.is_none() {
+            node.messages.give_up(delivery);
+        }
     }
 }

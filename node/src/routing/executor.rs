@@ -26,6 +26,7 @@ use crate::{
     resp::{Protocol, Reply},
     scripting::SLOW,
     state::{Blocked, Journal, Node, Route, View},
+    tracking::ScriptReads,
 };
 
 /// How many requests' memory is asked for together.
@@ -59,6 +60,8 @@ pub struct Executor<'n> {
     stalls: Stalls,
     port: Port,
     script_time: Duration,
+    /// The keys that scripts have read, if the client wants to know.
+    script_reads: Option<ScriptReads>,
     recorder: Option<Recorder>,
     /// After [`Obstacle::Held`], the locked key that was met.
     blocker: Option<Place>,
@@ -100,6 +103,7 @@ impl<'n> Executor<'n> {
             stalls: node.store.stalls(),
             port,
             script_time,
+            script_reads: None,
             recorder: None,
             blocker: None,
         }
@@ -117,6 +121,24 @@ impl<'n> Executor<'n> {
     pub fn for_port(mut self, port: Port) -> Self {
         self.port = port;
         self
+    }
+
+    /// Has it note the keys that scripts read, for a client that keeps copies.
+    #[inline]
+    pub fn noting_reads(mut self, is_wanted: bool) -> Self {
+        self.script_reads = is_wanted.then(ScriptReads::default);
+        self
+    }
+
+    #[inline]
+    pub(super) fn take_script_reads(&mut self) -> ScriptReads {
+        self.script_reads.take().unwrap_or_default()
+    }
+
+    /// Whether a script has published a message.
+    #[inline]
+    pub(super) fn has_published(&mut self) -> bool {
+        self.session.journal().has_published
     }
 
     /// Whether scripts have taken so long that no more requests should run before other tasks have had a turn.
@@ -434,7 +456,8 @@ pub(super) fn execute_job(node: &Node, job: Job<'_>, now: Now, clock_ms: impl Fn
 
     let (mut out, mut ends) = (Vec::with_capacity(served.min(128) * 80), Vec::with_capacity(served));
     let mut room = Room::fixed(job.room_bytes);
-    let mut executor = Executor::new(node, &view, mode.protocol, mode.writer, now).for_port(job.port).within(&mut room);
+    let executor = Executor::new(node, &view, mode.protocol, mode.writer, now);
+    let mut executor = executor.for_port(job.port).noting_reads(mode.reports_reads).within(&mut room);
     executor.settings.holder = job.holder;
     executor.recorder = Recorder::of(node, job);
     let outcome = match mode.style {
@@ -443,6 +466,8 @@ pub(super) fn execute_job(node: &Node, job: Job<'_>, now: Now, clock_ms: impl Fn
     };
     let obstacle = if ends.len() == served { outcome.and(refused).err() } else { outcome.err() };
     let (needed_bytes, blocker) = (executor.needed_bytes, executor.blocker);
-    let answer = Answer { replies: Bytes::from(out), ends, obstacle, needed_bytes, ..Answer::default() };
+    let (script_reads, has_published) = (executor.take_script_reads(), executor.has_published());
+    let answer =
+        Answer { replies: out.into(), ends, obstacle, needed_bytes, script_reads, has_published, ..Answer::default() };
     (Ran { answer, commit: executor.finish(clock_ms) }, blocker)
 }

@@ -4,7 +4,7 @@
 //! request   id:u64  term:u64  flags:u8  [writer:u64]  [more:u8  [attempt]  [work  step:u8]]
 //!           then for each request: database:u8  words:u24, and each word with a u32 length
 //! attempt   origin:u64  number:u64  floor:u64  attempt:u32  first term:u64  [unrecorded after:u64]
-//! answer    id:u64  status:u8  [needed:u32]  [shards:u16  shards × (shard:u16  term:u64  offset:u64)]
+//! answer    id:u64  [0xFD  keys read]  status:u8  [needed:u32]  [shards:u16  shards × (shard:u16  term:u64  offset:u64)]
 //!           term:u64  offset:u64  count:u32  count × end:u32  replies
 //! ```
 //!
@@ -27,6 +27,7 @@ use crate::{
         notes::{CallId, WorkId},
     },
     resp::{Protocol, Span},
+    tracking::ScriptReads,
 };
 
 /// Above the largest transaction, and the largest replies to one.
@@ -46,6 +47,7 @@ const LEAD: u8 = 1;
 const ATTEMPT: u8 = 2;
 const UNRECORDED: u8 = 4;
 const STEP: u8 = 8;
+const READS: u8 = 16;
 /// In the order of their codes.
 const STEPS: [Step; 11] = [
     Step::Work { task: Task::Run, is_first: true },
@@ -62,6 +64,7 @@ const STEPS: [Step; 11] = [
 ];
 
 const COMPLETE: u8 = 0;
+const HAS_READS: u8 = 0xFD;
 const COMPLETE_ACROSS_SHARDS: u8 = 0xFE;
 const UNKNOWN: u8 = 0xFF;
 
@@ -78,6 +81,10 @@ pub struct Answer {
     pub written: Option<Position>,
     /// The same for the other shards of work that the primary has led.
     pub also_written: Vec<(ShardId, Position)>,
+    /// If [`Mode::reports_reads`] has asked for them.
+    pub script_reads: ScriptReads,
+    /// A script has published messages, which are delivered before this is sent.
+    pub has_published: bool,
 }
 
 impl Answer {
@@ -124,6 +131,7 @@ pub fn encode_within<'r>(
     let more = flag(mode.style == Style::Lead, LEAD)
         | flag(mode.attempt.is_some(), ATTEMPT)
         | flag(mode.attempt.is_some_and(|attempt| attempt.unrecorded_after.is_some()), UNRECORDED)
+        | flag(mode.reports_reads, READS)
         | flag(matches!(mode.style, Style::Step(..)), STEP);
     out.put_u64(if more == 0 { mode.term.0 } else { mode.term.0 | HAS_MORE });
     out.put_u8(
@@ -187,7 +195,7 @@ fn take_mode(frame: &mut &[u8]) -> Option<(Mode, Option<usize>)> {
     let protocol = if flags & RESP3 == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
     let writer = if flags & WRITER == 0 { 0 } else { frame.try_get_u64().ok().filter(|&writer| writer != 0)? };
     let more = if term & HAS_MORE == 0 { 0 } else { frame.try_get_u8().ok().filter(|&more| more != 0)? };
-    let attempt = match more & !(LEAD | STEP) {
+    let attempt = match more & !(LEAD | STEP | READS) {
         0 => None,
         ATTEMPT => Some(take_attempt(frame)?),
         both if both == ATTEMPT | UNRECORDED => {
@@ -204,7 +212,10 @@ fn take_mode(frame: &mut &[u8]) -> Option<(Mode, Option<usize>)> {
         _ => return None,
     };
     let room_bytes = Some(1 << (flags >> ROOM_SHIFT)).filter(|&bytes| bytes > 1);
-    Some((Mode { protocol, style, term: Epoch(term & !HAS_MORE), writer, attempt }, room_bytes))
+    Some((
+        Mode { protocol, style, term: Epoch(term & !HAS_MORE), writer, attempt, reports_reads: more & READS != 0 },
+        room_bytes,
+    ))
 }
 
 fn take_attempt(frame: &mut &[u8]) -> Option<Attempt> {
@@ -225,6 +236,10 @@ fn take_position(frame: &mut Bytes) -> Option<Position> {
 pub fn encode_answer_head(id: u64, delivery: &Delivery, out: &mut Vec<u8>) {
     out.put_u64(id);
     let Some(answer) = delivery else { return out.put_u8(UNKNOWN) };
+    if !answer.script_reads.is_empty() {
+        out.put_u8(HAS_READS);
+        answer.script_reads.encode(out);
+    }
     match answer.obstacle {
         Some(Obstacle::NoRoom) => {
             out.put_u8(Obstacle::NoRoom as u8);
@@ -247,7 +262,10 @@ pub fn encode_answer_head(id: u64, delivery: &Delivery, out: &mut Vec<u8>) {
 }
 
 pub fn decode_answer(mut frame: Bytes) -> Option<(u64, Delivery)> {
-    let (id, status) = (frame.try_get_u64().ok()?, frame.try_get_u8().ok()?);
+    let (id, mut status, mut script_reads) = (frame.try_get_u64().ok()?, frame.try_get_u8().ok()?, Default::default());
+    if status == HAS_READS {
+        (script_reads, status) = (ScriptReads::take(&mut frame)?, frame.try_get_u8().ok()?);
+    }
     let known = [
         Obstacle::NoLease,
         Obstacle::Congested,
@@ -274,7 +292,19 @@ pub fn decode_answer(mut frame: Bytes) -> Option<(u64, Delivery)> {
     let ends: Vec<usize> = (0..count).map(|_| frame.get_u32() as usize).collect();
     (ends.is_sorted() && ends.last() <= Some(&frame.len())).then_some(())?;
     let written = Some(written).filter(|written| written.term != Epoch(0));
-    Some((id, Some(Answer { replies: frame, ends, obstacle, needed_bytes, written, also_written })))
+    Some((
+        id,
+        Some(Answer {
+            replies: frame,
+            ends,
+            obstacle,
+            needed_bytes,
+            written,
+            also_written,
+            script_reads,
+            has_published: false,
+        }),
+    ))
 }
 
 #[cfg(test)]

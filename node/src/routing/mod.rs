@@ -67,17 +67,27 @@ pub struct Requester {
     pub replica_reads: bool,
     /// For a tracking client that is not to be told of its own writes, its subscription. Otherwise zero.
     pub writer: u64,
+    /// It keeps copies, and waits to hear what its scripts read.
+    pub wants_reads: bool,
 }
 
 impl Requester {
     /// For requests that the node makes up itself, and whose replies it reads.
-    pub const INTERNAL: Self = Self { protocol: Protocol::Resp2, port: Port::Plain, replica_reads: false, writer: 0 };
+    pub const INTERNAL: Self =
+        Self { protocol: Protocol::Resp2, port: Port::Plain, replica_reads: false, writer: 0, wants_reads: false };
 
     #[inline]
     pub fn of(client: &ClientState) -> Self {
         let writer =
             client.tracking.as_ref().filter(|it| it.interest.skips_own_writes).map_or(0, |it| it.subscription.id);
-        Self { protocol: client.protocol, port: client.entry.port, replica_reads: client.replica_reads, writer }
+        let wants_reads = client.tracking.as_ref().is_some_and(|it| it.awaits_script_reads);
+        Self {
+            protocol: client.protocol,
+            port: client.entry.port,
+            replica_reads: client.replica_reads,
+            writer,
+            wants_reads,
+        }
     }
 
     fn mode(self, node: &Node, shard: &Shard, style: Style) -> Mode {
@@ -85,7 +95,14 @@ impl Requester {
         let understood =
             |primary: &Member| primary.incarnation == node.incarnation || node.tracker.follows(primary.incarnation);
         let writer = if self.writer != 0 && shard.primary().is_some_and(understood) { self.writer } else { 0 };
-        Mode { protocol: self.protocol, style, term: shard.term, writer, attempt: None }
+        Mode {
+            protocol: self.protocol,
+            style,
+            term: shard.term,
+            writer,
+            attempt: None,
+            reports_reads: self.wants_reads,
+        }
     }
 }
 

@@ -18,12 +18,14 @@ pub struct Mode {
     pub writer: u64,
     /// For writes whose replies the shard is to record.
     pub attempt: Option<Attempt>,
+    /// The answer is to name the keys that scripts have read.
+    pub reports_reads: bool,
 }
 
 impl Mode {
     /// For requests that a node makes up itself, and sends once.
     pub fn internal(style: Style, term: Epoch) -> Self {
-        Self { protocol: Protocol::Resp2, style, term, writer: 0, attempt: None }
+        Self { protocol: Protocol::Resp2, style, term, writer: 0, attempt: None, reports_reads: false }
     }
 }
 

@@ -19,13 +19,15 @@ pub struct Output {
     parts: VecDeque<Bytes>,
     /// How much of the buffer has been sent.
     sent_bytes: usize,
+    /// How much has been sent since the connection began.
+    pub total_bytes: u64,
     account: Account,
 }
 
 impl Output {
     pub fn new(budget: &Budget, account: Account) -> Self {
         let room = Room::growing(account.claim(), budget.client_limit_bytes() + KEPT_BYTES + SHARED_BYTES);
-        Self { buffer: Vec::new(), room, parts: VecDeque::new(), sent_bytes: 0, account }
+        Self { buffer: Vec::new(), room, parts: VecDeque::new(), sent_bytes: 0, total_bytes: 0, account }
     }
 
     pub fn account(&self) -> &Account {
@@ -104,6 +106,7 @@ impl Output {
     /// Call it with how much of [`Output::front`] was sent.
     #[inline]
     pub fn advance(&mut self, bytes: usize) {
+        self.total_bytes += bytes as u64;
         match self.parts.front_mut() {
             Some(part) if part.len() == bytes => drop(self.parts.pop_front()),
             Some(part) => part.advance(bytes),

@@ -69,6 +69,7 @@ struct Direct {
 }
 
 /// What is left to do of a round once the view has been released.
+#[expect(clippy::large_enum_variant, reason = "it is moved once, into a box")]
 enum Round {
     Collect {
         direct: Option<Direct>,
@@ -151,21 +152,28 @@ impl Pipeline {
             return Some(Round::WaitForMemory(bytes));
         }
 
-        let mut executor =
-            Executor::new(node, &view, who.protocol, who.writer, now).for_port(who.port).within(&mut out.room);
+        let executor = Executor::new(node, &view, who.protocol, who.writer, now);
+        let mut executor = executor.for_port(who.port).noting_reads(who.wants_reads).within(&mut out.room);
         self.ends.clear();
         let (local, ends) = (&self.local, &mut self.ends);
         let obstacle = executor.run_each(local.len(), |at| batch.get(local[at]), &mut out.buffer, ends).err();
         let (needed_bytes, shared, was_slow) = (executor.needed_bytes(), executor.take_shared(), executor.is_slow());
         self.waits_in_line = executor.has_met_lock();
+        written.script_reads.add_all(&executor.take_script_reads());
+        let has_published = executor.has_published();
         self.note_obstacle(obstacle, self.local.get(self.ends.len()).copied());
         let commit = executor.finish(|| router.host.clock_ms());
         if let Commit::Done(position) = commit
             && shares.is_empty()
+            && !has_published
             && self.early.is_empty()
             && (shared.is_some() || !self.ends.is_empty())
         {
             view.own_shard().inspect(|shard| written.note(shard.id, position));
+            let starts = [start].into_iter().chain(self.ends.iter().copied()).take(self.ends.len());
+            for (at, index) in starts.zip(self.open.clone()).filter(|&(at, _)| out.buffer.get(at) == Some(&b'-')) {
+                node.usage.note_error(batch.get(index).command.row(), &out.buffer[at..], true);
+            }
             self.open.start += self.ends.len() + usize::from(shared.is_some());
             self.deadline.note_progress();
             out.settle(&node.budget, self.ends.iter().nth_back(1).map_or(start, |&end| end));
@@ -184,7 +192,7 @@ impl Pipeline {
                 Commit::Lapsed(before) => (None, Some(before)),
                 Commit::Pending(_) | Commit::Copying(_) => unreachable!("writes that wait for replicas go in a call"),
             };
-            let answer = Answer { replies, ends, obstacle, needed_bytes, written, ..Answer::default() };
+            let answer = Answer { replies, ends, obstacle, needed_bytes, written, has_published, ..Answer::default() };
             Direct { shard: shard.id, indices, answer, lapse }
         });
         Some(Round::Collect { direct, shares, was_slow })
@@ -206,7 +214,13 @@ impl Pipeline {
             Round::WaitForMemory(bytes) => return self.wait_for_memory(router, bytes, out).await,
             Round::Pause => return router.host.yield_now().await,
             Round::Spread => {
+                let start = out.buffer.len();
                 spread(router, batch.get(first), who, written, &mut self.deadline, out).await;
+                router.node.usage.note_error(
+                    batch.get(first).command.row(),
+                    out.buffer.get(start..).unwrap_or(&[]),
+                    true,
+                );
                 self.early.pop_front();
                 self.open.start += 1;
             }
@@ -229,7 +243,7 @@ impl Pipeline {
                     async move {
                         let delivery = match direct {
                             None => call.run(deadline).await,
-                            Some((answer, None)) => Some(answer),
+                            Some((answer, None)) => Commit::Done(None).settle(router, answer).await,
                             Some((answer, Some(before))) => Box::pin(call.recover(answer, before, deadline)).await,
                         };
                         (call, delivery)
@@ -250,6 +264,7 @@ impl Pipeline {
             }
         }
         while let Some(Some(reply)) = self.early.pop_front_if(|reply| reply.is_some()) {
+            router.node.usage.note_error(batch.get(self.open.start).command.row(), &reply, true);
             out.push(budget, reply);
             self.open.start += 1;
         }

@@ -14,7 +14,8 @@ use super::{
 };
 use crate::{
     budget::{Account, Claim, SHARED_BYTES},
-    commands::{Arg, Batch, CommandError, Origin, Request, internal},
+    commands::{Access, Arg, Batch, CommandError, Origin, Request, internal},
+    limits::MAX_REPLY_BYTES,
     state::{Route, View},
 };
 
@@ -150,6 +151,9 @@ impl<'a> Scatter<'a> {
         while self.pieces.iter().any(|piece| piece.reply.is_none()) {
             let view = router.node.snapshot();
             let shares = self.share_out(&view)?;
+            if self.refuse_too_large(router, &shares) {
+                continue;
+            }
             let rooms = self.claim_rooms(router, &view, &shares).await;
             let deliveries = self.call_shards(router, &view, &shares, rooms, who, written).await;
             let (mut stuck, mut obstacle) = (shares.is_empty(), None);
@@ -207,6 +211,25 @@ impl<'a> Scatter<'a> {
             delivery.iter().for_each(|answer| call.note_written(answer, written));
         }
         deliveries
+    }
+
+    /// Answers the open reads with an error if the shards have said that their replies together would pass the limit, so
+    /// that those are never built. Returns whether there were any.
+    fn refuse_too_large(&mut self, router: &Router, shares: &Shares) -> bool {
+        let needed_bytes: usize = shares.keys().filter_map(|shard| self.needed_bytes.get(shard)).sum();
+        let received_bytes = || self.replies(0..self.requests()).map(<[u8]>::len).sum::<usize>();
+        // One shard's share of a transaction has a limit of its own, up to which its commands are answered.
+        let is_split = || shares.len() > 1 || self.words.iter().all(|words| matches!(words, Words::Part(..)));
+        let limit_bytes = MAX_REPLY_BYTES.min(router.node.budget.client_limit_bytes());
+        if needed_bytes == 0 || needed_bytes + received_bytes() < limit_bytes || !is_split() {
+            return false;
+        }
+        let is_read = |&&at: &&usize| self.request(self.pieces[at].request).command.access == Access::Read;
+        let reads: Vec<_> = shares.values().flatten().filter(is_read).copied().collect();
+        let error = error_reply(&CommandError::REPLY_TOO_BIG);
+        reads.iter().for_each(|&at| self.pieces[at].reply = Some(error.clone()));
+        self.needed_bytes.retain(|_, _| reads.is_empty());
+        !reads.is_empty()
     }
 
     /// Waits for the memory of the frames and of the replies to them. Returns each share's room for replies.

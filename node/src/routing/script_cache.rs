@@ -105,7 +105,11 @@ pub async fn spell_out(
 /// are made known to the cache, as running them on a primary would.
 pub async fn fetch_all(router: &Router, requests: &[Request<'_>], deadline: &mut RequestDeadline) -> Outcome {
     let (view, mut seen) = (router.node.snapshot(), HashSet::new());
-    for source in requests.iter().filter(|request| request.command.is_script()).map(|&request| Source::of(request)) {
+    for source in requests
+        .iter()
+        .filter(|request| matches!(request.command.action, Action::Script(_)))
+        .map(|&request| Source::of(request))
+    {
         match (source, view.own_shard(), view.led_shard()) {
             _ if !seen.insert(source.digest()) => {}
             (Source::Named(digest), ..) => _ = find(router, digest.ok_or(NO_SCRIPT)?, deadline).await?,

@@ -16,6 +16,7 @@ use crate::{
         notes::{self, CallId},
     },
     state::Node,
+    tracking::ScriptReads,
 };
 
 /// What has come of running some requests.
@@ -132,7 +133,10 @@ async fn run_repeat(router: &Router, job: Job<'_>, recorded: &[u8]) -> Ran {
     let new_replies: Vec<_> = answer.replies().collect();
     let Answer { replies, ends, .. } =
         Answer::of(replies.into_iter().chain(new_replies.iter().map(|reply| &reply[..])));
-    let answer = Answer { replies, ends, ..answer };
+    // The records do not say what was read.
+    let is_unknown = job.mode.reports_reads && rest.first_index > 0;
+    let script_reads = if is_unknown { ScriptReads::UNKNOWN } else { answer.script_reads.clone() };
+    let answer = Answer { replies, ends, script_reads, ..answer };
     if commit != Commit::Done(None) {
         return Ran { answer, commit };
     }

@@ -29,8 +29,10 @@ impl Written {
     async fn count(&self, router: &Router) -> i64 {
         let view = router.node.snapshot();
         let mut scatter = Scatter::default();
-        let written =
-            self.0.iter().filter_map(|&(id, position)| Some((view.topology.shard(id)?.slots.iter().next()?, position)));
+        let written = self
+            .ends
+            .iter()
+            .filter_map(|&(id, position)| Some((view.topology.shard(id)?.slots.iter().next()?, position)));
         let mut asked: Vec<_> = written.collect();
         if asked.is_empty() {
             let own = view.own_shard().and_then(|shard| shard.slots.iter().next());

@@ -8,14 +8,14 @@ use super::{Interruption, Reach, Work};
 use crate::{
     budget::Room,
     commands::{
-        Action, Batch, CommandError, Context, Origin, Request, ScriptHandler, Whole, in_script::ScriptConnection,
-        monitor, table,
+        Action, Batch, CommandError, Context, Flow, Origin, Request, ScriptHandler, Whole,
+        in_script::{self, ScriptConnection},
+        monitor, quoted, table,
     },
     resp::{Protocol, Reply},
 };
 
 pub const NOT_ALLOWED: CommandError = CommandError::fixed("ERR This Redis command is not allowed from script");
-const UNKNOWN: CommandError = CommandError::fixed("ERR Unknown Redis command called from script");
 const WRONG_ARITY: CommandError = CommandError::fixed("ERR Wrong number of args calling Redis command from script");
 const READ_ONLY: CommandError = CommandError::fixed("ERR Write commands are not allowed from read-only scripts.");
 /// A script that logs in a loop must not fill the node's log.
@@ -80,6 +80,7 @@ impl Host for Calls<'_, '_, '_, '_, '_> {
         match callee(request, *read_only) {
             Err(error) => outcome = Err(error),
             Ok(Callee::Keys) => ran = work.run(cx, *reach, request),
+            Ok(Callee::Connection(_)) if let Err(wait) = work.check_ready(request, clock_ms) => ran = Err(wait),
             Ok(Callee::Connection(handler)) => {
                 let mut connection = ScriptConnection { database: &mut database, unix_micros: &mut work.unix_micros };
                 outcome = reach.admit(request).and_then(|()| handler(cx, &mut connection, request));
@@ -117,11 +118,12 @@ pub enum Callee {
 #[inline]
 pub fn callee(request: Request<'_>, read_only: bool) -> Result<Callee, CommandError> {
     match request.command.action {
-        Action::Refuse(refusal) => Err(in_a_script(refusal(request))),
+        Action::Refuse(refusal) => Err(in_a_script(refusal(request), request)),
         Action::Script(_) | Action::Whole(Whole::Scripts) => Err(NOT_ALLOWED),
         _ if read_only && request.command.writes() => Err(READ_ONLY),
-        Action::Data(_) | Action::Whole(_) => Ok(Callee::Keys),
+        Action::Data(_) | Action::SortByKeys | Action::Whole(_) => Ok(Callee::Keys),
         Action::Connection(_, Some(handler)) => Ok(Callee::Connection(handler)),
+        Action::Flow(Flow::Wait) => Ok(Callee::Connection(in_script::wait)),
         Action::Connection(_, None) | Action::AllNodes(_) | Action::Flow(_) => Err(NOT_ALLOWED),
     }
 }
@@ -146,9 +148,11 @@ impl ScriptLog {
 }
 
 /// Redis has other words for these mistakes when a script makes them.
-fn in_a_script(error: CommandError) -> CommandError {
+fn in_a_script(error: CommandError, request: Request<'_>) -> CommandError {
     match &*error.0 {
-        text if text.starts_with("ERR unknown command") => UNKNOWN,
+        text if text.starts_with("ERR unknown command") => {
+            CommandError::new(format!("ERR Unknown Redis command called from script: '{}'", quoted(request.arg(0))))
+        }
         text if text.starts_with("ERR wrong number of arguments") => WRONG_ARITY,
         _ => error,
     }

@@ -1,10 +1,11 @@
 //! Runs scripts, and the transactions that contain them, on a locked store.
 //!
-//! The store is the node's own, or during an upgrade from release 0.2 a scratch copy of held keys. A [`Reach`] says which keys it has. Work that is
-//! [interrupted](Interruption) must be undone by its caller, who may then start it again with more keys.
+//! The store is the node's own, or during an upgrade from release 0.2 a scratch copy of held keys. A [`Reach`] says which
+//! keys it has. Work that is [interrupted](Interruption) must be undone by its caller, who may then start it again.
 
 mod calls;
 mod keyspace;
+mod sort;
 mod source;
 
 use std::{sync::Arc, time::Duration};
@@ -17,14 +18,18 @@ use smallvec::SmallVec;
 pub use source::{NO_SCRIPT, NON_LOCAL_KEY, Source, may_stray, note_confinement};
 
 use crate::{
-    commands::{Action, CommandError, Context, Outcome, Request, Whole, holds::Depth},
+    budget::Claim,
+    commands::{Access, Action, CommandError, Context, Outcome, Request, Subject, Whole, holds::Depth},
     limits::MAX_REQUEST_BYTES,
     resp::Protocol,
-    state::{Blocked, Node, View},
+    state::{Blocked, LargeTurn, Node, View},
+    tracking::ScriptReads,
 };
 
 /// After scripts have run for this long, their thread lets the node's other tasks have a turn.
 pub const SLOW: Duration = Duration::from_millis(5);
+/// What a script without a [`LargeTurn`] may be given, may hold in Lua, and may write.
+const SMALL_BYTES: usize = 1 << 20;
 const MAX_TIME: Duration = Duration::from_secs(5);
 const MIN_MEMORY_BYTES: u64 = 16 << 20;
 const MAX_MEMORY_BYTES: u64 = 256 << 20;
@@ -40,6 +45,8 @@ pub enum Interruption {
     OtherShard,
     /// This node does not know the script.
     NoScript,
+    /// It needs a [`LargeTurn`].
+    Outgrown,
     /// It has passed a limit. This one is final.
     Stopped(CommandError),
 }
@@ -79,6 +86,10 @@ pub struct Work<'n> {
     limits: Limits,
     time_used: Duration,
     added_bytes: u64,
+    /// What large work holds of the node's budget. Small work is too little to count.
+    claim: Option<Claim>,
+    /// For a client that keeps copies.
+    pub reads: Option<ScriptReads>,
     seed: u32,
     /// What `TIME` says, once a script has asked.
     pub unix_micros: Option<u64>,
@@ -94,15 +105,18 @@ pub struct Launch {
 }
 
 impl<'n> Work<'n> {
-    pub fn new(node: &'n Node, view: &View, seed: u32) -> Self {
+    pub fn new(node: &'n Node, view: &View, seed: u32, turn: Option<&LargeTurn<'_>>) -> Self {
+        let most_bytes = (node.store.limits().max_bytes / 8).clamp(MIN_MEMORY_BYTES, MAX_MEMORY_BYTES) as usize;
+        let mut claim = turn.map(|_| node.budget.client_account().claim());
+        claim.iter_mut().for_each(|claim| claim.set(most_bytes));
         // A primary whose thread is busy for a whole timeout would lose its lease.
         let half_timeout = Duration::from_millis(view.settings().failover_timeout_ms / 2);
         let limits = Limits {
             time: if node.clustered { half_timeout.min(MAX_TIME) } else { MAX_TIME },
-            memory_bytes: (node.store.limits().max_bytes / 8).clamp(MIN_MEMORY_BYTES, MAX_MEMORY_BYTES) as usize,
+            memory_bytes: if turn.is_some() { most_bytes } else { SMALL_BYTES },
             on_long_run: node.scripts.on_long_run.get().copied(),
         };
-        Self { node, limits, time_used: Duration::ZERO, added_bytes: 0, seed, unix_micros: None }
+        Self { node, limits, time_used: Duration::ZERO, added_bytes: 0, claim, reads: None, seed, unix_micros: None }
     }
 
     pub fn time_used(&self) -> Duration {
@@ -113,6 +127,7 @@ impl<'n> Work<'n> {
     pub fn run(&mut self, cx: &mut Context, reach: &mut dyn Reach, request: Request<'_>) -> Result<(), Interruption> {
         let outcome = match request.command.action {
             Action::Script(_) => self.run_script(cx, reach, request)?,
+            Action::SortByKeys => sort::run(self, cx, reach, request)?,
             Action::Whole(Whole::Scripts) => Err(calls::NOT_ALLOWED),
             Action::Whole(what) => keyspace::run(what, cx, reach, request)?,
             _ => match reach.admit(request) {
@@ -133,13 +148,34 @@ impl<'n> Work<'n> {
             keys.map(|key| cx.txn.peek(key).map_or(0, Entry::footprint_bytes)).sum()
         };
         let before = size(cx);
+        self.note_reads(request);
         cx.run(request);
         // Nothing is evicted until the work ends.
         self.added_bytes += size(cx).saturating_sub(before);
-        if cx.txn.journal().pending_bytes().max(self.added_bytes as usize) > MAX_REQUEST_BYTES {
-            return Err(stopped("it has written more than 96 MiB"));
+        self.check_written(cx.txn.journal().pending_bytes().max(self.added_bytes as usize))
+    }
+
+    pub fn note_reads(&mut self, request: Request<'_>) {
+        if let Some(reads) = self.reads.as_mut().filter(|_| request.command.access == Access::Read) {
+            request.keys().for_each(|key| reads.add(key.bytes));
+        }
+    }
+
+    /// For work that has written this much so far.
+    pub fn check_written(&mut self, bytes: usize) -> Result<(), Interruption> {
+        match &mut self.claim {
+            None if bytes > SMALL_BYTES => return Err(Interruption::Outgrown),
+            None => {}
+            Some(_) if bytes > MAX_REQUEST_BYTES => return Err(stopped("it has written more than 96 MiB")),
+            Some(claim) => claim.set(self.limits.memory_bytes + bytes),
         }
         Ok(())
+    }
+
+    /// Holds back a script that began at this time, until what it calls can be answered.
+    pub fn check_ready(&self, request: Request<'_>, began_ms: u64) -> Result<(), Interruption> {
+        let must_wait = request.command.subject == Subject::Statistics && !self.node.scripts.info.is_ready(began_ms);
+        if must_wait { Err(Interruption::Held(Blocked(None))) } else { Ok(()) }
     }
 
     /// Finds a request's script, and gives it what is left of the limits. The inner error is the request's reply.
@@ -148,6 +184,9 @@ impl<'n> Work<'n> {
             (Ok(count), Ok(script)) => (count, script.ok_or(Interruption::NoScript)?),
             (Err(error), _) | (_, Err(error)) => return Ok(Err(error)),
         };
+        if self.claim.is_none() && request.args_from(3).map(<[u8]>::len).sum::<usize>() > SMALL_BYTES {
+            return Err(Interruption::Outgrown);
+        }
         let time = self.limits.time.checked_sub(self.time_used).ok_or_else(|| self.describe(Stop::Time))?;
         self.seed = self.seed.wrapping_add(1);
         let read_only = script.is_read_only() || !request.command.writes();
@@ -185,6 +224,9 @@ impl<'n> Work<'n> {
     }
 
     pub fn describe(&mut self, stop: Stop) -> Interruption {
+        if stop == Stop::Memory && self.claim.is_none() {
+            return Interruption::Outgrown;
+        }
         self.time_used = self.limits.time;
         stopped(&match stop {
             Stop::Time => format!("it has used its {} ms of processor time", self.limits.time.as_millis()),

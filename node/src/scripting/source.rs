@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ringcache_script::{CommandCall, Digest, Script};
 
 use crate::{
-    commands::{Action, CommandError, Keys, Request, ScriptBy, table},
+    commands::{Action, CommandError, KeyUse, Keys, Request, ScriptBy, table},
     state::Node,
 };
 
@@ -54,10 +54,13 @@ pub(super) fn key_count(request: Request<'_>) -> Result<usize, CommandError> {
     }
 }
 
-/// Whether the request is a script that may use keys which it does not declare.
+/// Whether the request may use keys which it does not declare.
 #[inline]
 pub fn may_stray(node: &Node, request: Request<'_>) -> bool {
-    request.command.is_script() && is_confined(node, request) != Some(true)
+    match request.command.action {
+        Action::Script(_) => is_confined(node, request) != Some(true),
+        action => matches!(action, Action::SortByKeys),
+    }
 }
 
 /// Whether the request's script is sure to use only the keys that it declares. `None` if this node has not seen it.
@@ -80,6 +83,7 @@ pub fn note_confinement(node: &Node, script: &Script) -> bool {
 
 fn uses_declared_keys(call: &CommandCall) -> bool {
     table::find(call.name).is_some_and(|command| match (command.action, command.keys) {
+        _ if command.key_use == KeyUse::Sort => false,
         (Action::Data(_), Keys::One) => call.leading_keys >= 1,
         (Action::Data(_), Keys::Two) => call.leading_keys >= 2,
         (Action::Data(_), _) => call.only_keys,

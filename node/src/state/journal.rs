@@ -30,6 +30,8 @@ pub struct Journal<'n> {
     message_bytes: usize,
     /// The lengths of `entry` and `messages` that a rollback returns to.
     savepoint: (usize, usize),
+    /// Whether a script has published a message in this session.
+    pub has_published: bool,
     /// The tracking client whose command is running, or zero.
     pub writer: u64,
 }
@@ -56,6 +58,7 @@ impl<'n> Journal<'n> {
             messages,
             message_bytes,
             savepoint,
+            has_published: false,
             writer: 0,
         }
     }

@@ -28,7 +28,10 @@ pub struct Governor {
 
 impl Governor {
     pub fn step(&mut self, node: &Node, reading: Reading, clock_ms: u64) {
-        let ceiling_bytes = self.data_ceiling_bytes(reading, node.store.stats().bytes, clock_ms);
+        // What waits to be freed is about to go anyway, so no key is evicted for it.
+        let staying_bytes = reading.resident_bytes.saturating_sub(node.store.garbage_bytes());
+        let staying = Reading { resident_bytes: staying_bytes, ..reading };
+        let ceiling_bytes = self.data_ceiling_bytes(staying, node.store.stats().bytes, clock_ms);
         *node.reading.lock() = Some(reading);
         let before = node.withheld_bytes();
         node.own_ceiling_bytes.store(ceiling_bytes, Relaxed);

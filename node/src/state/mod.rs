@@ -10,6 +10,7 @@ mod compressor;
 mod fill_leases;
 mod holds;
 mod journal;
+mod large_scripts;
 mod lease;
 mod led_work;
 mod locks;
@@ -18,12 +19,14 @@ mod open_calls;
 pub(crate) mod parts;
 mod readiness;
 mod restore;
+mod script_info;
 pub(crate) mod script_threads;
 mod scripts;
 mod sealed_moves;
 mod signals;
 mod statistics;
 mod upkeep;
+mod usage;
 
 use std::sync::{
     Arc,
@@ -34,6 +37,7 @@ pub use compressor::Compressor;
 pub(crate) use fill_leases::FillLeases;
 pub use holds::{Denial, HoldId, Holds};
 pub use journal::Journal;
+pub use large_scripts::LargeTurn;
 pub use locks::{Blocked, Locks, Turn};
 pub use memory::{Governor, Reading};
 pub(crate) use open_calls::OpenCall;
@@ -44,15 +48,18 @@ use ringcache_topology::{
     Compression, Counters, EvictOnly, Eviction, FeatureLevel, Incarnation, Member, Offset, Report, Role, Slot,
     Topology, control::Probe, sizing,
 };
+pub use script_info::{InfoSections, ScriptInfo};
 pub use scripts::Scripts;
 pub use signals::Signals;
-pub use statistics::{Activity, Statistics, StatisticsBoard};
+pub use statistics::{Activity, Process, Statistics, StatisticsBoard};
 pub use upkeep::Upkeep;
+pub use usage::{CommandCounts, Histogram, Row, Usage};
 
 pub use crate::view::{Route, View};
 use crate::{
     budget::Budget,
     chance::Chance,
+    clients::slowlog::Slowlog,
     clock::Now,
     hot_keys::HotKeys,
     log::SharedLog,
@@ -101,6 +108,8 @@ pub struct Node {
     pub(crate) scratch_stores: Mutex<Vec<Store>>,
     pub hot_keys: HotKeys,
     pub totals: Totals,
+    pub usage: Usage,
+    pub slowlog: Mutex<Slowlog>,
     view: RwLock<Arc<View>>,
     lease: lease::Lease,
     seal_times: Mutex<sealed_moves::SealTimes>,
@@ -173,6 +182,8 @@ impl Node {
             hot_keys: HotKeys::new(chance.draw()),
             chance,
             totals: Totals::default(),
+            usage: Usage::default(),
+            slowlog: Mutex::default(),
             view: RwLock::new(view),
             lease: lease::Lease::default(),
             seal_times: Mutex::default(),
@@ -354,7 +365,7 @@ impl Node {
         self.signals.changed();
     }
 
-    /// What only the node's connections and files tell is left empty.
+    /// What only the node's files tell is left empty.
     pub fn report(&self, now: Now) -> Report {
         let Stats { hits, misses, sets, deletes, evictions, expirations, entries, bytes, .. } = self.store.stats();
         let saved_bytes = self.store.saved_bytes();
@@ -380,7 +391,7 @@ impl Node {
             bytes,
             saved_bytes,
             counters: Counters { commands, hits, misses, sets, deletes, evictions, expirations },
-            latency: Vec::new(),
+            latency: self.usage.overall().counts.into(),
             memory_ceiling_bytes: self.memory_ceiling_bytes,
             failover_timeout_ms: view.settings().failover_timeout_ms,
             snapshots: None,

@@ -133,6 +133,7 @@ impl Node {
             let key = self.store.key(&name).in_db(database);
             self.workspace().session(0, Authority::Borrowed, ()).lock([key.place.slot()]).attach(key, None);
         }
+        self.parts.workspace.get().inspect(|workspace| workspace.help_reclaim(part.added_bytes));
     }
 
     /// Forgets a part, and hands on its keys.

@@ -12,7 +12,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use ringcache_script::{Digest, InvalidScript, Script};
 
-use super::script_threads::ScriptThreads;
+use super::{ScriptInfo, script_threads::ScriptThreads};
 
 const CAPACITY_BYTES: usize = 8 << 20;
 const OVERHEAD_BYTES: usize = 320;
@@ -27,6 +27,9 @@ pub struct Scripts {
     confined: RwLock<HashMap<Digest, bool>>,
     last_micros: AtomicU64,
     running: AtomicU64,
+    /// How many [turns](super::LargeTurn) are taken.
+    pub(super) large: AtomicU64,
+    pub info: ScriptInfo,
     pub(crate) threads: ScriptThreads,
     /// Called on a thread that a script has occupied for a while, so that the runtime can wake another.
     pub on_long_run: OnceLock<fn()>,
@@ -131,6 +134,12 @@ impl Scripts {
         // A clock that has been set back is followed.
         let next = |last: u64| if (clock..clock + 10_000_000).contains(&last) { last + 1 } else { clock };
         next(self.last_micros.update(Relaxed, Relaxed, next))
+    }
+
+    /// How many scripts there are, and their size.
+    pub fn size(&self) -> (usize, usize) {
+        let table = self.table.read();
+        (table.entries.len(), table.bytes)
     }
 
     pub fn clear(&self) {

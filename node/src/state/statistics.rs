@@ -1,12 +1,12 @@
 //! The statistics of `INFO`: this node's own, the latest from each of the others, and their sum for the whole cache.
 
-use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
+use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use parking_lot::Mutex;
 use ringcache_topology::Incarnation;
 use serde::{Deserialize, Serialize};
 
-use super::{Node, View};
+use super::{CommandCounts, Node, View};
 use crate::{
     signal::{Listener, Signal},
     spanning_keys::{self, Group},
@@ -45,8 +45,15 @@ pub struct Statistics {
     /// For each database that has keys: how many, and how many of them have a deadline.
     pub databases: BTreeMap<u8, [u64; 2]>,
     pub bytes: u64,
+    pub peak_bytes: u64,
     pub resident_bytes: u64,
     pub activity: Activity,
+    pub commands_per_second: u64,
+    pub commands: BTreeMap<String, CommandCounts>,
+    /// How many error replies began with each code.
+    pub errors: BTreeMap<String, u64>,
+    /// In Unix seconds, the time of the node's snapshot, or of its start if it has none. For a cache, the earliest.
+    pub saved_at: u64,
     pub spanning_keys: Vec<Group>,
 }
 
@@ -63,8 +70,27 @@ impl Statistics {
             *sum = [sum[0].saturating_add(*keys), sum[1].saturating_add(*expiring)];
         }
         self.bytes = self.bytes.saturating_add(other.bytes);
+        self.peak_bytes = self.peak_bytes.saturating_add(other.peak_bytes.max(other.bytes));
         self.resident_bytes = self.resident_bytes.saturating_add(other.resident_bytes);
+        self.saved_at = if self.saved_at == 0 { other.saved_at } else { self.saved_at.min(other.saved_at) };
     }
+
+    fn add_usage(&mut self, other: &Self) {
+        other.commands.iter().for_each(|(name, counts)| self.commands.entry(name.clone()).or_default().add(counts));
+        other.errors.iter().for_each(|(code, count)| *self.errors.entry(code.clone()).or_default() += count);
+    }
+}
+
+/// What only the process around the node can tell.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Process {
+    pub resident_bytes: u64,
+    pub peak_resident_bytes: u64,
+    pub machine_bytes: u64,
+    pub user_time: Duration,
+    pub system_time: Duration,
+    /// See [`Statistics::saved_at`].
+    pub saved_at: u64,
 }
 
 #[derive(Default)]
@@ -83,8 +109,11 @@ struct State {
     /// The counts of nodes that left long ago. Without them the sums would fall, which a monitor reads as a restart.
     departed: Activity,
     baseline: Activity,
-    resident_bytes: u64,
-    peak_resident_bytes: u64,
+    process: Process,
+    peak_bytes: u64,
+    /// When the commands were last counted and how many they were, and their rate up to then.
+    sample: (u64, u64),
+    commands_per_second: u64,
 }
 
 impl State {
@@ -149,15 +178,12 @@ impl StatisticsBoard {
         self.answered.raise();
     }
 
-    /// Only the process around the node can tell.
-    pub fn set_resident_bytes(&self, bytes: u64, peak_bytes: u64) {
-        let mut state = self.state.lock();
-        (state.resident_bytes, state.peak_resident_bytes) = (bytes, peak_bytes);
+    pub fn set_process(&self, process: Process) {
+        self.state.lock().process = process;
     }
 
-    /// The most memory that this process has had.
-    pub fn peak_resident_bytes(&self) -> u64 {
-        self.state.lock().peak_resident_bytes
+    pub fn process(&self) -> Process {
+        self.state.lock().process
     }
 }
 
@@ -178,13 +204,28 @@ impl Node {
         let counts = self.store.key_counts();
         let databases = (0..).zip(counts.keys.into_iter().zip(counts.expiring).map(<[u64; 2]>::from));
         let databases = databases.filter(|(_, [keys, _])| *keys > 0).collect();
-        let State { baseline, resident_bytes, .. } = *self.statistics.state.lock();
+        let State { baseline, process, peak_bytes, commands_per_second, .. } = *self.statistics.state.lock();
         Statistics {
             databases,
             bytes: stats.bytes,
-            resident_bytes,
+            peak_bytes: peak_bytes.max(stats.bytes),
+            resident_bytes: process.resident_bytes,
+            commands_per_second,
+            commands: self.usage.commands(),
+            errors: self.usage.errors(),
+            saved_at: process.saved_at,
             activity: activity.combine(baseline, u64::saturating_sub),
             spanning_keys: self.spanning_keys.groups(clock_ms),
+        }
+    }
+
+    /// Follows the peak of the memory and the rate of the commands. Call it several times a second.
+    pub(super) fn sample_statistics(&self, clock_ms: u64) {
+        let (commands, state) = (self.totals.commands.load(Relaxed), &mut *self.statistics.state.lock());
+        state.peak_bytes = state.peak_bytes.max(self.store.used_bytes());
+        if let elapsed_ms @ 1000.. = clock_ms.saturating_sub(state.sample.0) {
+            state.commands_per_second = (commands - state.sample.1) * 1000 / elapsed_ms;
+            state.sample = (clock_ms, commands);
         }
     }
 
@@ -192,7 +233,10 @@ impl Node {
     pub fn reset_statistics(&self) {
         let (activity, mut state) = (self.activity(), self.statistics.state.lock());
         (state.baseline, state.departed) = (activity, Activity::default());
-        state.members.values_mut().for_each(|heard| heard.statistics.activity = Activity::default());
+        for Heard { statistics, .. } in state.members.values_mut() {
+            (statistics.activity, statistics.commands, statistics.errors) = Default::default();
+        }
+        self.usage.reset();
     }
 
     /// The sum of the latest statistics, and the number of members whose statistics are old or missing.
@@ -209,9 +253,12 @@ impl Node {
         let answering = |id| heard(id).filter(|heard| !heard.silent);
         let counts = members.values().chain([&own]).map(|heard| heard.statistics.activity);
         let activity = counts.fold(*departed, |sum, counts| sum.combine(counts, u64::saturating_add));
-        let present = view.topology.members().filter_map(|member| answering(member.incarnation));
-        let spanning_keys = spanning_keys::rank(present.flat_map(|heard| heard.statistics.spanning_keys.clone()));
-        let mut sum = Statistics { activity, spanning_keys, ..Statistics::default() };
+        let present: Vec<_> = view.topology.members().filter_map(|member| answering(member.incarnation)).collect();
+        let commands_per_second = present.iter().map(|heard| heard.statistics.commands_per_second).sum();
+        let spanning_keys =
+            spanning_keys::rank(present.iter().flat_map(|heard| heard.statistics.spanning_keys.clone()));
+        let mut sum = Statistics { activity, commands_per_second, spanning_keys, ..Statistics::default() };
+        members.values().chain([&own]).for_each(|heard| sum.add_usage(&heard.statistics));
         for shard in view.topology.shards.iter().filter(|shard| !shard.slots.is_empty()) {
             let primary = shard.primary().map(|primary| primary.incarnation);
             let replicas = shard.members.iter().filter_map(|member| answering(member.incarnation));

@@ -27,6 +27,8 @@ impl Upkeep {
     /// Does a bounded amount of what is due. Returns whether more is due already.
     pub fn step(&mut self, node: &Node, now: Now) -> bool {
         node.presume_moves(now);
+        node.store.note_time(now.unix_ms);
+        node.sample_statistics(now.clock_ms);
         node.scripts.threads.end_idle(now.clock_ms);
         node.store.reclaim() | node.parts.reclaim() | self.step_as_primary(node, now)
     }

@@ -12,6 +12,7 @@
 
 mod filter;
 mod notices;
+mod script_reads;
 mod table;
 
 use std::sync::{
@@ -24,6 +25,7 @@ pub use filter::Filter;
 pub use notices::Notices;
 use parking_lot::Mutex;
 use ringcache_topology::{Incarnation, Shard};
+pub use script_reads::ScriptReads;
 pub use table::{Audience, Interest, Source};
 
 use crate::{
@@ -173,6 +175,15 @@ impl Subscription {
 
     pub fn will_read(&self, key: &[u8]) {
         self.tracker.table.lock().will_read(self.id, key);
+    }
+
+    /// For scripts, whose keys [`Subscription::has_read`] will name afterwards.
+    pub fn will_read_something(&self) {
+        self.tracker.table.lock().will_read_something(self.id);
+    }
+
+    pub fn has_read(&self, reads: &ScriptReads) {
+        self.tracker.table.lock().has_read(self.id, reads);
     }
 
     /// For a write that another node will run, so that its writer need not wait for word from there.

@@ -8,7 +8,7 @@ use std::{
 
 use ringcache_topology::Incarnation;
 
-use super::{Bell, Filter, Notices, filter::Filtering};
+use super::{Bell, Filter, Notices, ScriptReads, filter::Filtering, script_reads::Meanwhile};
 use crate::prefixes::PrefixIndex;
 
 /// Pairs of a key and a client that has read it. Each takes about 30 bytes.
@@ -103,6 +103,8 @@ pub(super) struct Table {
     pub filter_version: u64,
     /// A key's hash, and a subscriber. The write that invalidates a key brings its bytes, so they need not be kept.
     reads: BTreeSet<(u64, u64)>,
+    /// For each subscriber that has scripts under way.
+    scripting: BTreeMap<u64, Meanwhile>,
     hasher: RandomState,
     waiting_bytes: usize,
     /// The other primaries, and those whose changes are arriving.
@@ -136,6 +138,7 @@ impl Table {
     /// Its reads stay until their keys change or the table is full.
     pub fn remove(&mut self, id: u64) {
         self.take(id);
+        self.scripting.remove(&id);
         let Some(Subscriber { interest, audience, .. }) = self.subscribers.remove(&id) else { return };
         interest.distinct_prefixes().into_iter().for_each(|prefix| self.broadcast.remove(prefix, &id));
         self.readers -= usize::from(interest.prefixes.is_empty());
@@ -179,6 +182,32 @@ impl Table {
         }
     }
 
+    pub fn will_read_something(&mut self, id: u64) {
+        self.scripting.entry(id).or_default().has_missed_some |= self.uncovered;
+    }
+
+    /// A key that has changed since [`Table::will_read_something`] may have done so after it was read.
+    pub fn has_read(&mut self, id: u64, reads: &ScriptReads) {
+        let meanwhile = self.scripting.remove(&id);
+        let Some(keys) = reads.keys() else {
+            return self
+                .subscribers
+                .get_mut(&id)
+                .into_iter()
+                .for_each(|it| it.tell_everything(&mut self.waiting_bytes));
+        };
+        for key in keys {
+            match self.subscribers.get_mut(&id) {
+                Some(subscriber)
+                    if meanwhile.as_ref().is_none_or(|it| it.may_have_changed(self.hasher.hash_one(key))) =>
+                {
+                    subscriber.tell(key, 0, &mut self.waiting_bytes);
+                }
+                _ => self.will_read(id, key),
+            }
+        }
+    }
+
     pub fn will_write(&mut self, id: u64, key: &[u8]) {
         let subscriber = self.subscribers.get_mut(&id).filter(|subscriber| !subscriber.interest.skips_own_writes);
         if let Some(subscriber) = subscriber.filter(|_| self.reads.remove(&(self.hasher.hash_one(key), id))) {
@@ -187,6 +216,11 @@ impl Table {
     }
 
     pub fn changed(&mut self, source: Source, key: &[u8], writer: u64) {
+        for (id, meanwhile) in &mut self.scripting {
+            if *id != writer || self.subscribers.get(id).is_some_and(|it| !it.interest.skips_own_writes) {
+                meanwhile.note(self.hasher.hash_one(key));
+            }
+        }
         // Returns whether the subscriber is done with the key. One that skips its own write may keep what it wrote.
         let mut tell = |id: u64| {
             let Some(subscriber) = self.subscribers.get_mut(&id) else { return true };
@@ -206,6 +240,7 @@ impl Table {
     pub fn drop_everything(&mut self, affects: impl Fn(Audience) -> bool) {
         let affected = self.subscribers.values_mut().filter(|subscriber| affects(subscriber.audience));
         affected.for_each(|subscriber| subscriber.tell_everything(&mut self.waiting_bytes));
+        self.scripting.values_mut().for_each(|meanwhile| meanwhile.has_missed_some = true);
         if affects(Audience::Plain) && affects(Audience::Cluster) {
             self.reads.clear();
         }
@@ -213,6 +248,7 @@ impl Table {
 
     /// It is called again and again while the doubt lasts, so only those who have read since are told.
     pub fn doubt(&mut self, source: Source) {
+        self.scripting.values_mut().for_each(|meanwhile| meanwhile.has_missed_some = true);
         let affected = self.subscribers.values_mut().filter(|it| it.has_read && source.reaches(it.audience));
         affected.for_each(|subscriber| subscriber.tell_everything(&mut self.waiting_bytes));
     }

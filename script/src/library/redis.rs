@@ -14,6 +14,7 @@ use crate::{
     raise::{self, error_table},
     reply_from_lua::without_line_end,
     reply_to_lua::ReplyReader,
+    running::outside_script,
 };
 
 const CONSTANTS: [(&str, i32); 10] = [
@@ -137,8 +138,9 @@ fn command(call: &Call, state: &RunState) -> Result<std::result::Result<Value, V
     meter.admit(words.iter().map(|word| word.len()).sum())?;
     let mut reply = state.reply.take();
     reply.clear();
-    HOST.with(|host| host.call(&words, state.resp3.get(), &mut reply)).map_err(|_| meter.stop(Stop::Halted))?;
-    meter.relieve(lua);
+    let called = outside_script(|| HOST.with(|host| host.call(&words, state.resp3.get(), &mut reply)));
+    called.map_err(|_| meter.stop(Stop::Halted))?;
+    meter.relieve(lua)?;
     let outcome = match reply.strip_prefix(b"-") {
         Some(text) => Ok(Err(without_line_end(text).into())),
         None => {

@@ -25,7 +25,7 @@ fn repeat(call: &Call) -> Result<LuaString> {
     let (text, times) = (call.string(1)?.as_bytes(), usize::try_from(call.integer(2)?).unwrap_or(0));
     call.meter.admit(text.len().saturating_mul(times))?;
     call.meter.spend(text.len() * times / 8)?;
-    call.meter.relieve(call.lua);
+    call.meter.relieve(call.lua)?;
     call.lua.create_string(text.repeat(times))
 }
 

@@ -5,7 +5,7 @@
 
 use std::{cmp::Ordering, sync::Arc};
 
-use super::record::{Order, Record};
+use super::record::{Order, Record, records};
 use crate::prefetch::prefetch;
 
 /// A leaf is searched in a straight line and rewritten whole, so it is short. A longer record gets a leaf of its own.
@@ -87,6 +87,12 @@ impl Tree {
         Self { order, root: None, len: 0, bytes: 0, unshared_bytes: 0 }
     }
 
+    /// The key of the last record, or zero.
+    pub fn last_key(&self) -> u64 {
+        let last = self.leaf_at(self.len.saturating_sub(1)).and_then(|(leaf, before)| records(leaf).nth(before));
+        last.map_or(0, |record| self.order.key(record))
+    }
+
     /// The leaf that holds a rank, and how many records come before it in that leaf.
     pub(super) fn leaf_at(&self, mut rank: usize) -> Option<(&[u8], usize)> {
         let mut children = self.root.as_deref().filter(|_| rank < self.len)?;
@@ -138,27 +144,40 @@ pub(super) fn child_at(children: &[Child], rank: &mut usize) -> usize {
 
 /// Trees that are no longer wanted, to be freed a little at a time.
 #[derive(Default)]
-pub(crate) struct Garbage(Vec<Branch>);
+pub(crate) struct Garbage {
+    /// Each with about the memory that is below it.
+    branches: Vec<(Branch, u64)>,
+    pub bytes: u64,
+}
 
 impl Garbage {
     pub const fn new() -> Self {
-        Self(Vec::new())
+        Self { branches: Vec::new(), bytes: 0 }
     }
 
     pub fn add(&mut self, tree: Tree) {
-        self.0.extend(tree.root);
+        if let Some(root) = tree.root {
+            self.branches.push((root, tree.bytes));
+            self.bytes += tree.bytes;
+        }
     }
 
-    /// Frees up to `*branches` branches with their leaves, and takes them off it. Returns whether more are left.
-    pub fn free(&mut self, branches: &mut usize) -> bool {
-        while let Some(branch) = self.0.pop_if(|_| *branches > 0) {
-            *branches -= 1;
-            for child in Arc::into_inner(branch).unwrap_or_default() {
+    /// Frees about `*budget_bytes`, and takes that off it. Returns whether more is left.
+    pub fn free(&mut self, budget_bytes: &mut u64) -> bool {
+        while let Some((branch, mut bytes)) = self.branches.pop_if(|_| *budget_bytes > 0) {
+            // A branch that another tree shares is only let go of.
+            let children = Arc::into_inner(branch).unwrap_or_default();
+            let (is_freed, mut len) = (!children.is_empty(), children.iter().map(|it| it.len as u64).sum::<u64>());
+            for child in children {
                 if let Node::Branch(below) = child.node {
-                    self.0.push(below);
+                    let share = bytes * child.len as u64 / len;
+                    (bytes, len) = (bytes - share, len - child.len as u64);
+                    self.branches.push((below, share));
                 }
             }
+            self.bytes -= bytes;
+            *budget_bytes = budget_bytes.saturating_sub(if is_freed { bytes } else { 0 }.max(LEAF_BYTES as u64));
         }
-        !self.0.is_empty()
+        !self.branches.is_empty()
     }
 }

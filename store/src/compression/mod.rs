@@ -2,7 +2,8 @@
 //!
 //! Values that look alike hardly compress one by one, but shrink several times over against a dictionary of what they
 //! have in common. The store has one current [`Dictionary`] for new values. An entry names its own, so an earlier one
-//! stays until its last value has gone or has been [compressed again](Store::recompress).
+//! stays until its last value has gone or has been [compressed again](Store::recompress). Values of a kind that the current
+//! one does not know go on using an earlier one that does.
 //!
 //! Only entries are compressed. Effects, and so logs and snapshots, have the plain bytes.
 
@@ -14,7 +15,7 @@ pub use training::Sample;
 
 use crate::{
     Journal, Key, SLOTS, ScanCursor, Session, Store,
-    dictionary::{Dictionary, is_candidate},
+    dictionary::{Dictionary, is_candidate, is_far_better, is_poor},
     key::{STRIPES, stripe_of},
     payload::Prepared,
     value::Value,
@@ -66,6 +67,13 @@ impl Store {
         all.push(adopted.clone());
         self.dictionaries.update(&all);
         Some(adopted)
+    }
+
+    /// Whether another store's dictionary knows values like this one, and the current one does not.
+    pub fn would_gain_from(&self, other: &Dictionary, value: &[u8]) -> bool {
+        let held = |dictionary: &Dictionary| dictionary.compress(value).map_or(value.len(), |it| it.len());
+        let bytes = self.dictionary().map_or(value.len(), |current| held(&current));
+        is_poor(bytes, value) && is_far_better(held(other), bytes)
     }
 
     /// Frees the dictionaries that no value needs and nobody holds, but not the current one while compression is on.

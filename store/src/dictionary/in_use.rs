@@ -4,6 +4,17 @@ use std::sync::Arc;
 
 use super::{Compressed, Dictionary};
 
+const MAX_OTHERS_TRIED: usize = 3;
+
+/// Whether a value that is held in this many bytes has gained little from its dictionary.
+pub fn is_poor(held_bytes: usize, value: &[u8]) -> bool {
+    held_bytes * 5 > value.len() * 3
+}
+
+pub fn is_far_better(held_bytes: usize, than_bytes: usize) -> bool {
+    held_bytes * 3 < than_bytes * 2
+}
+
 /// A stripe holds a dictionary for as long as one of its entries needs it.
 #[derive(Default)]
 pub struct InUse {
@@ -19,6 +30,18 @@ impl InUse {
 
     pub fn get(&self, number: u8) -> &Arc<Dictionary> {
         &self.places[usize::from(number)].as_ref().expect("an entry keeps its dictionary").0
+    }
+
+    /// Compresses a value with `current`, unless that does not know values of its kind and one of the others does.
+    /// That one is then given too.
+    pub fn compress(&self, current: &Arc<Dictionary>, value: &[u8]) -> Option<(Option<Arc<Dictionary>>, Vec<u8>)> {
+        let best = current.compress(value);
+        let bytes = best.as_ref().map_or(value.len(), Vec::len);
+        let others = self.places.iter().flatten().map(|(it, _)| it).filter(|it| !Arc::ptr_eq(it, current));
+        let better = others.take(if is_poor(bytes, value) { MAX_OTHERS_TRIED } else { 0 }).find_map(|other| {
+            other.compress(value).filter(|it| is_far_better(it.len(), bytes)).map(|it| (Some(other.clone()), it))
+        });
+        better.or(best.map(|compressed| (None, compressed)))
     }
 
     /// Counts a value that is about to be stored, and gives its dictionary's number.

@@ -12,7 +12,7 @@ mod in_use;
 use std::cell::RefCell;
 
 pub(crate) use all::Dictionaries;
-pub(crate) use in_use::InUse;
+pub(crate) use in_use::{InUse, is_far_better, is_poor};
 use zstd::zstd_safe::{self, CCtx, CDict, DCtx, DDict};
 
 /// A shorter value cannot gain what its frame costs.

@@ -42,6 +42,8 @@ pub(crate) struct Totals {
     only_expiring: AtomicBool,
     /// The part of the bytes that the stripes' histories take.
     history_bytes: AtomicU64,
+    /// Large collections that have been removed and wait to be freed. They are no part of the counts.
+    garbage_bytes: AtomicU64,
     counts: Padded<Counts>,
     /// Apart from the counts, which a read looks at: under LFU, a read also moves its entry to another queue.
     lengths: Padded<[AtomicU64; Queue::COUNT]>,
@@ -64,6 +66,7 @@ impl Totals {
             max_entries,
             only_expiring,
             history_bytes,
+            garbage_bytes: AtomicU64::new(0),
             counts,
             lengths,
             oldest,
@@ -124,6 +127,19 @@ impl Totals {
     #[inline]
     pub fn history_bytes(&self) -> u64 {
         self.history_bytes.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn garbage_bytes(&self) -> u64 {
+        self.garbage_bytes.load(Relaxed)
+    }
+
+    /// A stripe's garbage has gone from `before` to `now`.
+    #[inline]
+    pub fn report_garbage(&self, before: u64, now: u64) {
+        if before != now {
+            self.garbage_bytes.fetch_add(now.wrapping_sub(before), Relaxed);
+        }
     }
 
     /// The entries of a full cache that the policy chooses among. Under a limit in bytes, that is however many it holds.

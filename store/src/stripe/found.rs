@@ -38,6 +38,10 @@ impl<'a> Found<'a> {
         self.stripe
     }
 
+    pub fn last_tick(&self) -> u64 {
+        self.stripe.queues.tick_of(self.entry())
+    }
+
     #[inline]
     pub fn count_hit(&mut self) {
         self.stripe.traffic.hits += 1;

@@ -44,6 +44,7 @@ pub(crate) struct Stripe {
     lasting_bytes: u64,
     /// The bytes and entries that the totals know of.
     reported: (u64, u64),
+    reported_garbage_bytes: u64,
     pub watches: Watches,
     tables: Box<[Table; TABLES]>,
     /// One for each of `tables`, or none before the first ghost.
@@ -63,7 +64,20 @@ impl Stripe {
         let (traffic, queues, stats, reported, ghosts, heap, counts, cleared) = Default::default();
         let watches = Watches::new(watch_seed);
         let tables = Box::new(std::array::from_fn(|_| Table::default()));
-        Self { traffic, queues, stats, lasting_bytes: 0, reported, watches, tables, ghosts, heap, counts, cleared }
+        Self {
+            traffic,
+            queues,
+            stats,
+            lasting_bytes: 0,
+            reported,
+            reported_garbage_bytes: 0,
+            watches,
+            tables,
+            ghosts,
+            heap,
+            counts,
+            cleared,
+        }
     }
 
     pub fn all_stats(&self) -> Stats {
@@ -225,6 +239,14 @@ impl Stripe {
         table.handles().for_each(|handle| self.release(handle));
     }
 
+    /// Frees about `*budget_bytes` of removed collections, and takes that off it. Returns whether more is left.
+    pub fn free_garbage(&mut self, budget_bytes: &mut u64) -> bool {
+        if self.reported_garbage_bytes > 0 {
+            self.queues.add_news();
+        }
+        self.heap.externals.garbage.free(budget_bytes)
+    }
+
     pub fn externals(&mut self) -> &mut Externals {
         &mut self.heap.externals
     }
@@ -289,6 +311,8 @@ impl Stripe {
         let (bytes, entries) = std::mem::replace(&mut self.reported, (self.stats.bytes, self.stats.entries));
         totals.add(self.stats.bytes.wrapping_sub(bytes) as i64, self.stats.entries.wrapping_sub(entries) as i64);
         self.queues.report_lasting(totals, self.lasting_bytes, self.stats.entries - self.stats.expiring);
+        let garbage_bytes = self.heap.externals.garbage.bytes;
+        totals.report_garbage(std::mem::replace(&mut self.reported_garbage_bytes, garbage_bytes), garbage_bytes);
     }
 
     #[cold]

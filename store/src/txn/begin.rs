@@ -27,9 +27,11 @@ impl<'s, J: Journal> Session<'s, J> {
             stripes |= effect.source().map_or(0, |(_, source)| 1 << stripe_of(store.place(source).slot));
             placed.push((effect, place));
         }
+        let earlier_bytes = self.arrivals.bytes;
         let mut txn = Txn::begin(self, stripes);
         placed.into_iter().for_each(|(effect, place)| txn.apply_at(effect, place));
         drop(txn);
+        store.help_reclaim(self.arrivals.bytes - earlier_bytes);
         // A former primary's ghosts give way to what the new one has room for.
         while store.totals.is_over_limit() && self.forget_any() {}
     }

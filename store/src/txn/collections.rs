@@ -153,6 +153,8 @@ impl<J: Journal> Txn<'_, '_, J> {
     }
 
     pub(super) fn discard(&mut self, key: Key<'_>, value: Value<'_>) {
-        self.parts(key.place.slot).0.externals().discard(value);
+        let stripe = self.parts(key.place.slot).0;
+        stripe.externals().discard(value);
+        stripe.queues.add_news();
     }
 }

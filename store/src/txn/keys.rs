@@ -82,6 +82,12 @@ impl<'s, J: Journal> Txn<'_, 's, J> {
         self.live(key).ok().map(|(found, _)| found.into_entry())
     }
 
+    /// About how long ago the key was last used, as far as the eviction policy takes note of uses.
+    pub fn idle_ms(&mut self, key: Key<'_>) -> Option<u64> {
+        let tick = self.live(key).ok()?.0.last_tick();
+        Some(self.session.store.timeline.lock().age_ms(tick, self.now_ms()))
+    }
+
     #[inline(always)]
     pub(super) fn record(&mut self, key: Key<'_>, change: Change<'_>) {
         self.session.journal.record(Effect::new(key.db(), key.bytes, change));

@@ -27,6 +27,9 @@ struct Options {
     /// The cache's `maxMemory`, in mebibytes.
     #[arg(long, default_value_t = 64)]
     max_memory_mib: u64,
+    /// The worker threads of each local node. A pod has one for each core of its host.
+    #[arg(long, default_value = "8")]
+    threads: NonZeroUsize,
     /// Use the kind cluster of `e2e/cluster up`, where the kernel enforces the memory limits.
     #[arg(long)]
     kind: bool,
@@ -48,12 +51,12 @@ trait Platform {
 }
 
 fn main() -> Result<()> {
-    let Options { seed, rounds, max_memory_mib, kind } = Options::parse();
+    let Options { seed, rounds, max_memory_mib, threads, kind } = Options::parse();
     let spec = |shards| format!("shards: {shards}, maxMemory: {max_memory_mib}Mi, {}", soak::SPEC);
     let limit_bytes = sizing::container_bytes(max_memory_mib << 20);
     let mut cache: Box<dyn Platform> = match kind {
         true => Box::new(on_kind::Pods::start(&spec(faults::SHARDS))),
-        false => Box::new(on_processes::Processes::start(&spec(faults::SHARDS), limit_bytes)),
+        false => Box::new(on_processes::Processes::start(&spec(faults::SHARDS), limit_bytes, threads)),
     };
     let spared = cache.ring().shards[0].replicas().next().expect("the shard has a replica").name.clone();
     cache.start_clients(seed, &spared);

@@ -1,6 +1,6 @@
 //! The soak under `cache-operator local`. The nodes are told their memory limit, and nothing enforces it.
 
-use std::{thread, time::Duration};
+use std::{num::NonZeroUsize, thread, time::Duration};
 
 use anyhow::Result;
 use ringcache_e2e::{
@@ -17,8 +17,10 @@ pub struct Processes {
 }
 
 impl Processes {
-    pub fn start(spec: &str, limit_bytes: u64) -> Self {
-        let cluster = LocalCluster::start_in(spec, &[("RINGCACHE_MEMORY_LIMIT", &limit_bytes.to_string())]);
+    pub fn start(spec: &str, limit_bytes: u64, threads: NonZeroUsize) -> Self {
+        let (limit, threads) = (limit_bytes.to_string(), threads.to_string());
+        let cluster =
+            LocalCluster::start_in(spec, &[("RINGCACHE_MEMORY_LIMIT", &limit), ("RINGCACHE_THREADS", &threads)]);
         Self { clients: None, cluster }
     }
 }

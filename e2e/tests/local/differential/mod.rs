@@ -1,10 +1,12 @@
-//! Random command sequences must get the same replies from ringcache as from a real `redis-server` 7.4.
+//! Random command sequences must get the same replies from ringcache as from a real `redis-server` 7.4. Commands that came
+//! later are compared with the newest Redis, or with Valkey.
 //!
 //! `DIFFERENTIAL_SEEDS=1000` runs more sequences.
 
+mod announcements;
 mod replies;
 
-use std::{env, num::NonZeroU64};
+use std::{env, num::NonZeroU64, ops::Range};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use replies::Tree;
@@ -13,7 +15,7 @@ use ringcache_node::commands::{Action, Group, table};
 use ringcache_simulation::templates;
 
 use crate::{
-    real_redis, standalone,
+    real_redis, real_server, standalone,
     wire::{Wire, encode},
 };
 
@@ -111,17 +113,32 @@ impl Pair {
     }
 }
 
+fn seeds(usually: u64) -> Range<u64> {
+    0..env::var("DIFFERENTIAL_SEEDS").map_or(usually, |seeds| seeds.parse::<NonZeroU64>().unwrap().get())
+}
+
+/// Redis has no leases.
+fn families_of_redis() -> Vec<Vec<String>> {
+    templates::families(|command| command.group != Group::Lease)
+}
+
 fn compare_with_redis(ports: &[u16]) {
-    // Redis has no leases.
-    let ((redis, _ports), families) = (real_redis(), templates::families(|command| command.group != Group::Lease));
-    for seed in 0..env::var("DIFFERENTIAL_SEEDS").map_or(56, |seeds| seeds.parse::<NonZeroU64>().unwrap().get()) {
+    compare_with("redis", &families_of_redis(), seeds(56), ports);
+    for (package, family) in [("newest-redis", templates::NEWER), ("valkey", templates::OF_VALKEY)] {
+        compare_with(package, &[family.iter().map(|&template| template.into()).collect()], seeds(8), ports);
+    }
+}
+
+fn compare_with(package: &str, families: &[Vec<String>], seeds: Range<u64>, ports: &[u16]) {
+    let (peer, _ports) = real_server(package);
+    for seed in seeds {
         let (mut rng, favourite) = (StdRng::seed_from_u64(seed), &families[seed as usize % families.len()]);
-        let mut pair = Pair::new(redis.port, *ports.choose(&mut rng).unwrap(), 2 + seed % 2);
+        let mut pair = Pair::new(peer.port, *ports.choose(&mut rng).unwrap(), 2 + seed % 2);
         for _ in 0..40 {
-            let commands = (0..rng.random_range(1..30)).flat_map(|_| draw(&mut rng, &families, favourite));
+            let commands = (0..rng.random_range(1..30)).flat_map(|_| draw(&mut rng, families, favourite));
             let commands =
                 if seed / 2 % 2 == 0 { commands.collect() } else { commands.map(templates::without_tags).collect() };
-            pair.compare(&format!("seed {seed}"), commands);
+            pair.compare(&format!("{package}, seed {seed}"), commands);
         }
     }
 }
@@ -163,4 +180,32 @@ fn scores_keep_every_digit_and_print_as_in_redis() {
         }
     }
     assert!(spelled_otherwise < 100, "{spelled_otherwise} of 10,000 scores are spelled otherwise than in Redis");
+}
+
+/// Whether a reply says that a command may not be used where it was.
+fn is_barred(reply: &str) -> bool {
+    ["not allowed", "inside MULTI", "inside a transaction"].iter().any(|words| reply.contains(words))
+}
+
+#[test]
+fn scripts_and_transactions_may_use_what_they_may_in_redis() {
+    const REQUESTS: &str = "PING;ECHO a;TIME;SELECT 0;INFO;INFO cpu;COMMAND COUNT;SLOWLOG LEN;LASTSAVE;WAIT 0 0;DBSIZE;\
+        RANDOMKEY;PUBSUB NUMPAT;PUBLISH a b;SPUBLISH a b;MEMORY STATS;MEMORY DOCTOR;MEMORY USAGE a;OBJECT IDLETIME a;ROLE;\
+        CLIENT ID;CLIENT TRACKING OFF;CONFIG GET maxmemory;LATENCY LATEST;ACL WHOAMI;MODULE LIST;HELLO 2;UNWATCH;\
+        SCRIPT FLUSH;FLUSHDB;UNSUBSCRIBE;SORT a BY w*";
+    let ((redis, _ports), cluster) = (real_redis(), LocalCluster::start("shards: 2, replicasPerShard: 0"));
+    let barred = |port| {
+        let mut barred = Vec::new();
+        for request in REQUESTS.split(';') {
+            let mut wire = Wire::to(port);
+            if is_barred(&wire.call(&templates::as_script(request.split(' ').map(String::from).collect()))) {
+                barred.push(format!("{request} in a script"));
+            }
+            if ["MULTI", request, "EXEC"].map(|line| wire.run(line)).iter().any(|reply| is_barred(reply)) {
+                barred.push(format!("{request} in a transaction"));
+            }
+        }
+        barred
+    };
+    assert_eq!(barred(cluster.primary(0).ports.plain), barred(redis.port));
 }

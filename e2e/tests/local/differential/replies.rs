@@ -25,7 +25,7 @@ impl Tree {
                 wire.0.read_exact(&mut bytes).unwrap();
                 return Self(format!("\"{}\"", bytes[..len].escape_ascii()), Vec::new());
             }
-            (b'*' | b'~', Ok(count)) => count,
+            (b'*' | b'~' | b'>', Ok(count)) => count,
             (b'%', Ok(count)) => 2 * count,
             _ => 0,
         };

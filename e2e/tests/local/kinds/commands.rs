@@ -67,7 +67,6 @@ fn a_command_past_a_limit_changes_nothing() {
         ("EXISTS l b", ":0"),
         ("SETRANGE long 3000 x", ":3001"),
         ("LCS long long", "-ERR the lengths of the two strings multiply to more than"),
-        ("SORT l BY weight:*", "-ERR SORT does not take BY or GET patterns"),
         ("BLPOP l 0", "-ERR unknown command 'BLPOP': this is a cache, not a queue"),
         ("xadd s * f v", "-ERR unknown command 'xadd': this is a cache, not a queue"),
     ]);

@@ -14,14 +14,14 @@ const CHANGED: i64 = 1;
 const DELETED: i64 = 2;
 
 /// The latest deadline that Redis gives a field.
-const LATEST_MS: u64 = (1 << 46) - 1;
+pub(super) const LATEST_MS: u64 = (1 << 46) - 1;
 
 /// The names after `FIELDS count`, which is at `at`. The errors for a bad count differ between commands.
 fn fields<'a>(
     request: Request<'a>,
     at: usize,
     bad_count: &'static str,
-) -> Result<impl ExactSizeIterator<Item = &'a [u8]>, CommandError> {
+) -> Result<impl ExactSizeIterator<Item = &'a [u8]> + Clone, CommandError> {
     if request.keyword(at).as_bytes() != b"FIELDS" {
         return Err(CommandError::fixed("ERR Mandatory argument FIELDS is missing or not at the right position"));
     }
@@ -32,7 +32,9 @@ fn fields<'a>(
     Ok(names)
 }
 
-fn fields_after_key(request: Request<'_>) -> Result<impl ExactSizeIterator<Item = &[u8]>, CommandError> {
+pub(super) fn fields_after_key(
+    request: Request<'_>,
+) -> Result<impl ExactSizeIterator<Item = &[u8]> + Clone, CommandError> {
     fields(request, 2, "ERR Number of fields must be a positive integer")
 }
 

@@ -1,5 +1,6 @@
 //! Hashes.
 
+pub mod combined;
 pub mod deadlines;
 
 use ringcache_store::{Deadline, Edit, Hash};

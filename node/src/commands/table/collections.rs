@@ -1,6 +1,6 @@
 //! The commands of hashes, sets, sorted sets, lists and bits.
 
-use super::rows::{V0_2, data_row, rows, together};
+use super::rows::{V0_2, V0_3, data_row, rows, together};
 use crate::commands::{
     Access::{Overwrite, Read, Write},
     Action::Data,
@@ -10,7 +10,7 @@ use crate::commands::{
     ReplySize::{Measured, Small},
     Stores::{Arguments, Bit, Computed, Nothing, Union},
     algebra, bits,
-    hashes::{self, deadlines},
+    hashes::{self, combined, deadlines},
     lists::{self, ends},
     sets,
     sorted_sets::{self, pops, ranges},
@@ -36,6 +36,9 @@ pub const HASHES: &[Command] = rows!(data_row, Group::Hash, [
     ("hstrlen", 3, V0_2, Read, One, Values, Small, Nothing, Data(hashes::hstrlen), "Gives the length of a field's value."),
     ("hrandfield", -2, V0_2, Read, One, Values, Measured, Nothing, Data(hashes::hrandfield), "Picks fields at random. Takes a count and WITHVALUES."),
     ("hscan", -3, V0_2, Read, One, Values, Measured, Nothing, Data(hashes::hscan), "Lists fields a page at a time. Takes MATCH, COUNT and NOVALUES."),
+    ("hsetex", -6, V0_3, Write, One, Values, Small, Arguments, Data(combined::hsetex), "Stores fields with a deadline. Takes FNX, FXX, EX, PX, EXAT, PXAT and KEEPTTL."),
+    ("hgetex", -5, V0_3, Write, One, Values, Measured, Nothing, Data(combined::hgetex), "Reads fields and changes their deadline. Takes EX, PX, EXAT, PXAT and PERSIST."),
+    ("hgetdel", -5, V0_3, Write, One, Values, Measured, Nothing, Data(combined::hgetdel), "Reads fields and deletes them."),
     ("hexpire", -6, V0_2, Write, One, Values, Small, Nothing, Data(deadlines::hexpire), "Sets the seconds that fields live. Takes NX, XX, GT or LT."),
     ("hpexpire", -6, V0_2, Write, One, Values, Small, Nothing, Data(deadlines::hpexpire), "Sets the milliseconds that fields live."),
     ("hexpireat", -6, V0_2, Write, One, Values, Small, Nothing, Data(deadlines::hexpireat), "Sets the deadline of fields in Unix seconds."),

@@ -6,20 +6,21 @@ use crate::commands::{
     Action::{self, Data},
     Command, Group,
     KeyUse::{
-        self, CheckWatch, CopyToDatabase, CopyToKey, Destination, FillLease, LeaseOrWait, MoveToDatabase, Presence,
-        SourceThenDestination, Values,
+        self, CheckWatch, CopyToDatabase, CopyToKey, Destination, FillLease, LeaseOrWait, Measure, MoveToDatabase,
+        Presence, Sort, Values,
     },
-    Keys::{self, AfterSubcommand, One, OneAndStore, Slots, Two},
+    Keys::{self, AfterSubcommand, CountedPairs, One, OneAndStore, Slots, Two},
     Merge,
     ReplySize::{Measured, Small, StringIfAsked, Strings, WholeValue},
     Stores::{Arguments, Bytes, Duplicate, Nothing, Pairs, Sorted, Stated, Value, ValueWithTtl},
-    Whole, expiry, internal, keys, keyspace, lcs, leases, numbers, object, preview, sort, strings, transfer,
+    Whole, conditions, expiry, internal, keys, keyspace, lcs, leases, numbers, object, preview, sort, strings,
+    transfer,
 };
 
 #[rustfmt::skip]
 pub const STRINGS: &[Command] = rows!(data_row, Group::String, [
     ("get", 2, V0_1, Read, One, Values, WholeValue, Nothing, Data(strings::get), "Reads a value."),
-    ("set", -3, V0_1, Overwrite, One, Values, StringIfAsked, Value, Data(strings::set), "Stores a value. Takes EX, PX, EXAT, PXAT, KEEPTTL, NX, XX and GET."),
+    ("set", -3, V0_1, Overwrite, One, Values, StringIfAsked, Value, Data(strings::set), "Stores a value. Takes EX, PX, EXAT, PXAT, KEEPTTL, NX, XX, IFEQ, IFNE, IFDEQ, IFDNE and GET."),
     ("setex", 4, V0_1, Overwrite, One, Values, Small, ValueWithTtl(1000), Data(strings::setex), "Stores a value for some seconds."),
     ("psetex", 4, V0_1, Overwrite, One, Values, Small, ValueWithTtl(1), Data(strings::psetex), "Stores a value for some milliseconds."),
     ("setnx", 3, V0_1, Write, One, Values, Small, Value, Data(strings::msetnx), "Stores a value unless the key is there."),
@@ -29,6 +30,10 @@ pub const STRINGS: &[Command] = rows!(data_row, Group::String, [
     ("mget", -2, V0_1, Read, each(1, Merge::List), Values, Strings, Nothing, Data(strings::mget), "Reads several values."),
     ("mset", -3, V0_1, Overwrite, each(2, Merge::Ok), Presence, Small, Pairs, Data(strings::mset), "Stores several values."),
     ("msetnx", -3, V0_1, Write, together(2), Presence, Small, Pairs, Data(strings::msetnx), "Stores several values unless one of the keys is there."),
+    ("msetex", -4, V0_3, Write, CountedPairs, Presence, Small, Pairs, Data(strings::msetex), "Stores several values with one deadline. Takes NX, XX, EX, PX, EXAT, PXAT and KEEPTTL."),
+    ("delex", -2, V0_3, Write, One, Values, Small, Nothing, Data(conditions::delex), "Deletes a key. Takes IFEQ, IFNE, IFDEQ or IFDNE."),
+    ("delifeq", 3, V0_3, Write, One, Values, Small, Nothing, Data(conditions::delifeq), "Deletes a string if it has this value."),
+    ("digest", 2, V0_3, Read, One, Values, Small, Nothing, Data(conditions::digest), "Gives the XXH3 hash of a value, for IFDEQ and IFDNE."),
     ("append", 3, V0_1, Write, One, Values, Small, Arguments, Data(strings::append), "Adds bytes to the end of a value."),
     ("strlen", 2, V0_1, Read, One, Values, Small, Nothing, Data(strings::strlen), "Gives the length of a value."),
     ("getrange", 4, V0_1, Read, One, Values, Measured, Nothing, Data(strings::getrange), "Reads part of a value."),
@@ -51,6 +56,19 @@ pub static COPY_TO_DATABASE: Command =
     Command { needs: V0_2, key_use: CopyToDatabase, ..data_row(Group::Generic, COPY) };
 
 #[rustfmt::skip]
+const SORT: DataRow =
+    ("sort", -2, V0_2, Write, OneAndStore, Sort, Measured, Sorted, Data(sort::sort), "Sorts a list, a set or a sorted set. Takes BY, GET, ASC, DESC, ALPHA, LIMIT and STORE.");
+#[rustfmt::skip]
+const SORT_RO: DataRow =
+    ("sort_ro", -2, V0_2, Read, One, Sort, Measured, Nothing, Data(sort::sort), "SORT without STORE.");
+
+/// Stand in for `SORT_RO` and `SORT` when those have patterns. Neither may pass for a command of one key.
+pub static SORT_BY_KEYS: [Command; 2] = [
+    Command { needs: V0_3, action: Action::SortByKeys, keys: OneAndStore, ..data_row(Group::Generic, SORT_RO) },
+    Command { needs: V0_3, action: Action::SortByKeys, ..data_row(Group::Generic, SORT) },
+];
+
+#[rustfmt::skip]
 pub const KEYS: &[Command] = rows!(data_row, Group::Generic, [
     ("del", -2, V0_1, Overwrite, each(1, Merge::Sum), Presence, Small, Nothing, Data(keys::del), "Deletes keys."),
     ("unlink", -2, V0_1, Overwrite, each(1, Merge::Sum), Presence, Small, Nothing, Data(keys::del), "The same as DEL."),
@@ -61,10 +79,10 @@ pub const KEYS: &[Command] = rows!(data_row, Group::Generic, [
     ("renamenx", 3, V0_1, Write, Two, Destination(2), Small, Nothing, Data(keys::renamenx), "Moves a value to a key that is not there."),
     COPY,
     ("move", 3, V0_2, Write, One, MoveToDatabase, Small, Nothing, Data(keys::move_to_database), "Moves a key to another database."),
-    ("sort", -2, V0_2, Write, OneAndStore, SourceThenDestination, Measured, Sorted, Data(sort::sort), "Sorts a list, a set or a sorted set. Takes ASC, DESC, ALPHA, LIMIT and STORE, but no patterns."),
-    ("sort_ro", -2, V0_2, Read, One, Values, Measured, Nothing, Data(sort::sort), "SORT without STORE."),
-    ("object", -2, V0_2, Read, AfterSubcommand, Values, Small, Nothing, Data(object::object), "ENCODING tells a packed value from an indexed one. Also REFCOUNT."),
-    ("memory", -2, V0_1, Read, AfterSubcommand, Values, Small, Nothing, Data(object::memory), "USAGE gives the bytes that a key counts for."),
+    SORT,
+    SORT_RO,
+    ("object", -2, V0_2, Read, AfterSubcommand, Values, Small, Nothing, Data(object::object), "ENCODING tells a packed value from an indexed one. Also IDLETIME and REFCOUNT."),
+    ("memory", -2, V0_1, Read, AfterSubcommand, Measure, Small, Nothing, Data(object::memory), "USAGE gives the bytes that a key counts for. Also STATS, DOCTOR and PURGE."),
     ("expire", -3, V0_1, Overwrite, One, Values, Small, Nothing, Data(expiry::expire), "Sets the seconds to live. Takes NX, XX, GT and LT."),
     ("pexpire", -3, V0_1, Overwrite, One, Values, Small, Nothing, Data(expiry::pexpire), "Sets the milliseconds to live."),
     ("expireat", -3, V0_1, Overwrite, One, Values, Small, Nothing, Data(expiry::expireat), "Sets the deadline in Unix seconds."),
@@ -102,6 +120,7 @@ pub const INTERNAL: &[Command] = rows!(data_row, Group::Internal, [
     (internal::ACKS, 4, V0_1, Read, Slots, KeyUse::Nothing, Small, Nothing, Data(internal::acks), ""),
     (internal::WATCH, 2, V0_1, Read, One, Values, Small, Nothing, Data(internal::watch), ""),
     (internal::CHECK, 3, V0_1, Read, One, CheckWatch, Small, Nothing, Data(internal::check), ""),
+    (sort::STORE, -2, V0_3, Write, One, Presence, Small, Arguments, Data(sort::store), ""),
     (transfer::SIZE, 2, V0_3, Read, One, Presence, Small, Nothing, Data(transfer::size), ""),
     (transfer::RESERVE, 3, V0_3, Read, One, Presence, Small, Stated, Data(transfer::reserve), ""),
     (transfer::EXPORT, 3, V0_3, Read, One, Values, Measured, Nothing, Data(transfer::export), ""),

@@ -1,6 +1,6 @@
 //! Pub/sub.
 
-use super::rows::{OUTSIDE_MULTI, USUALLY, V0_2, connection_row, rows};
+use super::rows::{USUALLY, V0_2, connection_row, rows};
 use crate::{
     commands::{
         Action::Connection,
@@ -13,7 +13,7 @@ use crate::{
     messages::Kind::{Channel, Pattern, ShardChannel},
 };
 
-const TO_SUBSCRIBE: Allowed = Allowed { while_subscribed: true, ..OUTSIDE_MULTI };
+const TO_SUBSCRIBE: Allowed = Allowed { while_subscribed: true, ..USUALLY };
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = rows!(connection_row, Group::PubSub, [
@@ -25,5 +25,5 @@ pub const ROWS: &[Command] = rows!(connection_row, Group::PubSub, [
     ("ssubscribe", -2, V0_2, Keys::None, TO_SUBSCRIBE, Absent, Subscription(ShardChannel), Connection(subscribe, None), "Listens to shard channels, through any node."),
     ("sunsubscribe", -1, V0_2, Keys::None, TO_SUBSCRIBE, Absent, Subscription(ShardChannel), Connection(unsubscribe, None), "Stops listening to some shard channels, or to all."),
     ("spublish", 3, V0_2, Keys::None, USUALLY, Absent, Message(ShardChannel), Connection(publish, Some(in_script::publish)), "Sends a message to a shard channel, through any node."),
-    ("pubsub", -2, V0_2, Keys::None, USUALLY, Absent, Topics, Connection(pubsub, None), "CHANNELS, NUMSUB, NUMPAT, SHARDCHANNELS and SHARDNUMSUB."),
+    ("pubsub", -2, V0_2, Keys::None, USUALLY, Absent, Topics, Connection(pubsub, Some(in_script::pubsub)), "CHANNELS, NUMSUB, NUMPAT, SHARDCHANNELS and SHARDNUMSUB."),
 ]);

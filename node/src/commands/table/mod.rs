@@ -10,12 +10,14 @@ mod server;
 
 use std::sync::LazyLock;
 
-pub use data::COPY_TO_DATABASE;
+pub use data::{COPY_TO_DATABASE, SORT_BY_KEYS};
 use foldhash::HashMap;
 use ringcache_store::PutError;
 use rows::{ALWAYS, V0_1, connection_row};
+pub use server::MEMORY_OF_SERVER;
 
 use super::{Action, Command, CommandError, Group, Keys, Origin, Request, Secrets, Subject, error::quoted};
+use crate::state::Row;
 
 /// The rows of each family of commands, in the order of the reference page.
 const FAMILIES: &[&[Command]] = &[
@@ -38,6 +40,22 @@ const INTERNAL: &[&[Command]] = &[data::INTERNAL, scripts::INTERNAL];
 
 /// Every command that clients may send.
 pub static COMMANDS: &[Command] = &concatenate::<{ count(FAMILIES) }>(FAMILIES);
+
+impl Command {
+    /// Its place in the table, or that of the command which it stands in for. A refusal has none.
+    #[inline]
+    pub fn row(&'static self) -> Option<Row> {
+        let index = COMMANDS.element_offset(self).or_else(|| COMMANDS.element_offset(find(self.name.as_bytes())?))?;
+        Some(Row { index, name: self.name })
+    }
+}
+
+impl Request<'_> {
+    /// The row of the command that it names, even if it is refused.
+    pub fn row(self) -> Option<Row> {
+        self.command.row().or_else(|| find(self.arg(0))?.row())
+    }
+}
 
 const fn count(families: &[&[Command]]) -> usize {
     match families {

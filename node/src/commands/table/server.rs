@@ -10,7 +10,6 @@ use crate::commands::{
 };
 
 const TO_LOG_IN: Allowed = Allowed { before_login: true, ..USUALLY };
-const TO_GREET: Allowed = Allowed { before_login: true, ..OUTSIDE_MULTI };
 const ALSO_SUBSCRIBED: Allowed = Allowed { while_subscribed: true, ..USUALLY };
 
 #[rustfmt::skip]
@@ -20,29 +19,35 @@ pub const ROWS: &[Command] = rows!(connection_row, Group::Generic, [
     ("discard", 1, V0_1, Keys::None, USUALLY, Absent, Other, Action::Flow(Flow::Discard), "Drops a transaction."),
     ("watch", -2, V0_1, together(1), USUALLY, Absent, Other, Action::Flow(Flow::Watch), "Makes the next transaction depend on keys staying unchanged."),
     ("unwatch", 1, V0_1, Keys::None, USUALLY, Absent, Other, Action::Flow(Flow::Unwatch), "Forgets the watched keys."),
-    ("wait", 3, V0_1, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::Flow(Flow::Wait), "Waits until replicas have this connection's writes."),
+    ("wait", 3, V0_1, Keys::None, USUALLY, Absent, Other, Action::Flow(Flow::Wait), "Waits until replicas have this connection's writes."),
     ("quit", -1, V0_1, Keys::None, ALWAYS, Absent, Other, Action::Flow(Flow::Quit), "Closes the connection."),
     ("reset", 1, V0_1, Keys::None, ALWAYS, Absent, Other, Action::Flow(Flow::Reset), "Returns the connection to its first state."),
 
-    ("hello", -1, V0_1, Keys::None, TO_GREET, FromWord(2), Protocol, Connection(connection::hello, None), "Chooses RESP2 or RESP3. Takes AUTH and SETNAME."),
+    ("hello", -1, V0_1, Keys::None, TO_LOG_IN, FromWord(2), Protocol, Connection(connection::hello, None), "Chooses RESP2 or RESP3. Takes AUTH and SETNAME."),
     ("auth", -2, V0_1, Keys::None, TO_LOG_IN, FromWord(1), Password, Connection(connection::auth, None), "Gives the password."),
     ("ping", -1, V0_1, Keys::None, ALSO_SUBSCRIBED, Absent, Other, Connection(connection::ping, Some(in_script::ping)), "Answers PONG."),
     ("echo", 2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(connection::echo, Some(in_script::echo)), "Answers with its argument."),
     ("select", 2, V0_1, Keys::None, USUALLY, Absent, Database, Connection(databases::select, Some(in_script::select)), "Chooses one of the databases 0 to 15, on the plain port."),
     ("time", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(connection::time, Some(in_script::time)), "Gives the node's time."),
-    ("client", -2, V0_1, Keys::None, USUALLY, Absent, Client, Connection(client::client, None), "ID, SETNAME, GETNAME, SETINFO, INFO, LIST, KILL, NO-EVICT, TRACKING, CACHING, GETREDIR and TRACKINGINFO."),
-    ("command", -1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::command, None), "Describes commands. Also COUNT, LIST, INFO, DOCS and GETKEYS."),
+    ("client", -2, V0_1, Keys::None, USUALLY, Absent, Client, Connection(client::client, None), "ID, SETNAME, GETNAME, SETINFO, INFO, LIST, KILL, NO-EVICT, REPLY, TRACKING, CACHING, GETREDIR and TRACKINGINFO."),
+    ("command", -1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::command, Some(in_script::command)), "Describes commands. Also COUNT, LIST, INFO, DOCS and GETKEYS."),
     ("config", -2, V0_1, Keys::None, USUALLY, WholeRequest, Settings, Connection(config::config, None), "GET, RESETSTAT, and SET for notify-keyspace-events."),
-    ("slowlog", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::slowlog, None), "GET, LEN and RESET, for this node."),
-    ("info", -1, V0_1, Keys::None, USUALLY, Absent, Statistics, Connection(info::info, None), "Describes the whole cache, and this node."),
+    ("slowlog", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::slowlog, Some(in_script::slowlog)), "GET, LEN and RESET, for this node."),
+    ("info", -1, V0_1, Keys::None, USUALLY, Absent, Statistics, Connection(info::info, Some(in_script::info)), "Describes the whole cache, and this node."),
     ("monitor", 1, V0_2, Keys::None, OUTSIDE_MULTI, WholeRequest, Other, Connection(monitor::monitor, None), "Shows the requests of every node's clients."),
     ("latency", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::latency, None), "Answers as a Redis whose latency monitor is off."),
     ("acl", -2, V0_1, Keys::None, USUALLY, WholeRequest, Other, Connection(introspection::acl, None), "WHOAMI and USERS. The one user is default."),
-    ("lastsave", 1, V0_1, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::LastSave), "Gives the time of this node's snapshot, or of its start."),
+    ("lastsave", 1, V0_1, Keys::None, USUALLY, Absent, Statistics, Connection(info::last_save, Some(in_script::last_save)), "Gives the time by which every shard has a snapshot."),
+    ("module", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::module, None), "LIST, which is empty."),
     ("role", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(info::role, None), "Gives this node's role."),
     ("ring.hotkeys", -1, V0_1, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::HotKeys), "Lists the most requested keys with their rates. Takes COUNT and NODE."),
     ("ring.usage", 1, V0_1, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::Usage), "Gives the whole cache's bytes, their limit, its keys, and their limit or 0."),
-    ("cluster", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(cluster::cluster, None), "SLOTS, SHARDS, NODES, INFO, MYID and KEYSLOT, on the cluster port."),
-    ("readonly", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(cluster::readonly, None), "Allows reads from a replica, on the cluster port."),
-    ("readwrite", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(cluster::readwrite, None), "Undoes READONLY."),
+    ("cluster", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(cluster::cluster, Some(in_script::cluster)), "SLOTS, SHARDS, NODES, INFO, MYID and KEYSLOT, on the cluster port."),
+    ("readonly", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(cluster::readonly, Some(in_script::cluster)), "Allows reads from a replica, on the cluster port."),
+    ("readwrite", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(cluster::readwrite, Some(in_script::cluster)), "Undoes READONLY."),
 ]);
+
+/// Stands in for `MEMORY` when that names no key.
+#[rustfmt::skip]
+pub static MEMORY_OF_SERVER: Command = connection_row(Group::Generic,
+    ("memory", 2, V0_1, Keys::None, USUALLY, Absent, Statistics, Connection(info::memory, Some(in_script::memory)), ""));

@@ -11,7 +11,7 @@ use ringcache_topology::{Position, Shard, ShardId, Slot};
 
 use crate::{
     clients::Port,
-    commands::{Action, Batch, CommandError, Origin, Request, holds::Depth},
+    commands::{Access, Action, Batch, CommandError, Origin, Request, holds::Depth},
     log::notes::WorkId,
     messages::Message,
     resp::Protocol,
@@ -25,6 +25,7 @@ use crate::{
         Route, View,
         parts::{Name, Stage, name_of},
     },
+    tracking::ScriptReads,
 };
 
 /// Every lock takes some memory at its primary.
@@ -35,6 +36,8 @@ pub enum Setback {
     Blocked(Obstacle),
     /// The replies need this much room.
     NoRoom(usize),
+    /// Its scripts need a [turn](crate::state::LargeTurn).
+    Outgrown,
     /// The work has passed a limit, so there is no use in trying again.
     Stopped(CommandError),
 }
@@ -49,6 +52,7 @@ impl From<Interruption> for Setback {
     fn from(interruption: Interruption) -> Self {
         match interruption {
             Interruption::Stopped(error) => Self::Stopped(error),
+            Interruption::Outgrown => Self::Outgrown,
             Interruption::NoScript => Self::Blocked(Obstacle::NoScript),
             Interruption::Unlocked | Interruption::Held(_) | Interruption::OtherShard => Self::Blocked(Obstacle::Held),
         }
@@ -67,6 +71,10 @@ pub struct Attempt<'r> {
     /// What its scripts have published.
     pub messages: Vec<Message>,
     pub message_bytes: usize,
+    /// The arguments of its scripts' writes.
+    pub script_bytes: usize,
+    /// The keys that it has read, if the client wants to know.
+    pub reads: Option<ScriptReads>,
     writer: u64,
     /// The shards that have a part, each with the first key that was used there.
     parts: BTreeMap<ShardId, Box<[u8]>>,
@@ -77,8 +85,21 @@ impl<'r> Attempt<'r> {
     pub fn begin(router: &'r Router, id: WorkId, writer: u64) -> Self {
         router.node.parts.led.lock().insert(id);
         let (view, began_ms) = (router.node.snapshot(), router.host.now().clock_ms);
-        let (written, messages, parts) = Default::default();
-        Self { router, view, id, began_ms, written, messages, message_bytes: 0, writer, parts, key_uses: 0 }
+        let (written, messages, message_bytes, script_bytes, reads, parts, key_uses) = Default::default();
+        Self {
+            router,
+            view,
+            id,
+            began_ms,
+            written,
+            messages,
+            message_bytes,
+            script_bytes,
+            reads,
+            writer,
+            parts,
+            key_uses,
+        }
     }
 
     /// Makes up requests in a database.
@@ -148,6 +169,9 @@ impl<'r> Attempt<'r> {
     fn open_step(&mut self, shard: ShardId, task: Task, requests: &[Request<'_>]) -> Result<Step, Setback> {
         for &request in requests {
             self.key_uses += request.keys().count();
+            if let Some(reads) = self.reads.as_mut().filter(|_| request.command.access == Access::Read) {
+                request.keys().for_each(|key| reads.add(key.bytes));
+            }
             if request.command.writes() && task == Task::Run {
                 self.written.extend(Depth::of_keys(request).map(|(key, _)| name_of(key)));
             }
@@ -200,6 +224,8 @@ impl<'r> Attempt<'r> {
                 _ => {}
             }
         }
+        let (script_reads, has_published) = (self.reads.take().unwrap_or_default(), !self.messages.is_empty());
+        let answer = Answer { script_reads, has_published, ..Answer::of(replies) };
         let commit = self.decide(job, replies, &prepared, writes).map_err(Setback::Blocked)?;
         let parts = std::mem::take(&mut self.parts);
         if !others.is_empty() {
@@ -207,9 +233,9 @@ impl<'r> Attempt<'r> {
             router.node.spanning_keys.note(parts.values().map(|key| &key[..]), self.began_ms);
         }
         if prepared.is_empty() {
-            return Ok(Ran { answer: Answer::of(replies), commit });
+            return Ok(Ran { answer, commit });
         }
-        let Some(answer) = commit.with_a_copy().settle(router, Answer::of(replies)).await else {
+        let Some(answer) = commit.with_a_copy().settle(router, answer).await else {
             // The other shards will ask whoever leads this one next.
             return Ok(Ran { answer: Answer::default(), commit: Commit::Lapsed(None) });
         };

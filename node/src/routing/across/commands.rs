@@ -11,7 +11,9 @@ use ringcache_topology::{ShardId, Slot};
 
 use super::{Attempt, Setback};
 use crate::{
-    commands::{Action, Batch, CommandError, Context, KeyUse, Keys, Merge, Origin, Outcome, Request, Stores, transfer},
+    commands::{
+        Action, Batch, CommandError, Context, KeyUse, KeyedSort, Keys, Merge, Origin, Outcome, Pairs, Request, transfer,
+    },
     resp::{Protocol, Reply, Value},
     routing::{Task, retry::error_reply},
     scripting::NOT_ALLOWED,
@@ -40,12 +42,13 @@ impl Attempt<'_> {
         match (command.action, command.keys, command.key_use) {
             (Action::Whole(what), ..) => Box::pin(self.run_listing(what, request, protocol)).await,
             (Action::Script(_), ..) => Ok(error_reply(&NOT_ALLOWED)),
+            (Action::SortByKeys, ..) => Box::pin(self.sort_by_keys(request, protocol)).await,
             _ if request.slots().next().is_none() => Ok(self.run_without_keys(protocol, |cx| {
                 cx.run(request);
                 Ok(())
             })),
             _ if self.is_in_one_shard(request) => Ok(self.run_each(&[request], protocol).await?.remove(0)),
-            (_, Keys::Many { step: 2, merge }, _) => self.store_pairs(request, merge.is_none(), protocol).await,
+            (_, Keys::Many { step: 2, .. } | Keys::CountedPairs, _) => self.store_pairs(request, protocol).await,
             (_, Keys::Many { merge: Some(merge), .. }, _) => self.run_for_each_key(request, merge, protocol).await,
             (.., KeyUse::MoveElement) => self.move_element(request, protocol).await,
             (.., KeyUse::MoveMember) => self.move_member(request).await,
@@ -89,27 +92,23 @@ impl Attempt<'_> {
         }))
     }
 
-    /// `MSET`, and `MSETNX` with `only_new`. Every shard is asked first, so that a refusal leaves nothing written.
-    async fn store_pairs(
-        &mut self,
-        request: Request<'_>,
-        only_new: bool,
-        protocol: Protocol,
-    ) -> Result<Bytes, Setback> {
-        debug_assert_eq!(request.command.stores, Stores::Pairs);
+    /// `MSET`, `MSETNX` and `MSETEX`. Every shard is asked first, so that a refusal leaves nothing written.
+    async fn store_pairs(&mut self, request: Request<'_>, protocol: Protocol) -> Result<Bytes, Setback> {
         let store = &self.router.node.store;
-        let admit = |at| Ok(store.admits(request.arg(at).len(), request.arg(at + 1).len())?);
-        if let Err(error) =
-            request.check_pairs().and_then(|()| request.key_positions().try_for_each::<_, Outcome>(admit))
-        {
-            return Ok(error_reply(&error));
-        }
+        let pairs = match Pairs::of(request, store, self.router.host.now().unix_ms) {
+            Ok(pairs) => pairs,
+            Err(error) => return Ok(error_reply(&error)),
+        };
         let mut shares = BTreeMap::<ShardId, Vec<&[u8]>>::new();
         for at in request.key_positions() {
-            let share = shares.entry(self.owner(Slot::of(request.arg(at)))?).or_insert_with(|| vec![b"mset"]);
+            let share = shares.entry(self.owner(Slot::of(request.arg(at)))?).or_default();
             share.extend([request.arg(at), request.arg(at + 1)]);
         }
-        let batch = self.batch(request.database, shares.into_values());
+        let counts: Vec<_> = shares.values().map(|share| (share.len() / 2).to_string()).collect();
+        let words = shares.values().zip(&counts).map(|(share, count)| {
+            [&b"msetex"[..], count.as_bytes()].into_iter().chain(share.iter().chain(&pairs.lifetime_words).copied())
+        });
+        let batch = self.batch(request.database, words);
         let shares: Vec<_> = batch.iter().collect();
         if store.evicts_only_expiring() {
             let verdicts = self.at_owners(Task::CheckCapacity, &shares, protocol).await?;
@@ -117,15 +116,26 @@ impl Attempt<'_> {
                 return Ok(refusal);
             }
         }
-        if only_new && self.sizes(request).await?.iter().any(Option::is_some) {
+        if let Some(must_exist) = pairs.must_exist
+            && self.sizes(request).await?.iter().any(|size| size.is_some() != must_exist)
+        {
             return Ok(reply(protocol, |reply| reply.flag(false)));
         }
-        let refusal = self.run_each(&shares, protocol).await?.into_iter().any(|reply| is_error(&reply));
-        if refusal {
+        if self.run_each(&shares, protocol).await?.iter().any(|reply| is_error(reply)) {
             // Other clients have taken the room since it was asked for.
             return Err(CommandError::from(OverCapacity).into());
         }
-        Ok(reply(protocol, |reply| if only_new { reply.flag(true) } else { reply.ok() }))
+        Ok(reply(protocol, |reply| if pairs.answers_ok { reply.ok() } else { reply.flag(true) }))
+    }
+
+    async fn sort_by_keys(&mut self, request: Request<'_>, protocol: Protocol) -> Result<Bytes, Setback> {
+        let (mut sort, mut replies) = (KeyedSort::new(request, protocol), Vec::new());
+        loop {
+            match sort.advance(&self.router.node.store, &replies) {
+                Ok(batch) => replies = self.run_each(&batch.iter().collect::<Vec<_>>(), Protocol::Resp2).await?,
+                Err(reply) => return Ok(reply),
+            }
+        }
     }
 
     /// Locks a request's keys, and gives the memory that each takes if it is there.

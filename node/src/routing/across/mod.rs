@@ -39,7 +39,7 @@ use crate::{
     limits::MAX_REPLY_BYTES,
     log::notes::WorkId,
     scripting::{self, Work},
-    state::{Node, Route, script_threads::ScriptThread},
+    state::{LargeTurn, Node, Route, script_threads::ScriptThread},
 };
 
 /// Whether a primary has to lead some work from the start. Other work it first tries on its own keys.
@@ -63,8 +63,8 @@ pub fn lead<'a>(router: &'a Router, job: Job<'a>) -> BoxFuture<'a, Ran> {
         let Some(shard) = node.view().led_shard().filter(|shard| shard.term == job.mode.term).map(|it| it.id) else {
             return Ran::refusal(Obstacle::NotServed);
         };
-        let (first, mut thread) = (router.new_work(shard, job.mode.term), None);
-        if job.requests.iter().any(|request| request.command.is_script()) {
+        let (first, mut thread, mut turn) = (router.new_work(shard, job.mode.term), None, None);
+        if job.requests.iter().any(|request| matches!(request.command.action, Action::Script(_))) {
             match router.before(deadline_ms, node.scripts.threads.take()).await {
                 Some(Ok(taken)) => thread = Some(taken),
                 Some(Err(error)) => {
@@ -75,11 +75,15 @@ pub fn lead<'a>(router: &'a Router, job: Job<'a>) -> BoxFuture<'a, Ran> {
         }
         loop {
             let id = WorkId { nonce: node.chance.draw(), ..first };
-            match run_once(router, job, id, &mut thread).await {
+            match run_once(router, job, id, turn.as_ref(), &mut thread).await {
                 Ok(ran) => return ran,
                 Err(Setback::Blocked(Obstacle::Wounded)) if router.host.clock_ms() < deadline_ms => {
                     router.host.yield_now().await;
                 }
+                Err(Setback::Outgrown) => match node.take_large_turn() {
+                    None => return Ran::refusal(Obstacle::Held),
+                    taken => turn = taken,
+                },
                 Err(Setback::Blocked(obstacle)) => return Ran::refusal(obstacle),
                 Err(Setback::NoRoom(needed_bytes)) => {
                     let answer = Answer { needed_bytes, ..Answer::refusal(Obstacle::NoRoom) };
@@ -101,17 +105,19 @@ async fn run_once<'a>(
     router: &'a Router,
     job: Job<'a>,
     id: WorkId,
+    turn: Option<&LargeTurn<'_>>,
     thread: &mut Option<ScriptThread<'a>>,
 ) -> Result<Ran, Setback> {
     let (node, protocol) = (&*router.node, job.mode.protocol);
     let mut attempt = Attempt::begin(router, id, job.mode.writer);
-    let mut work = Work::new(node, &attempt.view, node.chance.draw());
+    let mut work = Work::new(node, &attempt.view, node.chance.draw(), turn);
+    attempt.reads = job.mode.reports_reads.then(Default::default);
     let (mut replies, mut reply_bytes) = (Vec::<Bytes>::new(), 0);
     while let rest @ [next, ..] = &job.requests[replies.len()..] {
         let start = replies.len();
         // Nothing depends on the replies to a transaction's commands, so those that are each in one shard go together.
         match (rest.iter().take_while(|&&request| attempt.is_in_one_shard(request)).count(), thread.as_mut()) {
-            (0, Some(thread)) if next.command.is_script() => {
+            (0, Some(thread)) if matches!(next.command.action, Action::Script(_)) => {
                 replies.push(attempt.run_script(&mut work, thread, *next, protocol).await?);
             }
             (0, _) => replies.push(attempt.run_command(*next, protocol).await?),

@@ -47,6 +47,11 @@ impl Attempt<'_> {
                     let mut batch = Batch::default();
                     batch.database = database;
                     batch.push(words.iter().map(Vec::as_slice), &self.router.node.store, Origin::Client);
+                    work.check_ready(batch.get(0), self.began_ms)?;
+                    if batch.get(0).command.writes() {
+                        self.script_bytes += batch.bytes.len();
+                        work.check_written(self.script_bytes)?;
+                    }
                     let protocol = if resp3 { Protocol::Resp3 } else { Protocol::Resp2 };
                     let connection = ScriptConnection { database: &mut database, unix_micros: &mut work.unix_micros };
                     Input::Reply(self.serve_call(batch.get(0), read_only, connection, protocol).await?)

@@ -16,7 +16,7 @@ use crate::{
     log::effects::{self, Entries},
     messages::Message,
     resp::{Protocol, Reply},
-    routing::Router,
+    routing::{Obstacle, Router},
     scripting::{Interruption, Listing, NO_SCRIPT, Reach, SLOW, Work},
     state::Journal,
 };
@@ -127,7 +127,8 @@ fn run_on(
         .map(|(database, name)| ((*database, &name[..]), State::of(&mut txn, store.key(name).in_db(*database))));
     let before: BTreeMap<_, _> = held.collect();
 
-    let mut work = Work::new(node, &view, plan.seed);
+    let turn = node.take_large_turn();
+    let mut work = Work::new(node, &view, plan.seed, turn.as_ref());
     work.unix_micros = plan.unix_micros;
     let mut reach = HeldKeys { plan, missing: Vec::new(), unlisted: Vec::new() };
     let (default_deadline, clock_ms) = (view.default_deadline(now), now.clock_ms);
@@ -151,7 +152,11 @@ fn run_on(
         (plan.unlisted, plan.unix_micros) = (unlisted, work.unix_micros);
         return Err(Setback::Incomplete);
     }
-    ran.map_err(|interruption| if let Interruption::Stopped(error) = interruption { error } else { NO_SCRIPT })?;
+    ran.map_err(|interruption| match interruption {
+        Interruption::Stopped(error) => error.into(),
+        Interruption::Outgrown | Interruption::Held(_) => Setback::Blocked(Obstacle::Held),
+        _ => NO_SCRIPT.into(),
+    })?;
     let (entry, messages) = (txn.journal_mut().take_entry(), txn.journal_mut().take_messages());
     let may_expire = Deadline(now.unix_ms + view.settings().request_timeout_ms());
     let changes = changes(store, &mut txn, &entry, &before, may_expire)?;

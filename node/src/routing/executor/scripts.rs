@@ -10,7 +10,7 @@ use crate::{
     limits::MAX_REPLY_BYTES,
     resp::Reply,
     scripting::{self, Interruption, Listing, Reach, Work},
-    state::{Blocked, Route, View},
+    state::{Blocked, LargeTurn, Route, View},
 };
 
 /// The keys of the shard that this node serves. To a client of the cluster port they are all the keys there are.
@@ -71,9 +71,10 @@ impl Executor<'_> {
         self.admit(writes)?;
         // Undoing a write does not restore a watch, so a watched transaction must not need a second try.
         let mut lock_all = is_watched(requests) && requests.iter().any(|&it| scripting::may_stray(node, it));
+        let mut turn = is_watched(requests).then(|| node.take_large_turn().ok_or(Obstacle::Held)).transpose()?;
         loop {
             let mut ends = Vec::new();
-            let failure = match self.attempt(requests, lock_all, out, &mut ends) {
+            let failure = match self.attempt(requests, lock_all, turn.as_ref(), out, &mut ends) {
                 Ok(()) if writes => {
                     self.make_room();
                     return Ok(ends);
@@ -84,6 +85,9 @@ impl Executor<'_> {
             out.truncate(start);
             match failure {
                 Failure::Interrupted(Interruption::Unlocked) => lock_all = true,
+                Failure::Interrupted(Interruption::Outgrown) => {
+                    turn = Some(node.take_large_turn().ok_or(Obstacle::Held)?)
+                }
                 Failure::Interrupted(Interruption::Held(Blocked(blocker))) => {
                     self.blocker = blocker;
                     return Err(Obstacle::Held);
@@ -106,6 +110,7 @@ impl Executor<'_> {
         &mut self,
         requests: &[Request<'_>],
         lock_all: bool,
+        turn: Option<&LargeTurn<'_>>,
         out: &mut Vec<u8>,
         ends: &mut Vec<usize>,
     ) -> Result<(), Failure> {
@@ -118,7 +123,8 @@ impl Executor<'_> {
         let free = requests.iter().try_for_each(|&request| settings.check_free(request));
         free.map_err(|blocked| Failure::Interrupted(Interruption::Held(blocked)))?;
         txn.begin_undo();
-        let (mut work, start) = (Work::new(node, self.view, node.chance.draw()), out.len());
+        let (mut work, start) = (Work::new(node, self.view, node.chance.draw(), turn), out.len());
+        work.reads = self.script_reads.take();
         let (reply, reach) = (Reply::new(out, protocol), &mut OwnShard { settings, view: self.view, port: self.port });
         let cx = &mut Context { node: node.into(), txn: &mut txn, reply, default_deadline, clock_ms };
         let mut outcome = requests.iter().try_for_each(|&request| {
@@ -139,6 +145,7 @@ impl Executor<'_> {
             outcome = Err(Failure::NoRoom(room.take_missing() + ROOM_SLACK_BYTES));
         }
         self.script_time += work.time_used();
+        self.script_reads = work.reads;
         if let (Ok(()), Some(recorder)) = (&outcome, &mut self.recorder) {
             recorder.log(txn.journal_mut(), split(out, start, ends));
         }
