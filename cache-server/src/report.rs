@@ -5,7 +5,11 @@ use std::{sync::Arc, time::Duration};
 use ringcache_node::state::{Node, Process};
 use ringcache_topology::Report;
 
-use crate::{clock::Clock, memory, snapshot::Snapshots};
+use crate::{
+    clock::Clock,
+    memory,
+    snapshot::{Schedule, Snapshots},
+};
 
 /// Completes the node's own report with what only its process and files tell.
 #[derive(Clone)]
@@ -26,8 +30,16 @@ impl Reporter {
             machine_bytes: memory::machine_bytes(),
             user_time,
             system_time,
+            has_save_failed: self.snapshots.as_ref().is_some_and(|it| it.report(now.unix_ms).problem.is_some()),
             saved_at: saved_ms.unwrap_or(now.unix_ms.saturating_sub(now.clock_ms)) / 1000,
         });
+    }
+
+    /// Writes a snapshot now. Gives what went wrong, if anything did.
+    pub async fn save(&self) -> Option<String> {
+        let Some(snapshots) = self.snapshots.clone() else { return Some("keeps no snapshots".into()) };
+        let saved = Schedule { snapshots, node: self.node.clone(), clock: self.clock }.save_now().await;
+        saved.err().map(|problem| problem.to_string())
     }
 
     pub fn report(&self) -> Report {

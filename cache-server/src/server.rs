@@ -143,6 +143,7 @@ impl Server {
             members: Members { connector: connector.clone(), own: reporter.clone() },
             peering: peering.clone(),
             greeted: Default::default(),
+            restoring: Default::default(),
         };
         Ok(Self {
             frontend: frontend.into(),

@@ -41,6 +41,8 @@ networkPolicy:
   # For a namespace that denies traffic by default: lets the operator reach the API server, DNS and the caches, and
   # lets anyone reach its port 8080. It denies the operator's pods all else.
   enabled: false
+  # Where the API server listens, as `kubectl get endpointslice kubernetes -n default` shows it.
+  apiServerPorts: [443, 6443]
 
 logLevel: info
 # text or json

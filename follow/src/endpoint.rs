@@ -38,7 +38,19 @@ pub struct Endpoint {
     pub password: Option<Vec<u8>>,
     /// The files are read at each attempt to connect, so that a new secret needs no restart.
     pub password_file: Option<PathBuf>,
-    pub ca_file: Option<PathBuf>,
+    pub tls_files: TlsFiles,
+    /// Which of a Sentinel's primaries is meant.
+    pub primary_name: Option<String>,
+}
+
+/// What a `rediss://` URL is dialled with.
+#[derive(Clone, Default, PartialEq)]
+pub struct TlsFiles {
+    pub ca: Option<PathBuf>,
+    /// The follower's own certificate and its key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    /// The name that the server's certificate must hold, if that is not its host.
+    pub server_name: Option<String>,
 }
 
 impl Endpoint {
@@ -54,9 +66,10 @@ impl Endpoint {
         let (login, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
         // As in redis-cli, a login with no colon is a password.
         let (user, password) = login.split_once(':').unwrap_or(("", login));
-        if rest.contains(['?', '#']) {
-            return Err(invalid("takes no options after ? or #"));
+        if rest.contains('?') {
+            return Err(invalid("takes no options after ?"));
         }
+        let (rest, primary_name) = rest.split_once('#').map_or((rest, None), |(rest, name)| (rest, Some(name.into())));
         let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
         let database = match path.parse() {
             _ if path.is_empty() => None,
@@ -66,7 +79,17 @@ impl Endpoint {
         let address = address(authority).ok_or_else(|| invalid("has no valid host and port"))?;
         let decode = |text: &str| (!text.is_empty()).then(|| percent_decode_str(text).collect());
         let (user, password) = (decode(user), decode(password));
-        Ok(Self { side, address, tls, database, user, password, password_file: None, ca_file: None })
+        Ok(Self {
+            side,
+            address,
+            tls,
+            database,
+            user,
+            password,
+            password_file: None,
+            tls_files: TlsFiles::default(),
+            primary_name,
+        })
     }
 }
 

@@ -31,6 +31,10 @@ pub enum Reason {
     WrongPassword,
     /// A cache's certificate is not trusted.
     UntrustedCertificate,
+    /// A cache wants a client certificate, or another one.
+    CertificateRefused,
+    /// The source is a replica that does not hear its primary.
+    SourceCutOff,
     /// A cache refuses a command that following needs.
     Unsupported,
     /// The target's changes come back to the source.
@@ -41,6 +45,10 @@ pub enum Reason {
     TooManyExtraKeys,
     /// Some keys could not be read or stored.
     KeysRefused,
+    /// The target has evicted keys since the last sweep began.
+    KeysEvicted,
+    /// The source does not announce its changes, so they arrive only with each sweep.
+    NoTracking,
     /// The check of a single copy still found differences.
     KeysDiffer,
     /// A single copy was stopped before its end.
@@ -50,7 +58,7 @@ pub enum Reason {
 impl Reason {
     /// Whether trying again may help, with nobody changing anything.
     pub(crate) fn is_transient(self) -> bool {
-        matches!(self, Self::SourceUnavailable | Self::TargetUnavailable)
+        matches!(self, Self::SourceUnavailable | Self::TargetUnavailable | Self::SourceCutOff)
     }
 }
 

@@ -9,6 +9,7 @@ use futures::future::try_join;
 use ringcache_topology::Backoff;
 
 use crate::{
+    commands,
     copy::Copier,
     endpoint::Address,
     failure::{Failure, Reason},
@@ -86,7 +87,9 @@ impl Follower {
         if session.followed().iter().next().is_none() {
             return Err(Failure::new(Reason::Unsupported, "one of the caches lacks the database that the URL names"));
         }
-        let identities = try_join(session.source.identity(), session.target.identity()).await?;
+        let vitals = try_join(session.source.vitals(), session.target.vitals()).await?;
+        heartbeat::check_link(&session, &vitals.0)?;
+        commands::compare(&session).await?;
         probe::send(&session).await?;
         let work = async {
             tokio::time::sleep(probe::ROUND_TRIP).await;
@@ -99,7 +102,8 @@ impl Follower {
         tokio::select! {
             ended = work => ended,
             Err(failure) = probe::pass_on(&session) => Err(failure),
-            Err(failure) = heartbeat::beat(&session, identities) => Err(failure),
+            Err(failure) = heartbeat::beat(&session, vitals) => Err(failure),
+            Err(failure) = commands::keep_comparing(&session) => Err(failure),
             Err(failure) = heartbeat::keep_alive(&session) => Err(failure),
         }
     }

@@ -12,7 +12,7 @@ use crate::{databases::Databases, queue::Queue, scope::Scope, wire::Reply};
 pub const PROBE: &str = "ringcache:follow:probe:";
 const REMEMBERED_PROBES: usize = 256;
 
-/// What the source has announced, and what the summarys have found.
+/// What the source has announced, and what the summaries have found.
 #[derive(Default)]
 pub struct Work {
     pub queue: Queue,
@@ -94,7 +94,7 @@ mod tests {
         let (mut work, scope, now) = (Work::default(), Scope::new(&["a*".into()]).unwrap(), Instant::now());
         let keys = ["a", "b", "ringcache:follow:probe:1", "ringcache:follow:probe:1", "ringcache:follow:part:1"];
         work.invalidated(&Reply::List(keys.map(|key| Reply::Bytes(key.into())).into()), &scope, now);
-        assert_eq!((work.queue.backlog().0, work.probes_to_pass_on.len(), work.gap), (1, 1, None));
+        assert_eq!((work.queue.backlog(now).keys, work.probes_to_pass_on.len(), work.gap), (1, 1, None));
         work.invalidated(&Reply::Nil, &scope, now);
         assert_eq!((work.flush_announced, work.gap), (true, Some(now)));
     }

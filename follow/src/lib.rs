@@ -13,6 +13,7 @@
 //! The decisions are in `queue`, `guard`, `scope`, `pace` and `value`, which do no I/O.
 
 mod cache;
+mod commands;
 mod copy;
 mod databases;
 mod endpoint;
@@ -38,7 +39,7 @@ mod wire;
 pub use failure::{Failure, Reason};
 pub use follower::Follower;
 pub use options::{Options, check_source};
-pub use status::{Board, LeftOut, State, Status};
+pub use status::{Board, LeftOut, State, Status, Verdict};
 
 /// Runs `cache-operator follow` until a single copy is done, a loop is found, or `stop` ends.
 pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(), Failure> {

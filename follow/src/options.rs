@@ -2,11 +2,12 @@
 
 use std::{ffi::OsString, net::SocketAddr, os::unix::ffi::OsStringExt, path::PathBuf, time::Duration};
 
-use ringcache_topology::units;
+use clap::{Args, Command, FromArgMatches};
+use ringcache_topology::{text, units};
 
 use crate::{
     databases::Databases,
-    endpoint::Endpoint,
+    endpoint::{Endpoint, TlsFiles},
     failure::{Failure, Side},
     guard::ExtraKeys,
     scope::Scope,
@@ -16,7 +17,7 @@ use crate::{
 #[derive(Clone, clap::Args)]
 #[command(after_help = "Passwords can also be given in RINGCACHE_SOURCE_PASSWORD and RINGCACHE_TARGET_PASSWORD.")]
 pub struct Options {
-    /// The cache to read, as redis[s]://[USER:PASSWORD@]HOST[:PORT][/DATABASE]; for a cluster, any of its nodes
+    /// The cache to read, as redis[s]://[USER:PASSWORD@]HOST[:PORT][/DATABASE][#PRIMARY]; a server, any node of a cluster, or a Sentinel
     source: String,
 
     /// The cache to write, in the same form
@@ -62,6 +63,18 @@ pub struct Options {
     #[arg(long, value_name = "FILE", env = "RINGCACHE_SOURCE_CA")]
     source_ca: Option<PathBuf>,
 
+    /// A PEM file with a client certificate for the source
+    #[arg(long, value_name = "FILE", requires = "source_key")]
+    source_cert: Option<PathBuf>,
+
+    /// A PEM file with that certificate's private key
+    #[arg(long, value_name = "FILE", requires = "source_cert")]
+    source_key: Option<PathBuf>,
+
+    /// The name in the source's certificate, if that is not the URL's host
+    #[arg(long, value_name = "NAME")]
+    source_tls_name: Option<String>,
+
     /// The user name at the target
     #[arg(long, value_name = "NAME", env = "RINGCACHE_TARGET_USER")]
     target_user: Option<String>,
@@ -73,6 +86,27 @@ pub struct Options {
     /// A PEM file with the CAs to trust for the target, in place of the system's
     #[arg(long, value_name = "FILE", env = "RINGCACHE_TARGET_CA")]
     target_ca: Option<PathBuf>,
+
+    /// A PEM file with a client certificate for the target
+    #[arg(long, value_name = "FILE", requires = "target_key")]
+    target_cert: Option<PathBuf>,
+
+    /// A PEM file with that certificate's private key
+    #[arg(long, value_name = "FILE", requires = "target_cert")]
+    target_key: Option<PathBuf>,
+
+    /// The name in the target's certificate, if that is not the URL's host
+    #[arg(long, value_name = "NAME")]
+    target_tls_name: Option<String>,
+}
+
+impl Options {
+    /// From the words that would follow `cache-operator follow`.
+    pub fn from_arguments(arguments: &[String]) -> Result<Self, Failure> {
+        let command = Self::augment_args(Command::new("follow").no_binary_name(true));
+        let parsed = command.try_get_matches_from(arguments).and_then(|matches| Self::from_arg_matches(&matches));
+        parsed.map_err(|error| Failure::invalid(error.to_string()))
+    }
 }
 
 fn duration(text: &str) -> Result<Duration, String> {
@@ -106,21 +140,29 @@ pub struct Settings {
 
 impl Settings {
     pub fn new(options: Options, environment: impl Fn(&str) -> Option<OsString>) -> Result<Self, Failure> {
-        let endpoint = |side: Side, url: &str, user: Option<String>, password_file, ca_file: Option<PathBuf>| {
+        let endpoint = |side: Side, url: &str, user: Option<String>, password_file, tls_files: TlsFiles| {
             let parsed = Endpoint::parse(side, url)?;
-            if ca_file.is_some() && !parsed.tls {
-                return Err(Failure::invalid(format!("--{side}-ca needs a rediss:// URL")));
+            if tls_files != TlsFiles::default() && !parsed.tls {
+                return Err(Failure::invalid(format!(
+                    "--{side}-ca, --{side}-cert and --{side}-tls-name need a rediss:// URL"
+                )));
             }
+            // Either may have come from a file, with its final line break.
+            let typed = |bytes: Vec<u8>| Some(text::secret(&bytes)).filter(|it| !it.is_empty());
             let variable = format!("RINGCACHE_{}_PASSWORD", side.to_string().to_uppercase());
-            let password = environment(&variable).filter(|it| !it.is_empty()).map(OsString::into_vec);
-            let user = user.filter(|it| !it.is_empty()).map(String::into_bytes);
-            let (user, password) = (user.or(parsed.user), parsed.password.or(password));
-            Ok(Endpoint { user, password, password_file, ca_file, ..parsed })
+            let password = environment(&variable).map(OsString::into_vec).and_then(typed);
+            let (user, password) =
+                (user.map(String::into_bytes).and_then(typed).or(parsed.user), parsed.password.or(password));
+            Ok(Endpoint { user, password, password_file, tls_files, ..parsed })
         };
-        let Options { source_user, source_password_file, source_ca, .. } = options;
-        let source = endpoint(Side::Source, &options.source, source_user, source_password_file, source_ca)?;
-        let Options { target_user, target_password_file, target_ca, .. } = options;
-        let target = endpoint(Side::Target, &options.target, target_user, target_password_file, target_ca)?;
+        let Options { source_user, source_password_file, source_ca, source_cert, source_key, source_tls_name, .. } =
+            options;
+        let files = TlsFiles { ca: source_ca, identity: source_cert.zip(source_key), server_name: source_tls_name };
+        let source = endpoint(Side::Source, &options.source, source_user, source_password_file, files)?;
+        let Options { target_user, target_password_file, target_ca, target_cert, target_key, target_tls_name, .. } =
+            options;
+        let files = TlsFiles { ca: target_ca, identity: target_cert.zip(target_key), server_name: target_tls_name };
+        let target = endpoint(Side::Target, &options.target, target_user, target_password_file, files)?;
         let databases = match (source.database, target.database) {
             (None, None) => Databases::ALL,
             (Some(from), Some(to)) if from != to => {
@@ -146,13 +188,10 @@ impl Settings {
 
 #[cfg(test)]
 mod tests {
-    use clap::{Args, Command, FromArgMatches};
-
     use super::*;
 
     fn settings(arguments: &str) -> Result<Settings, Failure> {
-        let command = Options::augment_args(Command::new("follow").no_binary_name(true));
-        let options = Options::from_arg_matches(&command.get_matches_from(arguments.split(' '))).unwrap();
+        let options = Options::from_arguments(&arguments.split(' ').map(String::from).collect::<Vec<_>>())?;
         Settings::new(options, |name| Some(name.into()))
     }
 

@@ -30,7 +30,7 @@ pub async fn prune(
     guard: &mut Guard,
     (source, target): (&Summary, &Summary),
 ) -> Result<Result<(), Failure>, Failure> {
-    let sighting = Sighting { identity: &source.identity, empty: source.keys.is_empty() };
+    let sighting = Sighting { identity: &source.vitals.identity, empty: source.keys.is_empty() };
     let databases = session.filled(target);
     let total = databases.iter().map(|database| target.keys[&database.into()]).sum();
     match session.settings.extra_keys {
@@ -62,7 +62,7 @@ pub async fn prune(
         let mut pages = std::pin::pin!(pages(session, database));
         while let Some(page) = pages.try_next().await? {
             // The leave to delete was for the source as it was. One that has failed over since is judged anew.
-            if !page.extra.is_empty() && session.source.identity().await? != source.identity {
+            if !page.extra.is_empty() && session.source.vitals().await?.identity != source.vitals.identity {
                 session.inbox.update(|work| work.sweep_is_due(std::time::Instant::now()));
                 return Ok(Ok(()));
             }

@@ -1,7 +1,8 @@
 //! The names of the keys that must be copied.
 //!
 //! A name is here once, however often it changes, and only one task works on it at a time. So an older value never
-//! overwrites a newer one. After its copy a changed key rests, which gathers a busy key's changes into one.
+//! overwrites a newer one. After its copy a changed key rests, which gathers a busy key's changes into one. A long rest
+//! ends as soon as the key is quiet.
 
 use std::{
     cmp::Reverse,
@@ -17,6 +18,8 @@ use crate::databases::Databases;
 const MAX_BYTES: usize = 64 << 20;
 /// What the map and the lanes need for a name, beside its bytes.
 const ENTRY_BYTES: usize = 256;
+/// A key that has not changed for this long is no longer busy.
+const QUIET: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(250);
 
 /// Each lane has tasks of its own, so that neither a sweep nor a large collection holds up the changes.
@@ -64,6 +67,8 @@ pub enum Outcome {
 struct Entry {
     working: Option<Need>,
     next: Option<Need>,
+    changed_at: Option<Instant>,
+    rests_until: Option<Instant>,
 }
 
 impl Entry {
@@ -105,7 +110,7 @@ impl Queue {
     fn add(&mut self, key: &[u8], need: Need) {
         if let Some(entry) = self.entries.get_mut(key) {
             self.swept -= entry.swept();
-            entry.next = Some(need.and(entry.next));
+            (entry.next, entry.changed_at) = (Some(need.and(entry.next)), need.noticed.or(entry.changed_at));
             self.swept += entry.swept();
             return;
         }
@@ -114,7 +119,7 @@ impl Queue {
         self.bytes += key.len() + ENTRY_BYTES;
         self.swept += usize::from(need.swept);
         self.lanes[need.lane() as usize].push_back(key.clone());
-        self.entries.insert(key, Entry { working: None, next: Some(need) });
+        self.entries.insert(key, Entry { next: Some(need), changed_at: need.noticed, ..Entry::default() });
     }
 
     /// Each name that this gives must be passed to [`Self::finish`].
@@ -139,7 +144,10 @@ impl Queue {
         match outcome {
             Outcome::Large => self.lanes[Lane::Large as usize].push_back(key),
             Outcome::Retry => self.resting.push(Reverse((now + RETRY, key))),
-            Outcome::Done(rest) if need.noticed.is_some() => self.resting.push(Reverse((now + rest, key))),
+            Outcome::Done(rest) if need.noticed.is_some() => {
+                entry.rests_until = Some(now + rest);
+                self.resting.push(Reverse((now + rest.min(QUIET), key)));
+            }
             Outcome::Done(_) => self.release(key),
         }
     }
@@ -149,7 +157,12 @@ impl Queue {
         while self.resting.peek().is_some_and(|Reverse((until, _))| *until <= now)
             && let Some(Reverse((_, key))) = self.resting.pop()
         {
-            self.release(key);
+            // A sweep would otherwise wait out the rest of every busy key that it meets.
+            let entry = self.entries.get(&key).filter(|entry| entry.swept() == 0);
+            match entry.and_then(|entry| Some(entry.rests_until?.min(entry.changed_at? + QUIET))) {
+                Some(until) if until > now => self.resting.push(Reverse((until, key))),
+                _ => self.release(key),
+            }
         }
     }
 
@@ -175,11 +188,31 @@ impl Queue {
         self.entries.is_empty()
     }
 
-    /// How many names have changes that are not yet copied, and when the oldest was announced.
-    pub fn backlog(&self) -> (u64, Option<Instant>) {
-        let noticed = self.entries.values().filter_map(|entry| entry.needs().find_map(|need| need.noticed));
-        noticed.fold((0, None), |(count, oldest), at| (count + 1, Some(at.min(oldest.unwrap_or(at)))))
+    pub fn backlog(&self, now: Instant) -> Backlog {
+        let mut backlog = Backlog::default();
+        for (key, entry) in &self.entries {
+            let Some(at) = entry.needs().find_map(|need| need.noticed) else { continue };
+            (backlog.keys, backlog.oldest) = (backlog.keys + 1, Some(at.min(backlog.oldest.unwrap_or(at))));
+            if now.saturating_duration_since(at) > QUIET && backlog.late.len() < Backlog::MAX_NAMED {
+                backlog.late.push(key.clone());
+            }
+        }
+        backlog
     }
+}
+
+/// The names whose changes are not yet copied.
+#[derive(Debug, Default)]
+pub struct Backlog {
+    pub keys: u64,
+    /// When the oldest was announced.
+    pub oldest: Option<Instant>,
+    /// Some of those that have waited for over a second.
+    pub late: Vec<Bytes>,
+}
+
+impl Backlog {
+    const MAX_NAMED: usize = 10;
 }
 
 #[cfg(test)]
@@ -203,7 +236,23 @@ mod tests {
             }
         }
         assert_eq!(copies, 10);
-        assert_eq!(queue.backlog(), (1, Some(start + Duration::from_millis(901))));
+        assert_eq!(queue.backlog(start).oldest, Some(start + Duration::from_millis(901)));
+    }
+
+    #[test]
+    fn a_long_rest_lasts_while_the_key_is_busy_and_ends_once_it_is_quiet() {
+        let (mut queue, start, mut copied_at) = (Queue::default(), Instant::now(), Vec::new());
+        for tenth in 0..200 {
+            let now = start + Duration::from_millis(100 * tenth);
+            assert!(tenth >= 50 || queue.changed(b"large", now));
+            queue.wake(now);
+            assert_eq!(queue.backlog(now).late.len(), usize::from((12..=59).contains(&tenth)), "at {tenth}");
+            for (key, _) in queue.take(Lane::Changes, 1) {
+                copied_at.push(tenth);
+                queue.finish(key, Outcome::Done(Duration::from_secs(30)), now);
+            }
+        }
+        assert_eq!(copied_at, [0, 59]);
     }
 
     #[test]

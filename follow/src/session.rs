@@ -27,7 +27,7 @@ pub struct Session {
     pub board: Board,
     pub source: Cache,
     pub target: Cache,
-    /// A single copy can do without it.
+    /// `None` for a source that refuses it.
     pub tracking: Option<Tracking>,
     pub inbox: Arc<Inbox>,
     /// Makes this session's reserved names unlike any other's.
@@ -51,8 +51,8 @@ impl Session {
             Arc::new(move |keys: &Reply| inbox.update(|work| work.invalidated(keys, &settings.scope, Instant::now())))
         };
         let tracking = match Tracking::start(&source, &settings.scope.tracking_prefixes(), listener).await {
-            Err(failure) if settings.once && failure.reason == Reason::Unsupported => {
-                tracing::warn!("the source has no tracking, so the check passes only if nothing writes to it");
+            Err(failure) if failure.reason == Reason::Unsupported => {
+                tracing::warn!("{failure}; only sweeps can find its changes");
                 None
             }
             started => Some(started?),

@@ -21,6 +21,8 @@ use crate::{
 
 /// While a hold lasts, the keys are counted again after this long, or after ten times as long as counting took.
 const RECOUNT: Duration = Duration::from_secs(5);
+/// Between the sweeps of a source with no tracking, unless `--sweep-every` is given.
+const UNTRACKED_PAUSE: Duration = Duration::from_secs(1);
 /// Each check repairs what it finds, so the next should find nothing.
 const MAX_CHECKS: usize = 3;
 
@@ -33,6 +35,7 @@ pub async fn run(session: &Session, copier: &Copier, guard: &mut Guard) -> Resul
         if let Some(since) = inbox.update(|work| work.gap.take()) {
             board.behind_since(since);
             let started = Instant::now();
+            let before = session.source.vitals().await?;
             if let Err(hold) = sweep(session, guard).await? {
                 if settings.once {
                     return Err(hold);
@@ -43,8 +46,15 @@ pub async fn run(session: &Session, copier: &Copier, guard: &mut Guard) -> Resul
                 continue;
             }
             swept_at = Instant::now();
+            let (source, target) = try_join(session.source.vitals(), session.target.vitals()).await?;
+            board.note_vitals(&source, &target);
             if settings.once {
                 check(session, copier).await?;
+            } else if session.tracking.is_none() {
+                board.swept_untracked(started, before.writes);
+                tokio::time::sleep(settings.sweep_every.unwrap_or(UNTRACKED_PAUSE)).await;
+                inbox.update(|work| work.sweep_is_due(started));
+                continue;
             }
         }
         let new = inbox.update(|work| std::mem::take(&mut work.new_databases));
@@ -76,7 +86,7 @@ async fn sweep(session: &Session, guard: &mut Guard) -> Result<Result<(), Failur
     if let Err(hold) = prune(session, guard, (&source, &target)).await? {
         return Ok(Err(hold));
     }
-    session.board.forget_left_out();
+    session.board.forget_left_out(target.vitals.evicted_keys);
     session.inbox.update(|work| work.new_databases = work.new_databases - session.filled(&source));
     for (&database, &keys) in &source.keys {
         match u8::try_from(database).ok().filter(|&number| number < DATABASES) {
@@ -130,6 +140,6 @@ async fn check(session: &Session, copier: &Copier) -> Result<(), Failure> {
 async fn drain(session: &Session) -> Result<(), Failure> {
     session.catch_up().await?;
     let now = Instant::now();
-    session.inbox.until(|work| work.queue.backlog().1.is_none_or(|oldest| oldest > now)).await;
+    session.inbox.until(|work| work.queue.backlog(now).oldest.is_none_or(|oldest| oldest > now)).await;
     Ok(())
 }

@@ -48,7 +48,7 @@ async fn track(
         connections.insert(0, dialer.dial(address, None).await?);
     }
     match connections[0].send(&[&Call::new("CLIENT", &words)]).await?[0].error() {
-        Some(error) => Err(Failure::refused(dialer.side(), "CLIENT TRACKING, which only --once can do without", error)),
+        Some(error) => Err(Failure::refused(dialer.side(), "CLIENT TRACKING", error)),
         None => Ok(connections),
     }
 }

@@ -55,6 +55,7 @@ impl HotKeys {
 
 struct Counter {
     place: Place,
+    db: u8,
     key: Vec<u8>,
     /// Requests since the key entered the sketch.
     own: f64,
@@ -92,11 +93,21 @@ impl Sketch {
     fn add(&mut self, key: Key<'_>, clock_ms: u64) -> u32 {
         let weight = f64::from(1 << self.sparseness);
         self.advance(clock_ms);
-        if let Some(counter) = self.counters.iter_mut().find(|it| it.place == key.place && it.key == key.bytes) {
+        if let Some(counter) =
+            self.counters.iter_mut().find(|it| it.place == key.place && it.db == key.db() && it.key == key.bytes)
+        {
             (counter.own, counter.samples) = (counter.own + weight, counter.samples.saturating_add(1));
         } else if key.bytes.len() <= MAX_KEY_BYTES {
             let (place, since_second) = (key.place, self.second);
-            let new = Counter { place, key: key.bytes.into(), own: weight, inherited: 0.0, samples: 1, since_second };
+            let new = Counter {
+                place,
+                db: key.db(),
+                key: key.bytes.into(),
+                own: weight,
+                inherited: 0.0,
+                samples: 1,
+                since_second,
+            };
             let total = |counter: &Counter| counter.own + counter.inherited;
             // Floats that are not negative are in the order of their bits.
             if self.counters.len() < COUNTERS {
@@ -120,15 +131,19 @@ impl Sketch {
         };
         // One sample of a busy node says nothing: some key had to be drawn.
         let seen_again = self.counters.iter().filter(|counter| counter.samples > 1);
-        rank(seen_again.map(|counter| HotKey { key: counter.key.clone(), rate: rate(counter).ceil() as u64 }))
+        rank(seen_again.map(|counter| HotKey {
+            db: counter.db,
+            key: counter.key.clone(),
+            rate: rate(counter).ceil() as u64,
+        }))
     }
 }
 
 /// Sums the rates of each key, and keeps the highest.
 pub fn rank(keys: impl IntoIterator<Item = HotKey>) -> Vec<HotKey> {
     let mut rates = std::collections::BTreeMap::<_, u64>::new();
-    keys.into_iter().for_each(|hot| *rates.entry(hot.key).or_default() += hot.rate);
-    let mut keys: Vec<_> = rates.into_iter().map(|(key, rate)| HotKey { key, rate }).collect();
+    keys.into_iter().for_each(|hot| *rates.entry((hot.db, hot.key)).or_default() += hot.rate);
+    let mut keys: Vec<_> = rates.into_iter().map(|((db, key), rate)| HotKey { db, key, rate }).collect();
     keys.sort_by_key(|hot| std::cmp::Reverse(hot.rate));
     keys.truncate(MAX_LISTED);
     keys

@@ -27,7 +27,7 @@ pub mod chance;
 pub mod clients;
 pub mod clock;
 pub mod commands;
-mod glob;
+
 pub mod hot_keys;
 pub mod limits;
 pub mod log;
@@ -43,3 +43,5 @@ pub mod state;
 pub mod tracking;
 pub mod transaction;
 pub mod view;
+
+use ringcache_topology::glob;

@@ -41,6 +41,9 @@ enum Command {
     /// Show a cache's shards, health, load and hottest keys
     #[cfg(feature = "kubernetes")]
     Status(status::Options),
+    /// Say whether it is safe to switch to a cache that follows another; a URL may also be a follower's status address
+    #[cfg(feature = "kubernetes")]
+    CanSwitch(status::Target),
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -65,7 +68,8 @@ async fn main() -> anyhow::Result<()> {
     match cli.log_format {
         // It explains its own failures, and the libraries' logs would land in the middle of its screen.
         #[cfg(feature = "kubernetes")]
-        _ if matches!(cli.command, Command::Status(_)) && cli.log_level <= tracing::Level::INFO => {}
+        _ if matches!(cli.command, Command::Status(_) | Command::CanSwitch(_))
+            && cli.log_level <= tracing::Level::INFO => {}
         LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
         LogFormat::Json => logs.json().flatten_event(true).init(),
     }
@@ -86,6 +90,8 @@ async fn main() -> anyhow::Result<()> {
         Command::SmokeTest(options) => kubernetes::smoke::run(options, stop).await?,
         #[cfg(feature = "kubernetes")]
         Command::Status(options) => status::run(options, stop).await?,
+        #[cfg(feature = "kubernetes")]
+        Command::CanSwitch(target) => status::can_switch(target).await?,
     }
     Ok(())
 }

@@ -1,53 +1,84 @@
 //! Trouble that nodes report for as long as it lasts, as one notice each.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use ringcache_topology::Incarnation;
+use ringcache_topology::{Incarnation, Report};
 
 use crate::{Notice, Observed};
 
-/// Turns the nodes' trouble with their snapshots into one notice each.
-#[derive(Default)]
-pub struct SnapshotAlarms(BTreeMap<Incarnation, String>);
+/// A node that goes on refusing writes is mentioned again after this long.
+const REFUSALS_PAUSE_MS: u64 = 600_000;
 
-impl SnapshotAlarms {
+/// What has been said of each node.
+#[derive(Default)]
+pub struct Alarms(BTreeMap<Incarnation, Known>);
+
+#[derive(Default)]
+struct Known {
+    snapshot_problem: Option<String>,
+    set_aside: Option<String>,
+    is_limited: bool,
+    refusals: u64,
+    /// By the node's clock.
+    next_refusals_ms: u64,
+}
+
+impl Alarms {
     pub fn update(&mut self, observed: &Observed) -> Vec<Notice> {
-        let (before, mut notices) = (std::mem::take(&mut self.0), Vec::new());
+        let (mut before, mut notices) = (std::mem::take(&mut self.0), Vec::new());
         for report in observed.contacts.values().filter_map(|contact| contact.report.as_ref()) {
-            let Some(problem) = report.snapshots.as_ref().and_then(|folder| folder.problem.clone()) else { continue };
-            if before.get(&report.incarnation) != Some(&problem) {
-                notices.push(Notice::warning("SnapshotFailed", format!("{} {problem}", report.name)));
-            }
-            self.0.insert(report.incarnation, problem);
+            // An earlier operator has told of what a node refused before this one first saw it.
+            let new = || Known { refusals: report.counters.refusals, ..Known::default() };
+            let mut known = before.remove(&report.incarnation).unwrap_or_else(new);
+            notices.extend(
+                known.snapshots(report).into_iter().chain([known.memory(report), known.refusals(report)]).flatten(),
+            );
+            self.0.insert(report.incarnation, known);
         }
         notices
     }
 }
 
-/// Tells when a node begins to hold less than `maxMemory` to stay inside its container's limit, and when it stops.
-#[derive(Default)]
-pub struct MemoryAlarms(BTreeSet<Incarnation>);
+impl Known {
+    fn snapshots(&mut self, report: &Report) -> [Option<Notice>; 2] {
+        let folder = report.snapshots.clone().unwrap_or_default();
+        let news = |reason, known: &mut Option<String>, now: Option<String>| {
+            let text = now.clone().filter(|_| *known != now);
+            *known = now;
+            text.map(|text| Notice::warning(reason, format!("{} {text}", report.name)))
+        };
+        [
+            news("SnapshotFailed", &mut self.snapshot_problem, folder.problem),
+            news("SnapshotSetAside", &mut self.set_aside, folder.set_aside),
+        ]
+    }
 
-impl MemoryAlarms {
-    pub fn update(&mut self, observed: &Observed) -> Vec<Notice> {
-        let (before, mut notices) = (std::mem::take(&mut self.0), Vec::new());
-        for report in observed.contacts.values().filter_map(|contact| contact.report.as_ref()) {
-            let (name, memory) = (&report.name, report.memory);
-            match (before.contains(&report.incarnation), memory.withheld_bytes > 0) {
-                (false, true) => {
-                    let (withheld, limit) = (memory.withheld_bytes.div_ceil(1 << 20), memory.limit_bytes >> 20);
-                    let message = format!(
-                        "{name} keeps its data {withheld} MiB below maxMemory to stay inside its container's limit of {limit} MiB; raise resources.limits.memory or lower maxMemory"
-                    );
-                    notices.push(Notice::warning("MemoryLimited", message));
-                }
-                (true, false) => {
-                    notices.push(Notice::normal("MemoryRecovered", format!("{name} can use all of maxMemory again")));
-                }
-                _ => {}
+    /// Tells when a node begins to hold less than `maxMemory` to stay inside its container's limit, and when it stops.
+    fn memory(&mut self, Report { name, memory, .. }: &Report) -> Option<Notice> {
+        let is_limited = memory.withheld_bytes > 0;
+        match (std::mem::replace(&mut self.is_limited, is_limited), is_limited) {
+            (false, true) => {
+                let (withheld, limit) = (memory.withheld_bytes.div_ceil(1 << 20), memory.limit_bytes >> 20);
+                let message = format!(
+                    "{name} keeps its data {withheld} MiB below maxMemory to stay inside its container's limit of {limit} MiB; raise resources.limits.memory or lower maxMemory"
+                );
+                Some(Notice::warning("MemoryLimited", message))
             }
-            self.0.extend((memory.withheld_bytes > 0).then_some(report.incarnation));
+            (true, false) => Some(Notice::normal("MemoryRecovered", format!("{name} can use all of maxMemory again"))),
+            _ => None,
         }
-        notices
+    }
+
+    fn refusals(&mut self, Report { name, counters, clock_ms, .. }: &Report) -> Option<Notice> {
+        let count = counters
+            .refusals
+            .checked_sub(self.refusals)
+            .filter(|&count| count > 0 && *clock_ms >= self.next_refusals_ms)?;
+        (self.refusals, self.next_refusals_ms) = (counters.refusals, clock_ms + REFUSALS_PAUSE_MS);
+        let advice = "raise maxMemory, maxEntries or shards, or give keys a time to live";
+        Some(Notice::warning(
+            "WritesRefused",
+            format!("{name} is full of keys that may not be evicted, and has refused {count} writes; {advice}"),
+        ))
     }
 }

@@ -5,7 +5,9 @@
 
 use std::cmp::Reverse;
 
-use ringcache_topology::{Epoch, Member, Report, Shard, ShardId, Transition, TransitionKind, WriteConcern};
+use ringcache_topology::{
+    Epoch, Member, Position, Report, Rewind, Shard, ShardId, Transition, TransitionKind, WriteConcern,
+};
 
 use crate::{
     ClusterState, Liveness, Notice, membership,
@@ -60,10 +62,16 @@ pub(crate) fn advance(
             notices.push(notice);
             appoint(state, epoch, shard, member);
         }
-        Some(Step::Restore(member, notice)) => {
+        Some(Step::Restore(member, to, notice)) => {
             notices.push(notice);
             appoint(state, epoch, shard, member);
-            shard.from_snapshot = true;
+            (shard.from_snapshot, shard.rewound) = (true, Some(Rewind { term: epoch, to }));
+            shard.emptied.take_if(|term| to.term < *term);
+        }
+        Some(Step::StartEmpty(member, notice)) => {
+            notices.push(notice);
+            appoint(state, epoch, shard, member);
+            shard.emptied = Some(epoch);
         }
         None => {}
     }
@@ -83,7 +91,9 @@ fn appoint(state: &ClusterState, epoch: Epoch, shard: &mut Shard, member: Member
 enum Step {
     Begin(TransitionKind, Option<Notice>),
     Appoint(Member, Notice),
-    Restore(Member, Notice),
+    /// With the place of its snapshot in the log.
+    Restore(Member, Position, Notice),
+    StartEmpty(Member, Notice),
 }
 
 struct Failover<'a> {
@@ -181,13 +191,25 @@ impl<'a> Failover<'a> {
         let successor = if overdue { successors.find(has_all) } else { successors.next().filter(has_all) };
         match successor {
             Some(new) => {
-                let message = format!("{} took over shard {id} from {old}; no write was lost", new.name);
+                let message =
+                    format!("{} took over shard {id} from {old}, {}; no write was lost", new.name, self.cause(new));
                 Some(Step::Appoint(new.clone(), Notice::normal("HandedOver", message)))
             }
             None => overdue.then(|| {
                 let message = format!("No replica of shard {id} caught up in time; {old} stays its primary");
                 Step::Appoint(self.primary.clone(), Notice::warning("HandoverAbandoned", message))
             }),
+        }
+    }
+
+    /// Why the primary hands over, as the end of a sentence about it.
+    fn cause(&self, successor: &Member) -> &'static str {
+        match self.state.pod(self.primary) {
+            _ if self.state.is_leaving(self.primary) => "which is stopping",
+            _ if self.is_requested(successor) => "as the switchover annotation asks",
+            Some(pod) if pod.outdated => "which is to be updated",
+            _ if self.is_surplus(self.primary) => "which is no longer needed",
+            _ => "to spread the primaries over zones and machines",
         }
     }
 
@@ -254,11 +276,11 @@ impl<'a> Failover<'a> {
             return None;
         }
         if matches!(loss, Loss::All) {
-            match restore::choose(state, shard, &candidates, waited_ms, grace_ms) {
-                Restore::Wait => return None,
-                Restore::From(member, notice) => return Some(Step::Restore(member.clone(), notice)),
-                Restore::Nothing => {}
-            }
+            return match restore::choose(state, shard, &candidates, waited_ms, grace_ms) {
+                Restore::Wait => None,
+                Restore::From(member, position, notice) => Some(Step::Restore(member.clone(), position, notice)),
+                Restore::Nothing => Some(Step::StartEmpty(winner.clone(), loss.notice(&winner.name, shard))),
+            };
         }
         Some(Step::Appoint(winner.clone(), loss.notice(&winner.name, shard)))
     }

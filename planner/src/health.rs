@@ -1,11 +1,13 @@
 //! How the cluster is doing, for its status.
 
-use ringcache_topology::{Epoch, Settings, Shard, ShardId, TransitionKind};
+use ringcache_topology::{Epoch, Member, Report, Settings, Shard, ShardId, TransitionKind};
 
 use crate::{ClusterState, Liveness, rebalance, rollout, settings};
 
 /// How many shards a message names.
 const MAX_NAMED: usize = 3;
+/// How long a pod may take to start and copy its shard before its absence counts as a fault.
+const PATIENCE_MS: u64 = 60_000;
 
 /// The reason and message of a status condition.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -97,11 +99,28 @@ fn degradation(state: &ClusterState) -> Option<Finding> {
         }
     });
     let wanted = usize::from(state.recorded.settings.replicas_per_shard);
-    let short = |shard: &&Shard| state.primary_report(shard).is_some() && state.in_sync(shard).count() < wanted;
+    let short = |shard: &&Shard| {
+        state.primary_report(shard).is_some()
+            && state.in_sync(shard).count() < wanted
+            && !awaits_replicas_as_planned(state, shard)
+    };
     let short = holders()
         .filter(short)
         .map(|it| format!("shard {} has {} of {wanted} replicas in sync", it.id, state.in_sync(it).count()));
     summary("PrimaryUnavailable", without_primary).or_else(|| summary("ReplicasMissing", short))
+}
+
+/// Whether a shard is short of replicas only because pods are being started or replaced, and that has not taken long.
+fn awaits_replicas_as_planned(state: &ClusterState, shard: &Shard) -> bool {
+    let is_recent = |unix_ms| state.observed.unix_ms.saturating_sub(unix_ms) < PATIENCE_MS;
+    let has_had_trouble = state.recorded.events.iter().any(|event| event.warning && is_recent(event.unix_ms));
+    let is_on_its_way = |member: &Member| {
+        let is_arriving = |report: &Report| report.position.is_none() || report.clock_ms < state.timeout_ms();
+        state.in_sync(shard).any(|it| it == member)
+            || state.is_leaving(member)
+            || state.liveness(member).report().is_some_and(is_arriving)
+    };
+    state.observed.epoch_age_ms < PATIENCE_MS && !has_had_trouble && shard.replicas().all(is_on_its_way)
 }
 
 fn progress(state: &ClusterState, slots_to_move: usize) -> Option<Finding> {

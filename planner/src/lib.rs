@@ -19,7 +19,7 @@ mod spread;
 
 use std::collections::BTreeMap;
 
-pub use alarms::{MemoryAlarms, SnapshotAlarms};
+pub use alarms::Alarms;
 use failover::Turn;
 pub use goal::{Desired, Goal};
 pub use health::{Finding, Health, ShardHealth};
@@ -75,6 +75,7 @@ pub fn next(goal: &Goal, recorded: &Topology, observed: &Observed) -> Option<Cha
     topology.epoch = recorded.epoch;
     let changed = topology != recorded;
     topology.epoch = recorded.epoch.next();
+    notices.iter().for_each(|notice| topology.remember(notice.at(observed.unix_ms)));
     changed.then_some(change)
 }
 

@@ -1,6 +1,6 @@
 //! What a shard starts from when no live member has its data: the newest snapshot, if there is one that it may use.
 
-use ringcache_topology::{Member, Report, Shard};
+use ringcache_topology::{Member, Position, Report, Shard};
 
 use crate::{ClusterState, Notice};
 
@@ -10,7 +10,7 @@ const CHECKING_PATIENCE: u64 = 20;
 pub(crate) enum Restore<'a> {
     /// A member that may have a newer snapshot has not said so yet.
     Wait,
-    From(&'a Member, Notice),
+    From(&'a Member, Position, Notice),
     Nothing,
 }
 
@@ -43,5 +43,5 @@ pub(crate) fn choose<'a>(
         "No live member had shard {}, so {} restores it{part} from a snapshot that is {seconds} s old; writes and deletes since then are undone",
         shard.id, member.name
     );
-    Restore::From(member, Notice::warning("Restored", message))
+    Restore::From(member, offer.position, Notice::warning("Restored", message))
 }

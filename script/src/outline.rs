@@ -196,7 +196,7 @@ mod tests {
             "table.insert(KEYS, 'x')",
             "local call = redis.call",
             "local r = redis",
-            "other.call('get', ARGV[1])",
+            "local s = server",
             "redis.call(ARGV[1], KEYS[1])",
             "_G.redis.call('get', 'x')",
             "redis.call('get', KEYS[1]",

@@ -107,9 +107,9 @@ const LISTS: &[&str] = &[
 /// What came after Redis 7.4, with enough older commands to give it something to work on.
 #[rustfmt::skip]
 pub const NEWER: &[&str] = &[
-    "SET <key> <value> <condition> <set>?", "SET <key> <value> <set>? <condition> <condition>?", "SET <key> <value>",
-    "DELEX <key> <condition>?", "DIGEST <key>", "MSETEX 1 <tagged> <value> <set>? <set>?",
-    "MSETEX 2 <tagged> <value> <tagged> <value> <set>?", "MSETEX <count> <tagged> <value> <either>?",
+    "SET <key> <value> <set>? <condition> KEEPTTL?", "SET <key> <value> <condition> <condition>", "SET <key> <value>",
+    "DELEX <key> <condition>?", "DELEX <key> IFDEQ 12", "DIGEST <key>", "MSETEX 1 <tagged> <value> <set>? <set>?",
+    "MSETEX 2 <tagged> <value> <tagged> <value> <set>?", "MSETEX <digit> <tagged> <value> <either>?",
     "HSETEX <own> <hsetex>? <hsetex>? <pairs>", "HGETEX <own> <getex>? <fields>", "HGETDEL <own> <fields>",
     "HSET <own> <member> <value>", "HGETALL <own>", "HTTL <own> <fields>", "GET <key>", "TTL <key>",
 ];
@@ -230,7 +230,7 @@ fn choices(list: &str) -> &'static [&'static str] {
         "by" => &["BY|{t}w*", "by|{t}h*->f", "BY|{t}*"],
         "lookup" => &["#", "{t}w*", "{t}h*->f", "{t}*", "{t}h*->", "constant"],
         // The digests are those of "hello" and of "x".
-        "condition" => &["IFEQ|<value>", "ifne|<value>", "IFDEQ|9555e8555c62dcfd", "IFDNE|EAF06C6480B2CD11", "IFDEQ|12", "IFEQ"],
+        "condition" => &["IFEQ|<value>", "ifne|<value>", "IFDEQ|9555e8555c62dcfd", "IFDNE|EAF06C6480B2CD11", "IFEQ"],
         "hsetex" => &["FNX", "fxx", "KEEPTTL", "EX|<lifetime>", "PXAT|4102444800777", "EXAT|1", "PERSIST"],
         "pairs" => &["FIELDS|1|<member>|<value>", "FIELDS|2|<member>|<value>|<member>|<value>", "FIELDS|2|a|b", "FIELDS|0|a|b"],
         "side" => &["BEFORE", "BEFORE", "after", "AFTER", "NEAR"],

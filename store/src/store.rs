@@ -266,6 +266,11 @@ impl Store {
         self.totals.garbage_bytes()
     }
 
+    /// How many writes have been refused because nothing was left to evict.
+    pub fn refusals(&self) -> u64 {
+        self.totals.refusals.load(Relaxed)
+    }
+
     /// [`Stats::bytes`] as of the last transaction that has ended. It takes no lock.
     pub fn used_bytes(&self) -> u64 {
         self.totals.bytes()

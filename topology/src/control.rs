@@ -23,11 +23,17 @@ pub enum Message {
     /// To a node: send your hottest keys.
     SendHotKeys,
     HotKeys(Vec<HotKey>),
+    /// To a node: write a snapshot now.
+    Save,
+    /// With what went wrong, if anything did.
+    Saved(Option<String>),
 }
 
 /// A key, with its estimated rate of requests.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HotKey {
+    #[serde(default)]
+    pub db: u8,
     #[serde(with = "hex")]
     pub key: Vec<u8>,
     /// An estimate of the requests a second.
@@ -66,6 +72,8 @@ impl Message {
             Self::Report(report) => frame(b'R', report),
             Self::SendHotKeys => vec![b'H'],
             Self::HotKeys(keys) => frame(b'K', keys),
+            Self::Save => vec![b'V'],
+            Self::Saved(problem) => frame(b'W', problem),
         }
     }
 
@@ -78,6 +86,8 @@ impl Message {
             Some((b'R', json)) => Some(Self::Report(serde_json::from_slice(json)?)),
             Some((b'H', _)) => Some(Self::SendHotKeys),
             Some((b'K', json)) => Some(Self::HotKeys(serde_json::from_slice(json)?)),
+            Some((b'V', _)) => Some(Self::Save),
+            Some((b'W', json)) => Some(Self::Saved(serde_json::from_slice(json)?)),
             _ => None,
         })
     }

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Incarnation, MoveId, SLOT_COUNT, Settings, ShardId, Slot, SlotSet, WriteConcern};
+use crate::{Epoch, Event, Incarnation, MoveId, Position, SLOT_COUNT, Settings, ShardId, Slot, SlotSet, WriteConcern};
 
 /// Raised only for a change that an older reader would misread. Readers ignore fields that they do not know.
 pub const FORMAT_VERSION: u32 = 1;
@@ -31,6 +31,9 @@ pub struct Topology {
     /// The id of the latest move that was started.
     #[serde(default)]
     pub last_move: MoveId,
+    /// The latest, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub events: Vec<Event>,
 }
 
 /// A share of the slots, and the nodes that hold it.
@@ -49,6 +52,12 @@ pub struct Shard {
     /// The primary was appointed to begin its term by loading its snapshot.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub from_snapshot: bool,
+    /// The latest term that began with none of the shard's earlier keys.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub emptied: Option<Epoch>,
+    /// The latest term that began from a snapshot.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rewound: Option<Rewind>,
     pub members: Vec<Member>,
     pub slots: SlotSet,
     /// Those of the slots that the shard has not had from the start, in ascending order of epoch.
@@ -56,6 +65,13 @@ pub struct Shard {
     pub gains: Vec<Gain>,
     /// Empty for a shard that is leaving the ring.
     pub tokens: Vec<u32>,
+}
+
+/// A shard's return to an earlier place in its log. What was written from there until the term is undone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rewind {
+    pub term: Epoch,
+    pub to: Position,
 }
 
 /// Slots that a shard took over from others, no later than an epoch.
@@ -211,6 +227,16 @@ impl Shard {
 }
 
 impl Topology {
+    pub fn remember(&mut self, event: Event) {
+        event.add_to(&mut self.events);
+    }
+
+    /// A text that changes with every change of a primary and every move, and with nothing else.
+    pub fn lineage(&self) -> String {
+        let term = self.shards.iter().map(|shard| shard.term).max().unwrap_or_default();
+        format!("{}-{term}-{}-{}", self.created_unix_ms, self.last_move.0, self.moves.len())
+    }
+
     /// A topology with no shards, at the epoch before the first.
     pub fn empty(cluster_uid: String, settings: Settings) -> Self {
         Self {
@@ -222,6 +248,7 @@ impl Topology {
             settings,
             shards: Vec::new(),
             moves: Vec::new(),
+            events: Vec::new(),
             last_move: MoveId(0),
         }
     }

@@ -4,9 +4,12 @@
 mod backoff;
 pub mod control;
 mod document;
+mod event;
+pub mod glob;
 pub mod handshake;
 mod ids;
 mod report;
+pub mod resp;
 mod ring;
 mod settings;
 pub mod sizing;
@@ -20,9 +23,10 @@ pub mod units;
 
 pub use backoff::Backoff;
 pub use document::{
-    DocumentError, Endpoint, FORMAT_VERSION, Gain, Member, Move, MovePhase, Ports, Shard, Topology, Transition,
+    DocumentError, Endpoint, FORMAT_VERSION, Gain, Member, Move, MovePhase, Ports, Rewind, Shard, Topology, Transition,
     TransitionKind,
 };
+pub use event::Event;
 pub use ids::{Epoch, Incarnation, MoveId, Offset, Position, ShardId};
 pub use report::{
     Counters, ImportReport, ImportStage, LATENCY_BUCKETS_MICROS, MemoryReport, ReplicaReport, Report, Role,

@@ -80,6 +80,8 @@ pub struct Counters {
     pub deletes: u64,
     pub evictions: u64,
     pub expirations: u64,
+    /// Writes that were refused because nothing was left to evict.
+    pub refusals: u64,
 }
 
 /// What a node is to its shard.

@@ -29,9 +29,18 @@ pub struct SnapshotReport {
     pub offer: Option<SnapshotHeader>,
     /// What last went wrong, until a snapshot has been saved.
     pub problem: Option<String>,
+    /// Which file the node has last kept from being overwritten, and why.
+    pub set_aside: Option<String>,
 }
 
 impl SnapshotHeader {
+    /// Whether what the shard holds now grew out of this snapshot's keys, so that a new one may take its place.
+    pub fn is_superseded(&self, topology: &Topology, shard: &Shard) -> bool {
+        let is_undone = shard.emptied.is_some_and(|term| self.position.term < term)
+            || shard.rewound.is_some_and(|it| self.position.term < it.term && self.position > it.to);
+        !is_undone && !self.usable_slots(topology, shard).is_empty()
+    }
+
     /// The slots that the shard has owned ever since. Any other may have been written to elsewhere.
     pub fn usable_slots(&self, topology: &Topology, shard: &Shard) -> SlotSet {
         let same_ring =

@@ -14,7 +14,7 @@ import { fromBlob, toBlob } from "./bytes.js";
  * @property {number} entries
  * @property {number} bytes
  * @property {number} [savedBytes] By compression. Nodes of the first release do not say.
- * @property {Record<"commands" | "hits" | "misses" | "evictions", number>} counters
+ * @property {Record<"commands" | "hits" | "misses" | "evictions" | "refusals", number>} counters
  * @property {number[]} latency
  *
  * @typedef {object} Member
@@ -32,18 +32,35 @@ import { fromBlob, toBlob } from "./bytes.js";
  * @property {"Election" | "Handover" | null} transition
  * @property {Member[]} members
  *
+ * @typedef {object} Settings
+ * @property {number} replicasPerShard
+ * @property {number} maxMemoryBytes
+ * @property {number | null} [maxEntries]
+ * @property {string} eviction
+ * @property {string} writeConcern
+ *
+ * @typedef {object} PastEvent
+ * @property {string} reason
+ * @property {string} message
+ * @property {boolean} warning
+ * @property {boolean} loss
+ * @property {boolean} concerning Whether it keeps the cache from being called healthy.
+ * @property {number} unixMs
+ * @property {number} ageMs
+ *
  * @typedef {object} Overview
  * @property {string} version
  * @property {string} node
  * @property {number} epoch
- * @property {{replicasPerShard: number, maxMemoryBytes: number, eviction: string, writeConcern: string}} settings
+ * @property {Settings} settings
+ * @property {PastEvent[]} [events] Newest first. Nodes before release 0.3 do not say.
  * @property {number[]} latencyBucketsMicros
  * @property {Shard[]} shards
  * @property {{from: number, to: number, slots: Ranges}[]} moves
  *
  * @typedef {"hash" | "set" | "zset" | "list"} CollectionType
  * @typedef {{field?: Bytes, value: Bytes, score?: string, ttlMs?: number, cut: boolean}} Item
- * @typedef {{type: "string", length: number, ttlMs: number | null, start: Bytes}} StringValue
+ * @typedef {{type: "string", length: number, ttlMs: number | null, start: Bytes, digest?: string}} StringValue
  * @typedef {{type: CollectionType, length: number, ttlMs: number | null, bytes: number, members: Item[]}} Collection
  *
  * @typedef {object} Inspection
@@ -99,7 +116,7 @@ async function call(path, body) {
 /**
  * Writes go in a batch, which can name any key. A path cannot: the browser would resolve the key `..`.
  * @param {object} operation
- * @returns {Promise<{deleted?: boolean}>}
+ * @returns {Promise<{deleted?: boolean, stored?: boolean, changed?: boolean}>}
  */
 async function write(operation) {
   const [result] = (await call(`batch?db=${db}`, JSON.stringify({ operations: [operation] }))).results;
@@ -115,9 +132,9 @@ export const crossShard = () => call("cluster/cross-shard");
 
 /** @param {number} limit */
 export async function hotKeys(limit) {
-  /** @type {{keys: {key: JsonBytes, rate: number}[], complete: boolean}} */
+  /** @type {{keys: {db?: number, key: JsonBytes, rate: number}[], complete: boolean}} */
   const { keys, complete } = await call(`cluster/hot-keys?limit=${limit}`);
-  return { keys: keys.map(({ key, rate }) => ({ key: fromBlob(key), rate })), complete };
+  return { keys: keys.map(({ db = 0, key, rate }) => ({ db, key: fromBlob(key), rate })), complete };
 }
 
 /**
@@ -150,9 +167,17 @@ export async function inspect(key) {
 /**
  * @param {Bytes} key
  * @param {Bytes} value
- * @param {string} ttl
+ * @param {{ttl?: string, keepTtl?: boolean, ifAbsent?: boolean, ifDigest?: string}} options
+ * @returns {Promise<boolean | undefined>} Whether its conditions held.
  */
-export const set = (key, value, ttl) => write({ op: "set", key: toBlob(key), value: toBlob(value), ttl: ttl || null });
+export const set = async (key, value, options) =>
+  (await write({ op: "set", key: toBlob(key), value: toBlob(value), ...options })).stored;
+
+/**
+ * @param {Bytes} key
+ * @param {string | undefined} ttl Undefined for no expiry.
+ */
+export const expire = async (key, ttl) => (await write({ op: "expire", key: toBlob(key), ttl })).changed;
 
 /** @param {Bytes} key */
 export const remove = async (key) => (await write({ op: "delete", key: toBlob(key) })).deleted;

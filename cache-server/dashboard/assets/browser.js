@@ -1,20 +1,23 @@
 // The key browser.
 
 import * as api from "./api.js";
-import { asText, dump, escaped } from "./bytes.js";
-import { askForValue, askToFlush } from "./dialogs.js";
+import { asText, dump, escaped, unescaped } from "./bytes.js";
+import { confirm } from "./dialogs.js";
 import { find, html, hueOf, part, rove, say, tint } from "./dom.js";
+import { askForValue } from "./editor.js";
 import { NONE, counted, duration, size } from "./format.js";
 import { TYPE_NAMES, countOf, memberTable } from "./members.js";
 import { pinSlot } from "./ring.js";
 
 /**
  * @typedef {import("./bytes.js").Bytes} Bytes
- * @typedef {{key: Bytes, item?: HTMLElement, value?: api.Inspection["value"], readMs?: number}} Choice
+ * @typedef {{key: Bytes, item?: HTMLElement, value?: api.Inspection["value"], readMs?: number, busy?: boolean}} Choice
  */
 
 const DATABASES = 16;
 const PAGE_KEYS = 100;
+/** The key on show is read again after this long, and when its time is up. */
+const REREAD_MS = 5000;
 /** How much of a key a list or a message shows. */
 const LISTED_BYTES = 200;
 
@@ -24,7 +27,7 @@ const settleFocus = rove(list);
 
 /**
  * The latest search. An earlier one that is still going sees that it has been replaced, and stops.
- * @type {{pattern: string, type: string, cursor: string | null, busy: boolean}}
+ * @type {{pattern: string, type: string, cursor: string | null, busy: boolean, exact?: string}}
  */
 let search = { pattern: "*", type: "", cursor: null, busy: false };
 /**
@@ -68,22 +71,40 @@ function showCount() {
   settleFocus();
 }
 
+/**
+ * The key that is listed as this text, if there is one and the text would mean something else as a pattern.
+ * @param {string} text
+ * @param {string} type
+ */
+async function keyNamed(text, type) {
+  if (!/[[\\]/.test(text) || /\\(?!x[0-9a-f]{2})/i.test(text.replaceAll("\\\\", ""))) return undefined;
+  const { value } = await api.inspect(unescaped(text));
+  return value && [value.type, ""].includes(type) ? unescaped(text) : undefined;
+}
+
 /** A rare pattern gives short or empty pages, so this reads on until it has a page's worth. */
 async function findMore() {
   const [mine, wanted] = [search, list.children.length + PAGE_KEYS];
   if (mine.busy) return;
   mine.busy = true;
   showCount();
+  const add = (/** @type {Bytes} */ key) => {
+    const item = html("li");
+    item.append(keyButton(key, () => choose(key, item)));
+    list.append(item);
+  };
   try {
+    const exact = mine.cursor === "" ? await keyNamed(mine.pattern, mine.type) : undefined;
+    if (mine !== search) return;
+    if (exact) {
+      mine.exact = escaped(exact);
+      add(exact);
+    }
     while (mine.cursor !== null && list.children.length < wanted) {
       const page = await api.list(mine.pattern, mine.type, mine.cursor, wanted - list.children.length);
       if (mine !== search) return;
       mine.cursor = page.cursor;
-      for (const key of page.keys) {
-        const item = html("li");
-        item.append(keyButton(key, () => choose(key, item)));
-        list.append(item);
-      }
+      page.keys.filter((key) => escaped(key) !== mine.exact).forEach(add);
     }
   } catch (error) {
     if (mine !== search) return;
@@ -109,19 +130,27 @@ function select(next) {
   pinSlot(null);
 }
 
+/** @param {Choice} choice */
+const timeLeftMs = ({ value, readMs = 0 }) => (value?.ttlMs ?? Infinity) - (performance.now() - readMs);
+
 /** Counts down between readings. */
-export function showTimeToLive() {
-  if (!chosen?.value || chosen.readMs === undefined) return say(part("ttl"), NONE);
-  if (chosen.value.ttlMs === null) return say(part("ttl"), "No expiry");
-  const left = chosen.value.ttlMs - (performance.now() - chosen.readMs);
-  say(part("ttl"), left > 0 ? duration(left) : "Expired");
+function showTimeToLive() {
+  const left = chosen?.value ? timeLeftMs(chosen) : 0;
+  say(part("ttl"), left === Infinity ? "No expiry" : left > 0 ? duration(left) : NONE);
+}
+
+export function refreshChosen() {
+  showTimeToLive();
+  if (!chosen || chosen.busy) return;
+  if (timeLeftMs(chosen) <= 0 || performance.now() - (chosen.readMs ?? 0) > REREAD_MS) read(chosen);
 }
 
 /** @param {api.Collection} collection */
 function showMembers(collection) {
   const shown = collection.members.length;
   say(part("size"), `${countOf(collection)}, ${size(collection.bytes)}`);
-  part("members").replaceChildren(memberTable(collection));
+  const table = memberTable(collection);
+  if (part("members").textContent !== table.textContent) part("members").replaceChildren(table);
   say(part("value-note"), shown < collection.length ? `Only the first ${shown}.` : "");
 }
 
@@ -131,13 +160,21 @@ function layOutFor(collection) {
   part("value").hidden = part("edit").hidden = collection;
 }
 
+/** @param {string} why */
+function showNoValue(why) {
+  for (const id of ["type", "size", "ttl"]) say(part(id), NONE);
+  layOutFor(false);
+  say(part("value"), "");
+  say(part("value-note"), why);
+}
+
 /** @param {api.Inspection} inspection */
 function showValue({ slot, shard, value }) {
   say(part("slot"), String(slot));
   if (shard !== null)
     part("owner").replaceChildren(tint(html("span", { class: "swatch" }, String(shard)), hueOf(shard)));
   pinSlot(slot);
-  if (!value) return say(part("value-note"), "This key is not in the cache.");
+  if (!value) return showNoValue("This key is not in the cache.");
   say(part("type"), TYPE_NAMES[value.type]);
   layOutFor(value.type !== "string");
   if (value.type !== "string") return showMembers(value);
@@ -162,12 +199,28 @@ export async function choose(key, item) {
   const mine = { key, item };
   select(mine);
   say(part("key"), escaped(key));
-  for (const id of ["type", "size", "ttl", "slot", "owner"]) say(part(id), NONE);
-  layOutFor(false);
-  say(part("value"), "");
-  say(part("value-note"), "Reading…");
+  for (const id of ["slot", "owner"]) say(part(id), NONE);
+  showNoValue("Reading…");
+  await read(mine);
+}
+
+/**
+ * @param {number} db
+ * @param {Bytes} key
+ */
+export function chooseIn(db, key) {
+  if (database.value !== String(db)) {
+    database.value = String(db);
+    switchDatabase();
+  }
+  return choose(key);
+}
+
+/** @param {Choice} mine */
+async function read(mine) {
+  mine.busy = true;
   try {
-    const inspection = await api.inspect(key);
+    const inspection = await api.inspect(mine.key);
     if (mine !== chosen) return;
     [mine.value, mine.readMs] = [inspection.value, performance.now()];
     showValue(inspection);
@@ -175,6 +228,14 @@ export async function choose(key, item) {
   } catch (error) {
     if (mine === chosen) say(part("value-note"), `Cannot read it: ${api.reason(error)}.`);
   }
+  mine.busy = false;
+}
+
+function switchDatabase() {
+  api.useDatabase(database.value);
+  announce("", "good");
+  select(undefined);
+  startSearch();
 }
 
 /** @param {Bytes | undefined} key */
@@ -202,11 +263,10 @@ async function deleteChosen() {
   const mine = chosen;
   if (!mine) return;
   const name = escaped(mine.key, LISTED_BYTES);
-  try {
-    announce((await api.remove(mine.key)) ? `Deleted ${name}` : `${name} was already gone`, "good");
-  } catch (error) {
-    return announce(`Cannot delete it: ${api.reason(error)}.`, "bad");
-  }
+  const text = `This deletes ${name} from database ${database.value}. It cannot be undone.`;
+  const done = await confirm({ title: "Delete the key?", text, button: "Delete it" }, () => api.remove(mine.key));
+  if (!done) return;
+  announce(done.outcome ? `Deleted ${name}` : `${name} was already gone`, "good");
   if (mine === chosen) {
     select(undefined);
     const neighbour = mine.item?.nextElementSibling ?? mine.item?.previousElementSibling;
@@ -218,7 +278,8 @@ async function deleteChosen() {
 }
 
 async function flush() {
-  if (!(await askToFlush())) return;
+  const text = "This deletes every key of every database, on every shard. It cannot be undone.";
+  if (!(await confirm({ title: "Flush the cache?", text, button: "Delete every key" }, api.flush))) return;
   announce("Flushed the cache", "good");
   select(undefined);
   await startSearch();
@@ -230,12 +291,7 @@ part("search").addEventListener("submit", (event) => {
   startSearch();
 });
 database.append(...Array.from({ length: DATABASES }, (_, number) => new Option(`Database ${number}`, String(number))));
-database.addEventListener("change", () => {
-  api.useDatabase(database.value);
-  announce("", "good");
-  select(undefined);
-  startSearch();
-});
+database.addEventListener("change", switchDatabase);
 type.append(...Object.entries(TYPE_NAMES).map(([value, name]) => new Option(name, value)));
 type.addEventListener("change", startSearch);
 more.addEventListener("click", findMore);

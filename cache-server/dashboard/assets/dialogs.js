@@ -1,10 +1,7 @@
-// The dialogs: the password, setting a key, and confirming a flush.
+// Dialogs: how one is shown, the one for the password, and the question before something is destroyed.
 
 import * as api from "./api.js";
-import { asText, escaped, unescaped } from "./bytes.js";
-import { find, say } from "./dom.js";
-
-/** @typedef {import("./bytes.js").Bytes} Bytes */
+import { find, part, say } from "./dom.js";
 
 /**
  * Shows a dialog until `submit` succeeds or the user gives up. A failure is shown in it, and what was typed stays.
@@ -14,7 +11,7 @@ import { find, say } from "./dom.js";
  * @param {string} [warning]
  * @returns {Promise<T | undefined>}
  */
-function ask(id, submit, warning = "") {
+export function ask(id, submit, warning = "") {
   const dialog = find(id, HTMLDialogElement);
   const complain = (/** @type {string} */ text) => dialog.querySelectorAll(".error").forEach((it) => say(it, text));
   const open = new AbortController();
@@ -32,14 +29,14 @@ function ask(id, submit, warning = "") {
     const send = async (event) => {
       event.preventDefault();
       if (busy) return;
-      busy = true;
+      dialog.ariaBusy = String((busy = true));
       complain("");
       try {
         finish(await submit());
       } catch (error) {
         complain(`That did not work: ${api.reason(error)}.`);
       }
-      busy = false;
+      dialog.ariaBusy = String((busy = false));
     };
     /** @param {Event} event */
     const cancel = (event) => {
@@ -66,37 +63,15 @@ export async function askForPassword() {
 }
 
 /**
- * @param {Bytes} [key] With `value`, what the fields start from.
- * @param {api.StringValue | null} [value]
- * @returns {Promise<Bytes | undefined>} The key that was set.
+ * Asks before it does `deed`. The question starts on Cancel, so that Enter alone destroys nothing.
+ * @template T
+ * @param {{title: string, text: string, button: string}} question
+ * @param {() => Promise<T>} deed
+ * @returns {Promise<{outcome: T} | undefined>}
  */
-export function askForValue(key, value) {
-  const input = (/** @type {string} */ name) => find(`editor-${name}`, HTMLInputElement);
-  const [name, escapes, ttl] = ["key", "escapes", "ttl"].map(input);
-  const text = find("editor-value", HTMLTextAreaElement);
-  // Saving only the start of a value would lose the rest.
-  const whole = value && value.start.length === value.length ? value.start : new Uint8Array();
-  const plain = asText(whole, false);
-  // A text area turns every carriage return into a line feed.
-  escapes.checked = plain === null || plain.includes("\r");
-  name.value = key ? escaped(key) : "";
-  text.value = escapes.checked ? escaped(whole) : (plain ?? "");
-  ttl.value = typeof value?.ttlMs === "number" ? `${Math.max(Math.ceil(value.ttlMs / 1000), 1)}s` : "";
-  const tooLong = value && whole.length < value.length;
-  const save = async () => {
-    if (name.value === "" && key?.length !== 0) throw new Error("the key is empty");
-    const bytes = unescaped(name.value);
-    await api.set(
-      bytes,
-      escapes.checked ? unescaped(text.value) : new TextEncoder().encode(text.value),
-      ttl.value.trim(),
-    );
-    return bytes;
-  };
-  const saved = ask("editor", save, tooLong ? "The value is too long to edit here. Saving replaces all of it." : "");
-  if (key) text.focus();
-  return saved;
+export function confirm({ title, text, button }, deed) {
+  say(part("confirm-title"), title);
+  say(part("confirm-text"), text);
+  say(part("confirm-deed"), button);
+  return ask("confirm", async () => ({ outcome: await deed() }));
 }
-
-/** @returns {Promise<boolean | undefined>} Whether the cache was flushed. */
-export const askToFlush = () => ask("confirm", () => api.flush().then(() => true));

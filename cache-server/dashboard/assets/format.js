@@ -48,3 +48,12 @@ export function duration(ms) {
     .join(" ")
     .trim();
 }
+
+/**
+ * The reverse of `duration`, in the node's notation. What this does not know is left for the node to read or refuse.
+ * @param {string} text
+ */
+export function typedDuration(text) {
+  const joined = text.trim().replace(/(?<=\d),(?=\d{3})|(?<=\d) +(?=[a-z])|(?<=[a-z]) +(?=\d)/g, "");
+  return joined.replace(/^(\d+(?:\.\d+)?)d/, (_, days) => `${Number(days) * 24}h`);
+}

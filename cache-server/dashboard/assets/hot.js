@@ -1,7 +1,7 @@
 // The hottest keys.
 
 import * as api from "./api.js";
-import { choose, keyButton } from "./browser.js";
+import { chooseIn, keyButton } from "./browser.js";
 import { escaped } from "./bytes.js";
 import { arrange, html, part, rove, say } from "./dom.js";
 import { compact } from "./format.js";
@@ -14,9 +14,13 @@ const settleFocus = rove(list);
 /** @type {Map<string, ReturnType<typeof item>>} */
 let shown = new Map();
 
-/** @param {import("./bytes.js").Bytes} key */
-function item(key) {
-  const [button, rate] = [keyButton(key, () => choose(key)), html("span", { class: "rate" })];
+/**
+ * @param {number} db
+ * @param {import("./bytes.js").Bytes} key
+ */
+function item(db, key) {
+  const [button, rate] = [keyButton(key, () => chooseIn(db, key)), html("span", { class: "rate" })];
+  if (db !== 0) button.append(" ", html("span", { class: "database" }, `db ${db}`));
   button.append(" ", rate);
   return { element: html("li", {}, button), rate };
 }
@@ -30,9 +34,9 @@ export async function refreshHotKeys() {
   } catch (error) {
     return say(part("hot-note"), `Cannot tell: ${api.reason(error)}.`);
   }
-  const items = keys.map(({ key, rate }) => {
-    const name = escaped(key);
-    const row = shown.get(name) ?? item(key);
+  const items = keys.map(({ db, key, rate }) => {
+    const name = `${db} ${escaped(key)}`;
+    const row = shown.get(name) ?? item(db, key);
     say(row.rate, compact(rate));
     row.element.style.setProperty("--full", `${(100 * rate) / (keys[0].rate || 1)}%`);
     return /** @type {const} */ ([name, row]);

@@ -1,10 +1,11 @@
 // Polls the node, and hands each overview to the parts of the page.
 
 import * as api from "./api.js";
-import { showTimeToLive, startSearch } from "./browser.js";
+import { refreshChosen, startSearch } from "./browser.js";
 import { addGap, addSample } from "./charts.js";
 import { askForPassword } from "./dialogs.js";
 import { html, part, say } from "./dom.js";
+import { showEvents } from "./events.js";
 import { refreshHotKeys } from "./hot.js";
 import { ratesBetween } from "./rates.js";
 import { onRingHover, pickOnRing, showRing } from "./ring.js";
@@ -14,6 +15,8 @@ import { assess, cacheName, totals } from "./summary.js";
 
 /** Each poll makes the node ask every other, so a large cache is polled less often. */
 const [LEAST_PAUSE_MS, PAUSE_PER_NODE_MS] = [1000, 10];
+/** A node waits a second for the others, so one that is silent for this long is in trouble itself. */
+const PATIENCE_MS = 3000;
 const THEME_KEY = "ringcache-theme";
 
 /** @param {ReturnType<typeof assess>} assessment */
@@ -41,7 +44,8 @@ function show(overview, before) {
   addSample({ ...ratesBetween(before, overview), atMs: Date.now(), bytes, savedBytes, capacity });
   showRing(overview);
   showShards(overview);
-  showTimeToLive();
+  showEvents(overview);
+  refreshChosen();
   part("main").classList.remove("stale");
   if (part("main").hidden) {
     part("main").hidden = false;
@@ -66,16 +70,21 @@ async function poll() {
   let last;
   /** @type {Date | undefined} */
   let heard;
+  /** @type {Promise<unknown> | undefined} */
+  let extras;
   const forget = () => {
     if (last) addGap(Date.now());
     last = undefined;
   };
   for (;;) {
+    const nodes = last?.shards.flatMap((shard) => shard.members).length ?? 0;
+    const late = setTimeout(showSilence, PATIENCE_MS + nodes * PAUSE_PER_NODE_MS, new api.Unreachable(), heard);
     try {
-      const overview = await api.overview();
+      const overview = await api.overview().finally(() => clearTimeout(late));
       show(overview, last);
       [last, heard] = [overview, new Date()];
-      await Promise.all([refreshHotKeys(), refreshSpanningKeys()]);
+      // The next overview does not wait for these, or a node that froze now would go unnoticed.
+      extras ??= Promise.all([refreshHotKeys(), refreshSpanningKeys()]).finally(() => (extras = undefined));
     } catch (error) {
       forget();
       if (error instanceof api.Unauthorized) {
@@ -85,7 +94,6 @@ async function poll() {
       }
       showSilence(error, heard);
     }
-    const nodes = last?.shards.flatMap((shard) => shard.members).length ?? 0;
     await new Promise((resolve) => setTimeout(resolve, Math.max(LEAST_PAUSE_MS, nodes * PAUSE_PER_NODE_MS)));
     if (document.hidden) {
       forget();

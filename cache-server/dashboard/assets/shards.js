@@ -34,9 +34,9 @@ function memberRow() {
     /**
      * @param {Member | undefined} member Undefined for one that the spec asks for and the shard lacks.
      * @param {import("./api.js").Shard} shard
-     * @param {number} maxBytes
+     * @param {import("./api.js").Settings} settings
      */
-    show(member, shard, maxBytes) {
+    show(member, shard, { maxMemoryBytes, maxEntries }) {
       let [text, tone] = member ? HEALTH[member.health] : ["Awaited", "idle"];
       if (member?.role === "primary" && member.health === "healthy") {
         const change = shard.transition === "Election" ? "Being replaced" : "Handing over";
@@ -51,7 +51,11 @@ function memberRow() {
       say(lag, member?.lagMs === undefined ? NONE : duration(member.lagMs));
       say(keys, member?.figures ? count(member.figures.entries) : NONE);
       say(bytes, member?.figures ? size(member.figures.bytes) : NONE);
-      memory.style.setProperty("--full", `${(100 * (member?.figures?.bytes ?? 0)) / maxBytes}%`);
+      const { bytes: held = 0, entries = 0 } = member?.figures ?? {};
+      memory.style.setProperty(
+        "--full",
+        `${100 * Math.max(held / maxMemoryBytes, entries / (maxEntries ?? Infinity))}%`,
+      );
     },
   };
 }
@@ -77,7 +81,7 @@ function shardRows(id) {
       heading.rowSpan = Math.max(shard.members.length, goal > 0 ? settings.replicasPerShard + 1 : 1);
       while (rows.length < heading.rowSpan) rows.push(memberRow());
       rows.length = heading.rowSpan;
-      rows.forEach((row, index) => row.show(shard.members[index], shard, settings.maxMemoryBytes));
+      rows.forEach((row, index) => row.show(shard.members[index], shard, settings));
       arrange(
         element,
         rows.map((row) => row.element),
@@ -93,6 +97,7 @@ export function showShards(overview) {
   const isWell = (/** @type {import("./api.js").Shard} */ { members }) =>
     Number(members.length > overview.settings.replicasPerShard && members.every((it) => it.health === "healthy"));
   const many = overview.shards.length > MANY_SHARDS;
+  table.parentElement?.classList.toggle("many", many);
   const ordered = many ? overview.shards.toSorted((a, b) => isWell(a) - isWell(b)) : overview.shards;
   shown = new Map(ordered.map(({ id }) => [id, shown.get(id) ?? shardRows(id)]));
   for (const shard of overview.shards) shown.get(shard.id)?.show(shard, due.get(shard.id) ?? 0, overview.settings);

@@ -1,6 +1,6 @@
 // What an overview comes to: totals, the state in a word, and what is wrong.
 
-import { counted } from "./format.js";
+import { count, counted, duration } from "./format.js";
 
 /**
  * @typedef {import("./api.js").Overview} Overview
@@ -55,6 +55,29 @@ function listed(names) {
   return new Intl.ListFormat("en").format([...names.slice(0, MAX_NAMED).map(String), ...more]);
 }
 
+/** For how long after a refused write the cache is said to be refusing them. */
+const REFUSING_MS = 30_000;
+
+/**
+ * Each process's count of refused writes, and when that last rose by its own clock.
+ * @type {Map<string, {refusals: number, atMs: number}>}
+ */
+let refusalsSeen = new Map();
+
+/**
+ * The processes that have refused a write lately. One that had before the page opened is told of by an event.
+ * @param {Overview} overview
+ */
+function refusing({ shards }) {
+  const all = shards.flatMap((shard) => primaryOf(shard)?.figures ?? []);
+  const seen = (/** @type {import("./api.js").Figures} */ { incarnation, clockMs, counters: { refusals } }) => {
+    const before = refusalsSeen.get(incarnation) ?? { refusals, atMs: -Infinity };
+    return /** @type {const} */ ([incarnation, refusals > before.refusals ? { refusals, atMs: clockMs } : before]);
+  };
+  refusalsSeen = new Map(all.map(seen));
+  return new Set(all.filter((it) => it.clockMs - (refusalsSeen.get(it.incarnation)?.atMs ?? 0) < REFUSING_MS));
+}
+
 /**
  * @param {Overview} overview
  * @returns {{state: Finding, problems: Finding[]}}
@@ -93,6 +116,17 @@ export function assess(overview) {
   const wanted = settings.replicasPerShard;
   const lack = wanted === 1 ? "no replica in sync" : `fewer than ${counted(wanted, "replica")} in sync`;
   report("warn", lack, (shard) => serves(shard) && inSync(shard).length < wanted);
+  const isDegraded = problems.length > 0;
+
+  const full = refusing(overview);
+  const noRoom = "no room left and nothing that may be evicted, so writes are refused";
+  const refuses = report("bad", noRoom, (shard) => [...full].some((figures) => figures === primaryOf(shard)?.figures));
+  const most = settings.maxEntries ?? Infinity;
+  const atLimit = `the ${count(most)} keys that maxEntries allows, however much memory is free`;
+  report("busy", atLimit, (shard) => (primaryOf(shard)?.figures?.entries ?? 0) >= most);
+  const concerns = overview.events?.filter((event) => event.concerning) ?? [];
+  const loss = concerns.find((event) => event.loss);
+  if (loss) problems.push({ tone: "bad", text: `Keys were lost ${ago(loss.ageMs)}: ${loss.message}.` });
 
   if (shards.length === 0) {
     problems.push({ tone: "warn", text: `${node} has not been given the ring yet.` });
@@ -102,7 +136,20 @@ export function assess(overview) {
     const electing = shards.some((shard) => shard.transition === "Election");
     return { state: { tone: "bad", text: electing ? "Failing over" : "Primary lost" }, problems };
   }
-  if (problems.length > 0) return { state: { tone: "warn", text: "Degraded" }, problems };
-  const moving = shards.some((shard) => shard.incoming.length > 0);
-  return { state: moving ? { tone: "busy", text: "Rebalancing" } : { tone: "good", text: "Healthy" }, problems };
+  /** @type {[holds: unknown, Finding["tone"], text: string][]} */
+  const states = [
+    [loss, "bad", "Data lost"],
+    [refuses, "bad", "Refusing writes"],
+    [isDegraded, "warn", "Degraded"],
+    [shards.some((shard) => shard.incoming.length > 0), "busy", "Rebalancing"],
+    [concerns.length > 0, "warn", "Recovered"],
+  ];
+  const [, tone, text] = states.find(([holds]) => holds) ?? [true, "good", "Healthy"];
+  return { state: { tone, text }, problems };
 }
+
+/**
+ * In whole minutes, so that a screen reader is not told again each second.
+ * @param {number} ms
+ */
+export const ago = (ms) => (ms < 60_000 ? "just now" : `${duration(ms - (ms % 60_000))} ago`);

@@ -47,7 +47,50 @@ test("a failover is shown as it happens, with the node that cannot be reached", 
 
   await demo.signal(lost, "SIGKILL");
   await shows(cells(lost), /\|Replica\|In sync\|0 ms\|\d{3}\|/);
-  await shows(page.locator("#state, #problems"), "Healthy|");
+  await shows(page.locator("#state, #problems"), "Recovered|");
+  assert.deepEqual(offences, []);
+});
+
+test("whoever opens the page after a loss sees it, on a node that has restarted since", async (t) => {
+  const demo = await cluster(t, { shards: 2, replicasPerShard: 0 });
+  await fill(demo.url, 100, 10);
+  await demo.signal("demo-shard-0-0", "SIGKILL");
+  await until(async () => assert.match(`${await call(`${demo.url}/cluster/events`)}`, /DataLost/));
+  const { page, offences } = await open(t, demo.url);
+  await shows(page.locator("#state"), "Data lost");
+  await shows(page.locator("#problems li"), /^Keys were lost .* the shard starts empty\.$/);
+  await shows(page.locator("#events strong"), "DataLost|PrimaryLost");
+  assert.deepEqual(offences, []);
+});
+
+test("a cache that is at its limit of keys, refuses writes or is frozen says so", async (t) => {
+  const demo = await cluster(t, { shards: 1, replicasPerShard: 0, maxEntries: 50, evictOnly: "Expiring" });
+  await fill(demo.url, 50, 10);
+  const { page, offences } = await open(t, demo.url);
+  await shows(page.locator("#problems li"), /^Shard 0 has the 50 keys that maxEntries allows/);
+  await batch(demo.url, [{ op: "set", key: "one more", value: "" }]);
+  await shows(page.locator("#state, #events strong"), "Refusing writes|WritesRefused");
+  await demo.signal("demo-shard-0-0", "SIGSTOP");
+  await shows(page.locator("#state"), "Disconnected").finally(() => demo.signal("demo-shard-0-0", "SIGCONT"));
+  assert.deepEqual(offences, []);
+});
+
+test("six shards, the charts and an error are whole at every width", async (t) => {
+  const demo = await cluster(t, { shards: 6, compression: "Auto" });
+  await fill(demo.url, 2000, 1000);
+  const { page, offences } = await open(t, demo.url);
+  await search(page, "x".repeat(2000));
+  await shows(page.locator("#outcome"), /^The search stopped/);
+  for (const width of [375, 600, 1024, 1360]) {
+    await page.setViewportSize({ width, height: 900 });
+    const cut = await page.locator(".chart, .chart p, #outcome, .shards .scroll").evaluateAll((all) => {
+      const isCut = (/** @type {Element} */ it) =>
+        it.matches(".scroll") ? it.scrollHeight > it.clientHeight + 1 : it.scrollWidth > it.clientWidth + 1;
+      return all.filter(isCut).map((it) => it.textContent);
+    });
+    assert.deepEqual(cut, [], `at ${width} px`);
+    assert.ok(((await page.locator("#outcome").boundingBox())?.width ?? 0) > 200, `at ${width} px`);
+  }
   assert.deepEqual(offences, []);
 });
 

@@ -63,6 +63,7 @@ test("any key and value is shown as text, and is edited and deleted exactly", as
     assert.deepEqual(await batch(url, [{ op: "get", key }]), [{ value }]);
 
     await button(page, "Delete").click();
+    await button(page, "Delete it").click();
     await shows(page.locator("#outcome"), `Deleted ${name}`);
     assert.deepEqual(await batch(url, [{ op: "get", key }]), [{ value: null }]);
     assert.equal(await listed.count(), cases.length - done - 1);
@@ -142,7 +143,7 @@ test("keys are found, read, set, deleted and flushed by keyboard alone", async (
   const found = await page.locator("#found li").allTextContents();
   await press("Tab", "Tab", "ArrowDown", "Enter");
   await shows(page.locator("#key, #value"), `${found[1]}|vvv`);
-  await press("Tab", "Tab", "Enter");
+  await press("Tab", "Tab", "Enter", "Tab", "Enter");
   await shows(page.locator("#outcome"), `Deleted ${found[1]}`);
   await shows(focus, found[2]);
 

@@ -12,7 +12,30 @@ pub async fn run(what: AllNodes, members: &Members, caller: &mut Caller<'_>, req
     match what {
         AllNodes::HotKeys => hottest(members, caller, request).await,
         AllNodes::Usage => usage(members, caller).await,
+        AllNodes::Save => members.save().await.map(|()| _ = caller.reply.ok()).map_err(not_saved),
+        AllNodes::SaveInBackground => save_in_background(members, caller, request),
     }
+}
+
+fn not_saved(problem: String) -> CommandError {
+    CommandError::new(format!("ERR {problem}"))
+}
+
+fn save_in_background(members: &Members, caller: &mut Caller<'_>, request: Request<'_>) -> Outcome {
+    if request.words() > 2 || request.words() == 2 && request.keyword(1).as_bytes() != b"SCHEDULE" {
+        return Err(CommandError::SYNTAX);
+    }
+    members.can_save().map_err(not_saved)?;
+    if !caller.node.statistics.background_save.begin() {
+        return Err(CommandError::fixed("ERR Background save already in progress"));
+    }
+    let members = members.clone();
+    tokio::spawn(async move {
+        let saved = members.save().await.inspect_err(|problem| tracing::warn!("BGSAVE has failed: {problem}"));
+        members.own.node.statistics.background_save.end(saved.is_ok());
+    });
+    caller.reply.status("Background saving started");
+    Ok(())
 }
 
 async fn hottest(members: &Members, caller: &mut Caller<'_>, request: Request<'_>) -> Outcome {

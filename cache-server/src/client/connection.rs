@@ -279,7 +279,7 @@ impl Connection<'_> {
             // Others are not timed: a login's words are a password, and waits are slow on purpose.
             Action::Whole(_) if !queued && authenticated => self.note_duration(index..index + 1, started),
             Action::Flow(Flow::Exec) if queued => self.note_duration(index..index + 1, started),
-            _ => row.into_iter().for_each(|row| node.usage.count(self.client.entry.id, row)),
+            _ => row.into_iter().filter(|_| has_run).for_each(|row| node.usage.count(self.client.entry.id, row)),
         }
         match &mut self.client.tracking {
             Some(_) if !tracked => self.wait_for_coverage().await,

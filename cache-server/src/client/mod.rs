@@ -27,4 +27,6 @@ pub struct Frontend {
     pub(crate) peering: Peering,
     /// Set once every member has heard of this node, before its first `PUBLISH`.
     pub(crate) greeted: tokio::sync::OnceCell<()>,
+    /// Held while a snapshot is uploaded, which bounds the memory of that.
+    pub(crate) restoring: std::sync::Arc<tokio::sync::Mutex<()>>,
 }

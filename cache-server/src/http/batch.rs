@@ -18,9 +18,9 @@ use super::{
     ApiError, Ends, Shared,
     commands::Commands,
     database::InDatabase,
-    input::{Blob, Parameters, read_body},
+    input::{Blob, Parameters, millis_argument, read_body},
 };
-use crate::resp::Value;
+use crate::{client::Frontend, resp::Value};
 
 const MAX_OPERATIONS: usize = 10_000;
 /// More members and elements than the largest batch has.
@@ -38,9 +38,68 @@ struct Batch {
 #[derive(Deserialize, ToSchema)]
 #[serde(tag = "op", rename_all = "lowercase", deny_unknown_fields)]
 enum Operation {
-    Get { key: Blob },
-    Set { key: Blob, value: Blob, ttl: Option<Ttl> },
-    Delete { key: Blob },
+    Get {
+        key: Blob,
+    },
+    #[serde(rename_all = "camelCase")]
+    Set {
+        key: Blob,
+        value: Blob,
+        ttl: Option<Ttl>,
+        /// Leave the key's time to live as it is
+        #[serde(default)]
+        keep_ttl: bool,
+        /// Store it only if there is no such key
+        #[serde(default)]
+        if_absent: bool,
+        /// Store it only in the place of the string for which `POST /inspect` gave this digest
+        if_digest: Option<String>,
+    },
+    /// Changes only the time to live. With none, the key no longer expires.
+    Expire {
+        key: Blob,
+        ttl: Option<Ttl>,
+    },
+    Delete {
+        key: Blob,
+    },
+}
+
+impl Operation {
+    /// Adds its command, and gives what that one's reply means.
+    fn add_to(self, commands: &mut Commands, frontend: &Frontend) -> Result<fn(Value) -> Outcome, ApiError> {
+        let millis = |ttl: Option<Ttl>| ttl.map(Ttl::into_millis).transpose();
+        match self {
+            Self::Get { key } => {
+                commands.add(frontend, "get", &key.into_bytes()?, &[])?;
+                Ok(|_| Outcome::Read { value: None })
+            }
+            Self::Delete { key } => {
+                commands.add(frontend, "del", &key.into_bytes()?, &[])?;
+                Ok(|reply| Outcome::Deleted { deleted: reply.integer() > Some(0) })
+            }
+            Self::Expire { key, ttl } => {
+                match millis(ttl)? {
+                    Some(ms) => commands.add(frontend, "pexpire", &key.into_bytes()?, &[ms.as_bytes()])?,
+                    None => commands.add(frontend, "persist", &key.into_bytes()?, &[])?,
+                }
+                Ok(|reply| Outcome::Changed { changed: reply.integer() > Some(0) })
+            }
+            Self::Set { key, value, ttl, keep_ttl, if_absent, if_digest } => {
+                let (value, ms) = (value.into_bytes()?, millis(ttl)?);
+                let mut words = vec![&value[..]];
+                words.extend(ms.iter().flat_map(|ms| [b"PX", ms.as_bytes()]));
+                words.extend(if_digest.iter().flat_map(|digest| [b"IFDEQ", digest.as_bytes()]));
+                words.extend(
+                    [(keep_ttl, &b"KEEPTTL"[..]), (if_absent, b"NX")]
+                        .into_iter()
+                        .filter_map(|(on, word)| on.then_some(word)),
+                );
+                commands.add(frontend, "set", &key.into_bytes()?, &words)?;
+                Ok(|reply| Outcome::Stored { stored: reply != Value::Null })
+            }
+        }
+    }
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -48,6 +107,15 @@ enum Operation {
 enum Ttl {
     Seconds(f64),
     Duration(String),
+}
+
+impl Ttl {
+    fn into_millis(self) -> Result<String, ApiError> {
+        match self {
+            Self::Seconds(seconds) => millis_argument("ttl", &seconds.to_string()),
+            Self::Duration(text) => millis_argument("ttl", &text),
+        }
+    }
 }
 
 #[derive(Serialize, ToSchema)]
@@ -62,6 +130,9 @@ enum Outcome {
     },
     Deleted {
         deleted: bool,
+    },
+    Changed {
+        changed: bool,
     },
     Failed(ApiError),
 }
@@ -99,26 +170,13 @@ pub async fn run(
     // The request itself has counted as one.
     frontend.admission.admit_all(ends.remote, count.saturating_sub(1))?;
     let mut commands = Commands::in_database(&frontend, db).await?.with_body(claim);
-    for operation in operations {
-        match operation {
-            Operation::Get { key } => commands.add(&frontend, "get", &key.into_bytes()?, &[])?,
-            Operation::Delete { key } => commands.add(&frontend, "del", &key.into_bytes()?, &[])?,
-            Operation::Set { key, value, ttl } => {
-                let ttl = ttl.map(|ttl| match ttl {
-                    Ttl::Seconds(seconds) => seconds.to_string(),
-                    Ttl::Duration(text) => text,
-                });
-                commands.add_set(&frontend, &key.into_bytes()?, &value.into_bytes()?, ttl.as_deref())?;
-            }
-        }
-    }
+    let meanings = operations.into_iter().map(|operation| operation.add_to(&mut commands, &frontend));
+    let meanings = meanings.collect::<Result<Vec<_>, _>>()?;
     commands.run(&frontend).await;
-    let result = move |index| -> Box<dyn Iterator<Item = Bytes> + Send> {
+    let result = move |index: usize| -> Box<dyn Iterator<Item = Bytes> + Send> {
         let small = match commands.reply(index) {
             Ok(Value::Bulk(value)) => return value_as_json(commands.share(&frontend, index, value)),
-            Ok(Value::Null) => Outcome::Read { value: None },
-            Ok(Value::Integer(deleted)) => Outcome::Deleted { deleted: deleted > 0 },
-            Ok(_) => Outcome::Stored { stored: true },
+            Ok(reply) => meanings[index](reply),
             Err(error) => Outcome::Failed(error),
         };
         Box::new(iter::once(json!(small).to_string().into()))

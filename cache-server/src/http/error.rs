@@ -30,6 +30,10 @@ impl ApiError {
         Self::new(StatusCode::BAD_REQUEST, "invalid_request", message)
     }
 
+    pub fn with_remark(self, remark: impl std::fmt::Display) -> Self {
+        Self { message: format!("{}; {remark}", self.message), ..self }
+    }
+
     pub fn miss() -> Self {
         Self::new(StatusCode::NOT_FOUND, "no_such_key", "the key is not in the cache")
     }

@@ -23,6 +23,7 @@ pub struct Limit {
 
 #[derive(Serialize, ToSchema)]
 struct KeyRate {
+    db: u8,
     key: Blob,
     /// Estimated requests a second
     rate: u64,
@@ -54,7 +55,7 @@ pub async fn list(State(frontend): Shared, Parameters(query): Parameters<Limit>)
     }
     let answers = frontend.members.hot_keys(&frontend.router.node.snapshot().topology).await;
     let list = |keys: &[HotKey]| {
-        keys.iter().take(limit).map(|hot| KeyRate { key: hot.key[..].into(), rate: hot.rate }).collect()
+        keys.iter().take(limit).map(|hot| KeyRate { db: hot.db, key: hot.key[..].into(), rate: hot.rate }).collect()
     };
     let node = |Answer { name, outcome, .. }: &Answer<Vec<HotKey>>| match outcome {
         Ok(keys) => NodeKeys::Listed { name: name.clone(), keys: list(keys) },

@@ -42,6 +42,10 @@ struct Preview {
     /// The first 16 KiB of a string
     #[serde(skip_serializing_if = "Option::is_none")]
     start: Option<Blob>,
+    /// Of a string, for a batch's `ifDigest`
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    digest: Option<Blob>,
     /// The memory that a collection counts for
     #[serde(skip_serializing_if = "Option::is_none")]
     bytes: Option<i64>,
@@ -82,11 +86,13 @@ fn describe(commands: &Commands) -> Result<Option<Preview>, ApiError> {
         return Ok(None);
     };
     let ttl_ms = (ttl_ms >= 0).then_some(ttl_ms);
-    let bare = Preview { r#type: kind.into(), length: 0, ttl_ms, start: None, bytes: None, members: None };
+    let bare =
+        Preview { r#type: kind.into(), length: 0, ttl_ms, start: None, digest: None, bytes: None, members: None };
     if kind == b"string"
         && let (Value::Integer(length), Value::Bulk(start)) = (commands.reply(2)?, commands.reply(3)?)
     {
-        Ok(Some(Preview { length, start: Some(start.into()), ..bare }))
+        let digest = if let Ok(Value::Bulk(digest)) = commands.reply(5) { Some(digest.into()) } else { None };
+        Ok(Some(Preview { length, start: Some(start.into()), digest, ..bare }))
     } else if kind != b"none"
         && let Value::Array(parts) = commands.reply(4)?
         && let [Value::Integer(length), Value::Integer(bytes), Value::Array(rows)] = &parts[..]
@@ -115,8 +121,11 @@ pub async fn key(
     commands.add(&frontend, "pttl", &key, &[])?;
     commands.add(&frontend, "strlen", &key, &[])?;
     commands.add(&frontend, "getrange", &key, &[b"0", (PREVIEW_BYTES - 1).to_string().as_bytes()])?;
-    if frontend.router.node.view().settings().features >= FeatureLevel::COLLECTIONS {
-        commands.add(&frontend, internal::PREVIEW, &key, &[])?;
+    let features = frontend.router.node.view().settings().features;
+    for (needs, name) in [(FeatureLevel::COLLECTIONS, internal::PREVIEW), (FeatureLevel::TRANSACTIONS, "digest")] {
+        if features >= needs {
+            commands.add(&frontend, name, &key, &[])?;
+        }
     }
     commands.run(&frontend).await;
     let value = describe(&commands)?;

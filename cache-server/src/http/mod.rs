@@ -7,6 +7,7 @@ mod cross_shard;
 mod dashboard;
 mod database;
 mod error;
+mod events;
 mod guard;
 mod hot_keys;
 mod input;
@@ -16,7 +17,9 @@ mod listing;
 mod metrics;
 mod openapi;
 mod overview;
+mod readiness;
 mod shapes;
+mod snapshots;
 mod stall;
 mod values;
 
@@ -77,6 +80,9 @@ pub fn api(frontend: Arc<Frontend>) -> Site {
         .route("/leases/{*key}", post(leases::get).put(leases::fill).delete(leases::release))
         .route("/cluster/hot-keys", get(hot_keys::list))
         .route("/cluster/cross-shard", get(cross_shard::list))
+        .route("/cluster/events", get(events::list))
+        .route("/snapshot", get(snapshots::download).post(snapshots::take))
+        .route("/restore", post(snapshots::restore))
         .route("/keys", get(listing::keys))
         .route("/flush", post(listing::flush))
         .route("/batch", post(batch::run))
@@ -99,12 +105,7 @@ pub fn api(frontend: Arc<Frontend>) -> Site {
 }
 
 pub fn monitoring(frontend: Arc<Frontend>) -> Site {
-    let ready =
-        async |State(frontend): Shared| match frontend.router.node.unready_because(frontend.router.host.clock_ms()) {
-            None => (StatusCode::OK, "ready\n".to_string()),
-            Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
-        };
-    let router = Router::new().route("/livez", get("alive\n")).route("/readyz", get(ready));
+    let router = Router::new().route("/livez", get("alive\n")).route("/readyz", get(readiness::probe));
     let router = router.route("/metrics", get(metrics::scrape)).with_state(frontend.clone());
     Site { router, room: Arc::new(Semaphore::new(MAX_MONITORS)), frontend, secured: false }
 }

@@ -12,8 +12,8 @@ use utoipa::{
 };
 
 use super::{
-    ApiError, batch, cluster, cross_shard, database::Database, hot_keys, inspect, leases, listing, overview, shapes,
-    values,
+    ApiError, batch, cluster, cross_shard, database::Database, events, hot_keys, inspect, leases, listing, overview,
+    shapes, snapshots, values,
 };
 
 #[derive(OpenApi)]
@@ -24,7 +24,7 @@ use super::{
         values::read, values::write, values::post, values::delete, values::increment, values::expire,
         leases::get, leases::fill, leases::release, listing::keys, listing::flush, batch::run, inspect::key,
         hot_keys::list, cross_shard::list, overview::get, cluster::health, cluster::info, cluster::stats,
-        cluster::locate, get,
+        cluster::locate, events::list, snapshots::take, snapshots::download, snapshots::restore, get,
     ),
     components(schemas(ApiError, Database, shapes::Type)),
 )]

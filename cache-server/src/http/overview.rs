@@ -12,6 +12,7 @@ use utoipa::ToSchema;
 
 use super::{
     Shared,
+    events::{self, Event},
     input::{Nothing, Parameters},
     shapes,
 };
@@ -33,6 +34,8 @@ pub struct Overview {
     shards: Vec<ShardView>,
     #[schema(value_type = Vec<shapes::Move>)]
     moves: Vec<Move>,
+    /// Newest first
+    events: Vec<Event>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -105,7 +108,8 @@ pub async fn get(State(frontend): Shared, _: Parameters<Nothing>) -> Json<Overvi
     let topology = frontend.router.node.snapshot().topology.clone();
     let answers = frontend.members.reports(&topology).await;
     let reports = answers.into_iter().map(|answer| (answer.name, answer.outcome)).collect();
-    Json(overview(&frontend.router.node.name, &topology, &reports))
+    let events = events::of(&topology, frontend.router.host.now().unix_ms);
+    Json(Overview { events, ..overview(&frontend.router.node.name, &topology, &reports) })
 }
 
 type Reports = BTreeMap<String, io::Result<Report>>;
@@ -127,6 +131,7 @@ fn overview(node: &str, topology: &Topology, reports: &Reports) -> Overview {
         latency_buckets_micros: LATENCY_BUCKETS_MICROS.into(),
         shards: shards.collect(),
         moves: topology.moves.clone(),
+        events: Vec::new(),
     }
 }
 

@@ -36,6 +36,7 @@ pub(super) async fn serve(
                 node.install(topology, reporter.clock.now()).map_err(io::Error::other)?
             }
             Some(Message::Probe(probe)) => node.handle_probe(probe, reporter.clock.now()),
+            Some(Message::Save) => line.send(&Message::Saved(reporter.save().await).encode()).await?,
             Some(question) => {
                 if let Some(answer) = answer(reporter, &question) {
                     line.send(&answer.encode()).await?;

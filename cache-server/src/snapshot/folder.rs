@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
-    os::unix::fs::OpenOptionsExt,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
@@ -16,6 +16,10 @@ pub struct Folder {
     /// Locked, so that two nodes cannot share the folder.
     handle: File,
 }
+
+/// Tells a file from another that has been put in its place.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct FileIdentity(u64, u64, i64, i64);
 
 impl Folder {
     pub fn open(path: &Path) -> io::Result<Self> {
@@ -37,9 +41,21 @@ impl Folder {
         self.path.join("snapshot.partial")
     }
 
-    /// Keeps a file that cannot be used from being overwritten. Returns where it is now.
+    /// `None` if there is no snapshot.
+    pub fn identity(&self) -> io::Result<Option<FileIdentity>> {
+        match fs::metadata(self.snapshot()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            found => found.map(|it| Some(FileIdentity(it.ino(), it.size(), it.mtime(), it.mtime_nsec()))),
+        }
+    }
+
+    /// Keeps the snapshot from being overwritten, under a name that no other has. Returns where it is now.
     pub fn set_aside(&self) -> io::Result<PathBuf> {
-        let aside = self.path.join("snapshot.rejected");
+        let (mut aside, mut number) = (self.path.join("snapshot.rejected"), 1);
+        while aside.try_exists()? {
+            number += 1;
+            aside.set_file_name(format!("snapshot.rejected.{number}"));
+        }
         fs::rename(self.snapshot(), &aside).map(|()| aside)
     }
 

@@ -122,6 +122,7 @@ impl<W: Write + Seek> Writer<W> {
 /// Reads and checks a snapshot, a block at a time.
 pub struct Reader<R> {
     input: R,
+    max_block_bytes: usize,
     block: Vec<u8>,
     /// How many have been read.
     effects: u64,
@@ -131,7 +132,16 @@ pub struct Reader<R> {
 }
 
 impl<R: Read> Reader<R> {
-    pub fn begin(mut input: R) -> Result<(Self, SnapshotHeader), FormatError> {
+    pub fn begin(input: R) -> Result<(Self, SnapshotHeader), FormatError> {
+        Self::begin_within(input, MAX_BLOCK_BYTES)
+    }
+
+    /// For a node that is serving, and so has room for only one value of the largest size.
+    pub fn begin_upload(input: R) -> Result<(Self, SnapshotHeader), FormatError> {
+        Self::begin_within(input, MAX_VALUE_BYTES + 4 * BLOCK_BYTES)
+    }
+
+    fn begin_within(mut input: R, max_block_bytes: usize) -> Result<(Self, SnapshotHeader), FormatError> {
         if take(&mut input)? != *MAGIC {
             return Err(FormatError::Foreign);
         }
@@ -139,7 +149,7 @@ impl<R: Read> Reader<R> {
         if !(FIRST_VERSION..=NEWEST_VERSION).contains(&version) {
             return Err(FormatError::Version(version));
         }
-        let mut reader = Self { input, block: Vec::new(), effects: 0, ahead: None, dictionary: None };
+        let mut reader = Self { input, max_block_bytes, block: Vec::new(), effects: 0, ahead: None, dictionary: None };
         let header = (reader.next_block()? == b'H').then(|| serde_json::from_slice(&reader.block).ok()).flatten();
         let header = header.ok_or(FormatError::Corrupt("the header cannot be read"))?;
         match reader.next_block()? {
@@ -168,7 +178,7 @@ impl<R: Read> Reader<R> {
     fn next_block(&mut self) -> Result<u8, FormatError> {
         let [kind] = take(&mut self.input)?;
         let (length, crc) = (u32::from_be_bytes(take(&mut self.input)?), u32::from_be_bytes(take(&mut self.input)?));
-        if length as usize > MAX_BLOCK_BYTES {
+        if length as usize > self.max_block_bytes {
             return Err(FormatError::Corrupt("a block's length is impossible"));
         }
         self.block.clear();

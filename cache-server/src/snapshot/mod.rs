@@ -5,18 +5,21 @@
 
 mod folder;
 mod format;
+mod keeping;
 mod schedule;
 
 use std::{
     fs::File,
     io,
-    path::Path,
+    path::{Path, PathBuf},
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     time::Instant,
 };
 
 use folder::Folder;
-use format::{FormatError, Reader, Writer};
+pub use format::Reader;
+use format::{FormatError, Writer};
+use keeping::Known;
 use parking_lot::Mutex;
 use ringcache_store::Copier;
 use ringcache_topology::{Slot, SlotSet, SnapshotHeader, SnapshotReport};
@@ -34,8 +37,10 @@ pub struct Snapshots {
     max_age_ms: Option<u64>,
     /// Its offer is whatever is on disk, however old.
     state: Mutex<SnapshotReport>,
-    /// Held while a snapshot is written.
-    writing: Mutex<()>,
+    /// What the file on disk is. Held while a snapshot is written.
+    known: Mutex<Known>,
+    /// Those who have asked for a snapshot wait here, and not on a thread each.
+    asking: tokio::sync::Mutex<()>,
     /// Cuts short a snapshot that the last one is about to replace.
     stopping: AtomicBool,
     pub failures: AtomicU64,
@@ -44,13 +49,17 @@ pub struct Snapshots {
 impl Snapshots {
     pub fn open(folder: &Path, interval_ms: u64, max_age_ms: Option<u64>) -> io::Result<Self> {
         let state = Mutex::new(SnapshotReport { checking: true, ..SnapshotReport::default() });
-        let (writing, stopping, failures) = Default::default();
-        Ok(Self { folder: Folder::open(folder)?, interval_ms, max_age_ms, state, writing, stopping, failures })
+        let (known, asking, stopping, failures) = Default::default();
+        Ok(Self { folder: Folder::open(folder)?, interval_ms, max_age_ms, state, known, asking, stopping, failures })
     }
 
     pub fn report(&self, unix_ms: u64) -> SnapshotReport {
         let state = self.state.lock().clone();
         SnapshotReport { offer: state.offer.filter(|header| !self.is_too_old(header, unix_ms)), ..state }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.folder.snapshot()
     }
 
     pub fn latest_unix_ms(&self) -> Option<u64> {
@@ -78,34 +87,29 @@ impl Snapshots {
     /// Reads through the file that the node found at its start. A node alone also loads it.
     pub fn inspect(&self, node: &Node, clock: &Clock) {
         let found = || {
-            let file = match File::open(self.folder.snapshot()) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-                other => other?,
-            };
-            let ((mut reader, header), unix_ms) = (Reader::begin(file)?, clock.now().unix_ms);
-            if header.cluster_uid != node.snapshot().topology.cluster_uid {
-                // A volume that a deleted cache left behind is reused. A folder named by hand may be a mistake.
-                let kept = (!node.clustered).then(|| self.folder.set_aside()).transpose()?;
-                tracing::warn!(?kept, "not using the snapshot: it is of another cache");
-                return Ok(None);
-            }
-            if self.is_too_old(&header, unix_ms) {
-                let seconds = unix_ms.saturating_sub(header.as_of_unix_ms) / 1000;
-                tracing::warn!("not using the snapshot: it is {seconds} s old, which is past the maximum age");
-                return Ok(None);
-            }
-            if node.clustered {
-                while reader.next()?.is_some() {}
-            } else {
+            let Some(identity) = self.folder.identity()? else { return Ok(None) };
+            let (mut reader, header) = Reader::begin(File::open(self.folder.snapshot())?)?;
+            let is_usable = header.cluster_uid == node.snapshot().topology.cluster_uid
+                && !self.is_too_old(&header, clock.now().unix_ms);
+            if is_usable && !node.clustered {
                 load(node, clock, reader, &header, || true).inspect_err(|_| node.drop_all_keys(clock.now()))?;
+                *self.known.lock() = Known::Replaceable(identity);
+                return Ok(Some(header));
             }
-            Ok(Some(header))
+            let mut has_keys = false;
+            while let Some(effects) = reader.next()? {
+                has_keys |= !effects.is_empty();
+            }
+            *self.known.lock() =
+                if has_keys { Known::NotLoaded(identity, header.clone()) } else { Known::Replaceable(identity) };
+            Ok(is_usable.then_some(header))
         };
         match found() {
             Ok(offer) => self.state.lock().offer = offer,
             Err(error) => self.reject(error),
         }
         self.state.lock().checking = false;
+        self.settle(node, clock);
         node.signals.changed();
     }
 
@@ -113,32 +117,57 @@ impl Snapshots {
     fn restore(&self, node: &Node, clock: &Clock) {
         let Some(term) = node.restoring(&node.view()) else { return };
         let attempt = || {
-            let (reader, header) = Reader::begin(File::open(self.folder.snapshot())?)?;
-            load(node, clock, reader, &header, || node.restoring(&node.view()) == Some(term))
+            let (identity, (reader, header)) =
+                (self.folder.identity()?, Reader::begin(File::open(self.folder.snapshot())?)?);
+            let wanted = || node.restoring(&node.view()) == Some(term);
+            load(node, clock, reader, &header, wanted)?;
+            identity.filter(|_| wanted()).into_iter().for_each(|it| *self.known.lock() = Known::Replaceable(it));
+            Ok(())
         };
         let outcome = attempt().map_err(|error| self.reject(error));
         node.end_restore(term, outcome.is_ok(), clock.now());
     }
 
-    /// Returns `false` if the node has no whole copy to save.
-    fn save(&self, node: &Node, clock: &Clock, last: bool) -> bool {
-        let (_writing, started) = (self.writing.lock(), Instant::now());
-        let Some(copy) = node.describe_copy(clock.now()).filter(|_| !self.state.lock().checking) else { return false };
+    fn save(&self, node: &Node, clock: &Clock, last: bool) -> Result<(), NotSaved> {
+        let (mut known, started) = (self.known.lock(), Instant::now());
+        let copy =
+            node.describe_copy(clock.now()).filter(|_| !self.state.lock().checking).ok_or(NotSaved::NoWholeCopy)?;
         let wanted = || node.still_has(&copy) && (last || !self.stopping.load(Relaxed));
-        match self.folder.replace(|file| write(node, file, &copy.header, &copy.slots, wanted)) {
+        let saved = self.make_way(&mut known, node, clock).and_then(|()| {
+            self.folder.replace(|file| {
+                let keys = write(node, file, &copy.header, &copy.slots, wanted)?;
+                // Somebody may have copied a backup into the folder meanwhile.
+                self.make_way(&mut known, node, clock).map(|()| keys)
+            })
+        });
+        let outcome = match saved {
             Ok(keys) => {
                 tracing::info!(keys, ms = started.elapsed().as_millis() as u64, "saved a snapshot");
-                *self.state.lock() = SnapshotReport { checking: false, offer: Some(copy.header), problem: None };
+                *known = self.folder.identity().ok().flatten().map_or(Known::Nothing, Known::Replaceable);
+                let mut state = self.state.lock();
+                (state.offer, state.problem) = (Some(copy.header), None);
+                Ok(())
             }
-            Err(_) if !wanted() => return false,
+            Err(_) if !wanted() => return Err(NotSaved::NoWholeCopy),
             Err(error) => {
-                let path = self.folder.snapshot();
-                self.complain(format!("cannot save the snapshot {}: {error}; any earlier one is kept", path.display()));
+                let problem =
+                    format!("cannot save the snapshot {}: {error}; any earlier one is kept", self.path().display());
+                self.complain(problem.clone());
+                Err(NotSaved::Failed(problem))
             }
-        }
+        };
         node.signals.changed();
-        true
+        outcome
     }
+}
+
+/// Why no snapshot was written.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NotSaved {
+    #[error("has no whole copy of its shard just now")]
+    NoWholeCopy,
+    #[error("{0}")]
+    Failed(String),
 }
 
 /// One slot is locked at a time, so each key is as it was at some moment of the writing.

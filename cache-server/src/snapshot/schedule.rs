@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use super::Snapshots;
+use super::{NotSaved, Snapshots};
 use crate::{clock::Clock, node::Node};
 
 /// For a node that had no whole copy when a snapshot was due.
@@ -35,14 +35,29 @@ impl Schedule {
             while node.restoring(&node.snapshot()).is_some() {
                 self.blocking(Snapshots::restore).await;
             }
+            if self.snapshots.is_unsettled(node, &self.clock) {
+                self.blocking(Snapshots::settle).await;
+            }
             tokio::select! {
                 () = changes.changed() => {}
                 () = &mut due => {
                     let tried = self.blocking(|snapshots, node, clock| snapshots.save(node, clock, false));
-                    due.set(tokio::time::sleep(if tried.await == Some(true) { interval } else { interval.min(RETRY) }));
+                    due.set(tokio::time::sleep(if tried.await == Some(Err(NotSaved::NoWholeCopy)) { interval.min(RETRY) } else { interval }));
                 }
             }
         }
+    }
+
+    /// Ends when the node has a snapshot that was begun after this call.
+    pub async fn save_now(&self) -> Result<(), NotSaved> {
+        let asked_ms = self.clock.now().unix_ms;
+        let _turn = self.snapshots.asking.lock().await;
+        if self.snapshots.latest_unix_ms() > Some(asked_ms) {
+            return Ok(());
+        }
+        self.blocking(|snapshots, node, clock| snapshots.save(node, clock, false))
+            .await
+            .unwrap_or(Err(NotSaved::NoWholeCopy))
     }
 
     /// The node stops taking writes first, so that the snapshot has every one that was acknowledged.

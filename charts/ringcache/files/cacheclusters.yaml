@@ -244,9 +244,19 @@ spec:
                         properties:
                           cpu:
                             description: Cores, such as 2, 0.5 or 500m.
+                            maxItems: 0
                             maxLength: 32
+                            maxProperties: 0
+                            minItems: 1
+                            minProperties: 1
+                            minimum: 0
+                            not:
+                              enum:
+                              - true
+                              - false
                             nullable: true
-                            x-kubernetes-int-or-string: true
+                            pattern: ^[+]?([0-9]+([.][0-9]*)?|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?[0-9]{1,2})?$
+                            x-kubernetes-preserve-unknown-fields: true
                           memory:
                             description: Bytes, such as 1Gi.
                             maxLength: 32
@@ -259,9 +269,19 @@ spec:
                         properties:
                           cpu:
                             description: Cores, such as 2, 0.5 or 500m.
+                            maxItems: 0
                             maxLength: 32
+                            maxProperties: 0
+                            minItems: 1
+                            minProperties: 1
+                            minimum: 0
+                            not:
+                              enum:
+                              - true
+                              - false
                             nullable: true
-                            x-kubernetes-int-or-string: true
+                            pattern: ^[+]?([0-9]+([.][0-9]*)?|[.][0-9]+)([numkMGTPE]|[KMGTPE]i|[eE][-+]?[0-9]{1,2})?$
+                            x-kubernetes-preserve-unknown-fields: true
                           memory:
                             description: Bytes, such as 1Gi.
                             maxLength: 32
@@ -270,9 +290,9 @@ spec:
                         type: object
                     type: object
                   secretName:
-                    description: >-
-                      A Secret in this namespace with any of the keys password, username and ca.crt.
-                      rediss:// needs ca.crt.
+                    description: |-
+                      A Secret in this namespace with any of the keys password, username, ca.crt, tls.crt and tls.key. rediss:// needs
+                      ca.crt.
                     maxLength: 253
                     minLength: 1
                     nullable: true
@@ -294,15 +314,16 @@ spec:
                         duration('1s') && duration(self) <= duration('8760h')
                   url:
                     description: |-
-                      `redis://HOST:PORT` or `rediss://HOST:PORT` of a Redis or Valkey, any node of a cluster of them, or the plain port
-                      of another ringcache. End it in /N to follow only that database.
+                      `redis://HOST:PORT` or `rediss://HOST:PORT` of a Redis or Valkey, any node of a cluster of them, a Sentinel, or the
+                      plain port of another ringcache. End it in /N to follow only that database, and in #NAME for one of a Sentinel's
+                      several primaries.
                     maxLength: 300
                     type: string
                     x-kubernetes-validations:
                     - message: >-
                         must be redis://HOST:PORT or rediss://HOST:PORT; a user name and a password go
                         in the Secret of secretName
-                      rule: self.matches('^rediss?://[^@/?# ]+(/[0-9]*)?$')
+                      rule: self.matches('^rediss?://[^@/?# ]+(/[0-9]*)?(#[^@ ]+)?$')
                 required:
                 - url
                 type: object
@@ -4663,6 +4684,7 @@ spec:
                 description: |-
                   Ready: the cache is all that the spec says. Progressing: it is on its way there. Degraded: a shard that holds
                   data lacks its primary or a replica. Following, with spec.follow: the cache keeps up with its source.
+                  ReadyToSwitch, with spec.follow: nothing stands in the way of using it in the place of its source.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -4731,6 +4753,17 @@ spec:
                     description: Breaks, and errors about single keys, since the follower's pod started.
                     format: int64
                     type: integer
+                  evictedKeys:
+                    default: 0
+                    description: Keys that this cache has evicted since the last sweep began.
+                    format: int64
+                    type: integer
+                  lackingCommands:
+                    default: []
+                    description: Commands that the source's clients use and ringcache lacks.
+                    items:
+                      type: string
+                    type: array
                   lagSeconds:
                     description: >-
                       This cache has every change that the source made longer ago than this, rounded
@@ -4790,6 +4823,12 @@ spec:
                       - keys
                       - names
                       type: object
+                    type: array
+                  waitingKeys:
+                    default: []
+                    description: Some of the keys whose changes have waited for over a second.
+                    items:
+                      type: string
                     type: array
                 required:
                 - errors

@@ -12,8 +12,17 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 app.kubernetes.io/component: operator
 {{- end }}
 
+{{- /* Unlike a release's, a Service's name must start with a letter and have no dot. */}}
+{{- define "ringcache.serviceName" -}}
+{{ regexReplaceAll "^([0-9])" (include "ringcache.name" . | replace "." "-") "r${1}" | trunc 63 }}
+{{- end }}
+
 {{- define "ringcache.metadata" -}}
 name: {{ include "ringcache.name" . }}
+{{ include "ringcache.labels" . }}
+{{- end }}
+
+{{- define "ringcache.labels" -}}
 labels:
   {{- include "ringcache.selector" . | nindent 2 }}
   app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}

@@ -79,7 +79,8 @@ spec:
 apiVersion: v1
 kind: Service
 metadata:
-  {{- include "ringcache.metadata" . | nindent 2 }}
+  name: {{ include "ringcache.serviceName" . }}
+  {{- include "ringcache.labels" . | nindent 2 }}
   namespace: {{ .Release.Namespace }}
 spec:
   selector:

@@ -34,12 +34,13 @@ rules:
   - apiGroups: [monitoring.coreos.com]
     resources: [podmonitors, prometheusrules]
     verbs: [get, create, patch, delete]
+  # The operator deletes no Service or ConfigMap. OpenShift asks for the right before it lets one be adopted.
   - apiGroups: [""]
     resources: [services]
-    verbs: [get, list, watch, create, patch]
+    verbs: [get, list, watch, create, patch, delete]
   - apiGroups: [""]
     resources: [configmaps]
-    verbs: [get, list, watch, create, update, patch]
+    verbs: [get, list, watch, create, update, patch, delete]
   # update keeps the pods' copy of a certificate, and patch the labels and owner of the operator's own Secrets.
   - apiGroups: [""]
     resources: [secrets]

@@ -48,6 +48,7 @@ fn a_cache_follows_another_until_the_field_is_removed() {
     wait_for("Following");
     assert_eq!(cache.condition("Following", "status"), "True");
     assert_eq!(cache.try_order::<usize>(&Order::Count { target: cache.service(), keys: KEYS }), Ok(KEYS));
+    kubectl.run("wait cachecluster/demo --for=condition=ReadyToSwitch --timeout=300s");
     at_old("SET greeting hello");
     wait::until("the write", || cache.command("GET greeting").is_some());
     for shown in ["get cacheclusters,deployments,pods,events -o yaml", "logs deployment/demo-follow"] {

@@ -8,6 +8,8 @@ use ringcache_e2e::{
 };
 use tempfile::TempDir;
 
+use crate::KEYS;
+
 /// `e2e/cluster up` has taken the place of the first block, which installs the operator.
 #[test]
 fn the_quick_start_works_as_written_and_every_manifest_is_accepted() {
@@ -28,4 +30,17 @@ fn the_quick_start_works_as_written_and_every_manifest_is_accepted() {
         ["600", "bash", "-ec", &script, "bash", root.to_str().unwrap(), kubeconfig.to_str().unwrap(), &cache.kubectl.0];
     let output = kind::run("timeout", &arguments, "").unwrap();
     assert_eq!(output.lines().filter(|line| *line == "ada").count(), 2, "{output}");
+}
+
+#[test]
+fn the_page_on_backups_works_as_written() {
+    let (original, copy) =
+        (Cache::start("shards: 2, replicasPerShard: 0, persistence: {size: 1Gi}"), Cache::namespace("demo"));
+    original.store_keys(KEYS);
+    let (page, folder) = (manual::read("docs/backups.md"), TempDir::new().unwrap());
+    let script = format!("cd \"$1\"; from=$2 to=$3\n{}", manual::blocks(&page, "sh")[1..].concat());
+    let arguments =
+        ["600", "bash", "-ec", &script, "bash", folder.path().to_str().unwrap(), &original.kubectl.0, &copy.kubectl.0];
+    kind::run("timeout", &arguments, "").unwrap();
+    assert_eq!(copy.keys_found(KEYS), KEYS);
 }

@@ -4,7 +4,11 @@ use cache_operator::{
     crd::MAX_NAME_CHARS,
     kubernetes::resources::{Blueprint, Image, Owner},
 };
-use ringcache_e2e::{checker::Target, kind::Cache, wait};
+use ringcache_e2e::{
+    checker::Target,
+    kind::{self, Cache, Kubectl},
+    wait,
+};
 use ringcache_topology::{MAX_SHARDS, ShardId};
 use serde_json::json;
 
@@ -49,4 +53,31 @@ fn edited_labels_and_the_service_are_applied_in_a_cluster_with_its_own_domain() 
     cache.wait_ready();
     assert_eq!(kubectl.field("service/demo", ".spec.type"), "ClusterIP");
     the_longest_names_are_accepted(&cache);
+}
+
+#[test]
+fn a_cache_gets_a_service_whatever_is_refused_and_is_let_go_with_its_namespace() {
+    let cache = Cache::namespace("demo");
+    let kubectl = &cache.kubectl;
+    // The tests' cluster has only IPv4.
+    cache.apply("shards: 1, service: {ipFamilyPolicy: RequireDualStack, type: NodePort}");
+    cache.wait_for_message("Ready", "RequireDualStack");
+    wait::until_equal("a Service", Ok("ClusterIP".to_string()), || {
+        kubectl.try_run("get service demo -o jsonpath={.spec.type}")
+    });
+    cache.apply("shards: 1, service: {trafficDistribution: PreferSameNode}");
+    cache.wait_ready();
+    assert!(kubectl.field("service/demo", ".spec.trafficDistribution").starts_with("Prefer"));
+    assert_eq!(cache.condition("Degraded", "status"), "False");
+    cache.apply("shards: 1, follow: {url: 'redis://nowhere', resources: {requests: {cpu: 0.05}}}");
+    wait::until_equal("the follower", Ok("50m".to_string()), || {
+        kubectl.try_run("get deployment demo-follow -o jsonpath={..resources.requests.cpu}")
+    });
+
+    kubectl.run(&format!("delete namespace {} --wait=false", kubectl.0));
+    wait::until("the cache to go", || kubectl.run("get cacheclusters -o name").is_empty());
+    let log = Kubectl::operator().run(&format!("logs {}", kind::leader()));
+    let complaints: Vec<_> =
+        log.lines().filter(|line| line.contains(&kubectl.0) && line.contains("being terminated")).collect();
+    assert_eq!(complaints, [""; 0]);
 }

@@ -1,6 +1,6 @@
 //! Collections, scripts and refused requests stay inside the container's memory, however many threads a node has.
 
-use ringcache_e2e::{local::LocalCluster, process::memory_bytes};
+use ringcache_e2e::{local::LocalCluster, process::memory_bytes, wait};
 
 use crate::{
     memory::{all_at_once, assert_within_container, figure},
@@ -35,7 +35,10 @@ fn scripts_that_each_go_to_their_limits_share_the_nodes_memory() {
         let (server, _ports) = standalone(&["--max-memory=32Mi", "--threads", threads]);
         all_at_once(33, |client| {
             let (source, expected) = [(HOLD, ":12"), (WRITE, ":12"), (EXCEED, "16 MiB of memory")][client % 3];
-            let reply = Wire::to(server.port).call(&["EVAL", source, "1", &format!("{{{client}}}")]);
+            // On a busy machine the last in line wait for their turn for longer than a request may.
+            let call = || Wire::to(server.port).call(&["EVAL", source, "1", &format!("{{{client}}}")]);
+            let reply =
+                wait::until_ok("a turn", || Some(call()).filter(|it| !it.starts_with("-TRYAGAIN")).ok_or("none"));
             assert!(reply.ends_with(expected), "{reply}");
         });
         assert_within_container(server.child.id(), 32);

@@ -8,7 +8,8 @@ use std::{
 };
 
 use ringcache_e2e::{
-    local::LocalCluster,
+    data,
+    local::{LocalCluster, Node, http},
     process::{self, PortBlock, Server, Signal, binary},
     wait,
 };
@@ -94,6 +95,7 @@ fn a_clean_stop_keeps_every_key_with_its_deadline() {
     let (_server, mut wire) = home.start(&["--snapshot-max-age=1ms"]);
     wire.expect(&[("DBSIZE", ":0")]);
     home.assert_logged("past the maximum age");
+    assert!(home.path("snapshot.rejected").exists());
 }
 
 #[test]
@@ -130,18 +132,18 @@ fn a_bad_file_or_a_full_disk_is_explained_and_destroys_nothing() {
     assert!(fs::read(home.path("snapshot")).unwrap() == good);
 
     let edited = |at: usize| [&good[..at], &[good[at] ^ 8], &good[at + 1..]].concat();
-    for (bytes, cause) in [
-        (good[..good.len() - 100].to_vec(), "it is cut short"),
-        (edited(good.len() - 100), "a checksum is wrong"),
-        (edited(11), "it has format version 9, and this release reads versions 1 to 2"),
-        (b"REDIS0011".to_vec(), "it is not a ringcache snapshot"),
+    for (bytes, cause, number) in [
+        (good[..good.len() - 100].to_vec(), "it is cut short", ""),
+        (edited(good.len() - 100), "a checksum is wrong", ".2"),
+        (edited(11), "it has format version 9, and this release reads versions 1 to 2", ".3"),
+        (b"REDIS0011".to_vec(), "it is not a ringcache snapshot", ".4"),
     ] {
         fs::write(home.path("snapshot"), &bytes).unwrap();
         let (server, mut wire) = home.start(&[]);
         wire.expect(&[("DBSIZE", ":0"), ("SET a 1", "+OK")]);
         stop(server);
         home.assert_logged(cause);
-        assert!(fs::read(home.path("snapshot.rejected")).unwrap() == bytes, "{cause}");
+        assert!(fs::read(home.path(&format!("snapshot.rejected{number}"))).unwrap() == bytes, "{cause}");
     }
 }
 
@@ -178,12 +180,67 @@ fn a_cluster_comes_back_warm_from_the_newest_snapshots_and_only_when_it_must() {
     cluster.wait_for_log("test-shard-1-1 cannot use the snapshot", 1);
     cluster.fail_over(0, |primary| primary.signal(Signal::KILL));
     assert_eq!(count(port(&cluster), "second"), KEYS, "replicas have what was restored");
+    assert!(!cluster.log().contains("keeps it as"), "no snapshot had keys that the cache lacks");
     drop(cluster);
 
-    let stopped = Instant::now();
+    let (stopped, backup) = (Instant::now(), fs::read(file("shard-1-0")).unwrap());
     wait::until("the snapshots to age", || stopped.elapsed().as_millis() > 1000);
     let cluster = start("shards: 2, persistence: {maxAge: 1s}", folder.path());
     assert_eq!(count(port(&cluster), "second"), 0);
+    cluster.wait_for_log("which is past the maximum age, and keeps it as", 4);
+    Wire::to(port(&cluster)).expect(&[("SAVE", "+OK")]);
+    let node = cluster.node("test-shard-1-0");
+    assert!(download(&node, "?file=snapshot.rejected") == backup);
+    restore(&node, &backup).unwrap();
+    assert_eq!(count(port(&cluster), "second"), cluster.key_counts()[1]);
+    assert_ne!(cluster.key_counts()[1], 0);
+}
+
+fn download(node: &Node, query: &str) -> Vec<u8> {
+    let response = http().get(format!("http://127.0.0.1:{}/snapshot{query}", node.ports.http)).call();
+    response.unwrap().body_mut().with_config().limit(u64::MAX).read_to_vec().unwrap()
+}
+
+fn restore(node: &Node, file: &[u8]) -> Result<String, String> {
+    let mut response = http().post(format!("http://127.0.0.1:{}/restore", node.ports.http)).send(file).unwrap();
+    let text = response.body_mut().read_to_string().unwrap();
+    if response.status().is_success() { Ok(text) } else { Err(text) }
+}
+
+#[test]
+fn a_backup_that_is_taken_on_demand_fills_a_cache_of_another_shape_with_every_kind() {
+    let folder = TempDir::new().unwrap();
+    let (original, copy) = (start("shards: 2", folder.path()), LocalCluster::start("shards: 3, failoverTimeout: 10s"));
+    let (mut connection, mut wire) = (original.primary(0).connect(), Wire::to(port(&original)));
+    data::strings(&mut connection, "", KEYS);
+    data::collections(&mut connection, "", 30_000);
+    wire.expect(&[("SELECT 3", "+OK"), ("SET other 1 EX 1000", "+OK")]);
+    let started = wire.run("LASTSAVE");
+    wait::until("a later snapshot of every shard", || {
+        wire.run("BGSAVE").starts_with('+') && wire.run("LASTSAVE") > started
+    });
+    wire.expect(&[("SET last 1", "+OK"), ("SAVE", "+OK")]);
+
+    let files = [0, 1].map(|shard| download(&original.primary(shard), ""));
+    let refusal = restore(&copy.primary(0), &files[0][..files[0].len() - 20]).unwrap_err();
+    assert!(refusal.contains("it is cut short") && refusal.contains("were stored before that"), "{refusal}");
+    files.iter().for_each(|file| drop(restore(&copy.replicas(1)[0], file).unwrap()));
+    (0..3).for_each(|shard| copy.wait_until_replicated(shard));
+    copy.fail_over(2, |primary| primary.signal(Signal::KILL));
+    data::assert_equal(&[port(&original)], &[port(&copy)]);
+    Wire::to(port(&copy))
+        .expect(&[("SAVE", "-ERR this cache keeps no snapshots"), ("BGSAVE", "-ERR this cache keeps no")]);
+}
+
+#[test]
+fn a_file_that_is_put_into_the_folder_of_a_running_node_is_not_overwritten() {
+    let home = Home::new();
+    let (_server, mut wire) = home.start(&[]);
+    wire.expect(&[("SET a 1", "+OK"), ("SAVE", "+OK"), ("SAVE", "+OK")]);
+    assert!(!home.path("snapshot.rejected").exists());
+    fs::write(home.path("snapshot"), "a backup").unwrap();
+    wire.expect(&[("SAVE", "+OK")]);
+    assert_eq!(fs::read_to_string(home.path("snapshot.rejected")).unwrap(), "a backup");
 }
 
 #[test]

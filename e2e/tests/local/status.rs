@@ -206,3 +206,33 @@ fn with_fewer_rights_it_shows_less_and_says_why() {
     api.forbid("cacheclusters");
     fails(plugin(&["test"]), "cannot read CacheCluster team/test: cacheclusters is forbidden");
 }
+
+#[test]
+fn a_failover_and_a_loss_are_remembered_and_colour_the_state() {
+    let cluster = LocalCluster::start("shards: 2");
+    cluster.fail_over(0, |primary| primary.signal(Signal::TERM));
+    shows(status(&[&cluster.url("")]), &["test Healthy", "HandedOver:", "which is stopping; no write was lost"]);
+    cluster.wait_ready();
+    cluster.fail_over(0, |primary| primary.signal(Signal::KILL));
+    shows(status(&[&cluster.url("")]), &["test Recovered", "PrimaryLost:", "Promoted:"]);
+    let replica = cluster.replicas(1).remove(0);
+    replica.signal(Signal::STOP);
+    cluster.fail_over(1, |primary| [primary, &replica].iter().for_each(|node| node.signal(Signal::KILL)));
+    shows(status(&[&cluster.url("")]), &["test Data lost", "so the shard starts empty"]);
+}
+
+#[test]
+fn a_local_cluster_follows_another_cache_and_says_when_it_is_safe_to_switch() {
+    let (source, _ports) = crate::real_redis();
+    let mut wire = crate::wire::Wire::to(source.port);
+    wire.expect(&[("SET a 1", "+OK"), ("PFADD visitors ada", ":1")]);
+    let cluster = LocalCluster::start(&format!("shards: 2, follow: {{url: 'redis://127.0.0.1:{}'}}", source.port));
+    let can_switch = || run(Command::new(binary("cache-operator")).args(["can-switch", &cluster.url("")]));
+    let refusal = "Error: it is not safe to switch: the source's clients use PFADD, which the target lacks\n";
+    wait::until_equal("the answer", Err(refusal.to_string()), || {
+        can_switch().map_err(|text| text.lines().take(1).collect::<String>() + "\n")
+    });
+    wire.expect(&[("CONFIG RESETSTAT", "+OK")]);
+    assert!(wait::until_ok("a yes", can_switch).starts_with("It is safe to switch"));
+    assert_eq!(cluster.primary(1).connect().get::<_, String>("a").unwrap(), "1");
+}

@@ -2,7 +2,9 @@
 
 mod layout;
 mod scan;
+mod sentinel;
 mod summary;
+mod vitals;
 
 use std::{
     collections::HashMap,
@@ -19,12 +21,13 @@ use layout::{Layout, Route};
 use parking_lot::Mutex;
 pub use summary::{Abilities, Summary};
 use tokio::sync::OnceCell;
+pub use vitals::Vitals;
 
 use crate::{
     endpoint::Address,
     failure::{self, Failure, Reason, Side},
     pace::Pacer,
-    wire::{Call, Connection, Dialer, Reply},
+    wire::{Call, Connection, Dialer, Info, Reply},
 };
 
 const MAX_REDIRECTIONS: usize = 4;
@@ -37,9 +40,11 @@ type Pool = HashMap<(Address, u8), Arc<OnceCell<Connection>>>;
 pub struct Cache {
     pub dialer: Dialer,
     pub abilities: Abilities,
-    /// Each has a connection for summarys, so that they do not wait behind values.
+    /// Each has a connection for summaries, so that they do not wait behind values.
     primaries: Vec<(Address, Connection)>,
     clustered: bool,
+    /// The Sentinel that named the primary, if one did.
+    sentinel: Option<Connection>,
     layout: Mutex<Arc<Layout>>,
     /// A connection stays in one database, so that a failed `SELECT` can never send a write astray.
     pool: Mutex<Pool>,
@@ -50,18 +55,30 @@ pub struct Cache {
 
 impl Cache {
     /// `members` is what the cluster had when it was last opened, and is brought up to date.
-    pub async fn open(dialer: Dialer, members: &mut Vec<Address>, max_reads: Option<u32>) -> Result<Self, Failure> {
-        let cluster = match discover(&dialer, dialer.address()).await {
+    pub async fn open(mut dialer: Dialer, members: &mut Vec<Address>, max_reads: Option<u32>) -> Result<Self, Failure> {
+        let found = match discover(&dialer, dialer.address()).await {
             Err(failure) if failure.reason.is_transient() && !members.is_empty() => {
                 rand::seq::SliceRandom::shuffle(&mut members[..], &mut rand::rng());
                 let attempts = members.iter().take(MAX_FALLBACKS).map(|member| discover(&dialer, member).boxed());
-                Some(select_ok(attempts).await.ok().and_then(|(cluster, _)| cluster).ok_or(failure)?)
+                let found = select_ok(attempts).await.ok().map(|(found, _)| found);
+                found.filter(|found| matches!(found, Found::Cluster(..))).ok_or(failure)?
             }
             found => found?,
         };
-        let clustered = cluster.is_some();
-        let layout;
-        (layout, *members) = cluster.unwrap_or_else(|| (Layout::standalone(dialer.address().clone()), Vec::new()));
+        let (clustered, layout, sentinel);
+        (clustered, layout, *members, sentinel) = match found {
+            Found::Cluster(layout, members) => (true, layout, members, None),
+            Found::Server => (false, Layout::standalone(dialer.address().clone()), Vec::new(), None),
+            Found::Sentinel(sentinel) => {
+                (false, Layout::standalone(sentinel::primary(&sentinel, &dialer).await?), Vec::new(), Some(sentinel))
+            }
+        };
+        if sentinel.is_none() && dialer.primary_name().is_some() {
+            return Err(Failure::invalid(format!("the {}'s URL ends in #NAME, but it is no Sentinel", dialer.side())));
+        }
+        if !clustered {
+            dialer.settle_on(&layout.primaries()[0]).await?;
+        }
         let addresses = layout.primaries();
         let connections = try_join_all(addresses.iter().map(|address| dialer.dial(address, None))).await?;
         Ok(Self {
@@ -69,6 +86,7 @@ impl Cache {
             dialer,
             primaries: addresses.into_iter().zip(connections).collect(),
             clustered,
+            sentinel,
             layout: Mutex::new(Arc::new(layout)),
             pool: Mutex::default(),
             pacer: max_reads.map(|rate| Mutex::new(Pacer::new(rate, Instant::now()))),
@@ -90,7 +108,7 @@ impl Cache {
             return Ok(Vec::new());
         }
         if !self.clustered {
-            return self.send(self.dialer.address(), database, &calls.iter().collect::<Vec<_>>()).await;
+            return self.send(&self.primaries[0].0, database, &calls.iter().collect::<Vec<_>>()).await;
         }
         let (layout, mut owned) = (self.layout.lock().clone(), HashMap::<_, Vec<_>>::new());
         for (index, call) in calls.iter().enumerate() {
@@ -168,7 +186,7 @@ impl Cache {
         self.refresh_layout().await?;
         let asked = self.primaries.iter().map(|(_, it)| summary::ask(it, self.side(), self.abilities.databases));
         let (counts, infos): (Vec<_>, Vec<_>) = try_join_all(asked).await?.into_iter().unzip();
-        let mut summary = Summary { identity: self.identity_from(&infos), ..Summary::default() };
+        let mut summary = Summary { vitals: self.vitals_from(&infos), ..Summary::default() };
         for (database, keys) in counts.into_iter().flatten() {
             let total = summary.keys.entry(database).or_default();
             *total = total.saturating_add(keys);
@@ -177,15 +195,22 @@ impl Cache {
     }
 
     /// The same as in a summary, at less cost.
-    pub async fn identity(&self) -> Result<String, Failure> {
+    pub async fn vitals(&self) -> Result<Vitals, Failure> {
         self.refresh_layout().await?;
-        Ok(self.identity_from(&try_join_all(self.primaries.iter().map(|(_, it)| summary::info(it))).await?))
+        Ok(self.vitals_from(&self.infos(&[]).await?))
     }
 
-    fn identity_from(&self, infos: &[String]) -> String {
-        let layout = BuildHasherDefault::<DefaultHasher>::default().hash_one(&**self.layout.lock());
-        let servers = infos.iter().map(|info| summary::identity(info).unwrap_or_else(|| self.nonce.to_string()));
-        servers.chain([layout.to_string()]).collect()
+    pub async fn infos(&self, sections: &[&[u8]]) -> Result<Vec<Info>, Failure> {
+        try_join_all(self.primaries.iter().map(|(_, it)| Info::of(it, sections)).collect::<Vec<_>>()).await
+    }
+
+    /// For a command that any of the servers can answer.
+    pub async fn ask(&self, name: &str, arguments: &[&[u8]]) -> Result<Reply, Failure> {
+        self.primaries[0].1.ask(name, arguments).await
+    }
+
+    fn vitals_from(&self, infos: &[Info]) -> Vitals {
+        Vitals::of(infos, BuildHasherDefault::<DefaultHasher>::default().hash_one(&**self.layout.lock()), self.nonce)
     }
 
     /// A rolling upgrade can bring more.
@@ -194,6 +219,11 @@ impl Cache {
     }
 
     async fn refresh_layout(&self) -> Result<(), Failure> {
+        if let Some(sentinel) = &self.sentinel
+            && sentinel::primary(sentinel, &self.dialer).await? != self.primaries[0].0
+        {
+            return Err(Failure::unavailable(self.side(), "its Sentinel has named another primary"));
+        }
         if self.clustered {
             let (address, connection) = &self.primaries[0];
             let layout = Layout::parse(&connection.demand("CLUSTER", &[b"SLOTS"]).await?, address);
@@ -205,17 +235,30 @@ impl Cache {
     }
 }
 
-/// A cluster's layout and members, or nothing for a standalone server.
-async fn discover(dialer: &Dialer, address: &Address) -> Result<Option<(Layout, Vec<Address>)>, Failure> {
+/// What answers at an address.
+enum Found {
+    Server,
+    /// With its members.
+    Cluster(Layout, Vec<Address>),
+    Sentinel(Connection),
+}
+
+async fn discover(dialer: &Dialer, address: &Address) -> Result<Found, Failure> {
     let (connection, side) = (dialer.dial(address, None).await?, dialer.side());
     connection.demand("PING", &[]).await?;
+    let info = Info::of(&connection, &[]).await?;
     match connection.ask("CLUSTER", &[b"SLOTS"]).await? {
+        _ if info.is_sentinel() => Ok(Found::Sentinel(connection)),
         Reply::Error(error) if failure::is_transient(&error) => Err(Failure::unavailable(side, error)),
-        Reply::Error(error) if summary::info(&connection).await?.contains("cluster_enabled:1") => Err(Failure::new(
+        Reply::Error(error) if info.get("cluster_enabled") == Some("1") => Err(Failure::new(
             Reason::Unsupported,
             format!("the {side} is a cluster, but refuses CLUSTER SLOTS: {error}"),
         )),
-        Reply::Error(_) => Ok(None),
-        slots => Layout::parse(&slots, address).map(Some).ok_or_else(|| Failure::unavailable(side, "it has no slots")),
+        Reply::Error(_) => Ok(Found::Server),
+        slots => {
+            let (layout, members) =
+                Layout::parse(&slots, address).ok_or_else(|| Failure::unavailable(side, "it has no slots"))?;
+            Ok(Found::Cluster(layout, members))
+        }
     }
 }

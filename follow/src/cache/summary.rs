@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use super::Vitals;
 use crate::{
     databases::DATABASES,
     failure::{self, Failure, Side},
     scope::RESERVED,
-    wire::{Call, Connection, Reply},
+    wire::{Call, Connection, Info, Reply},
 };
 
 /// What differs between servers and their versions.
@@ -49,18 +50,17 @@ pub fn select(database: u8) -> Call {
 /// A cache at one moment.
 #[derive(Debug, Default)]
 pub struct Summary {
-    /// Changes with every restart, failover and move, which are the ways to lose data unannounced.
-    pub identity: String,
+    pub vitals: Vitals,
     /// For each database that has any.
     pub keys: BTreeMap<u32, u64>,
 }
 
-/// The keys in each database of one primary, and its `INFO`. That is empty where the user may not run it.
-pub async fn ask(connection: &Connection, side: Side, databases: u8) -> Result<(Vec<(u32, u64)>, String), Failure> {
+/// The keys in each database of one primary, and its `INFO`.
+pub async fn ask(connection: &Connection, side: Side, databases: u8) -> Result<(Vec<(u32, u64)>, Info), Failure> {
     let selects = |database| (databases > 1).then(|| select(database));
     let calls: Vec<_> =
         (0..databases).flat_map(|it| selects(it).into_iter().chain([Call::new("DBSIZE", &[])])).collect();
-    let (mut counts, info) = (Vec::new(), info(connection).await?);
+    let (mut counts, info) = (Vec::new(), Info::of(connection, &[]).await?);
     for reply in connection.send(&calls.iter().collect::<Vec<_>>()).await? {
         if let Some(error) = reply.error() {
             return Err(Failure::refused(side, "SELECT or DBSIZE", error));
@@ -71,33 +71,8 @@ pub async fn ask(connection: &Connection, side: Side, databases: u8) -> Result<(
     Ok(((0..).zip(counts).chain(beyond).filter(|(_, keys)| *keys > 0).collect(), info))
 }
 
-pub async fn info(connection: &Connection) -> Result<String, Failure> {
-    Ok(connection.ask("INFO", &[]).await?.bytes().map(|it| String::from_utf8_lossy(it).into()).unwrap_or_default())
-}
-
-/// The lines of `INFO` that say which process this is, and whose data it holds.
-pub fn identity(info: &str) -> Option<String> {
-    const FIELDS: [&str; 4] = ["run_id:", "role:", "master_replid:", "ring_epoch:"];
-    let lines = info.lines().filter(|line| FIELDS.iter().any(|field| line.starts_with(field)));
-    info.contains(FIELDS[0]).then(|| lines.collect())
-}
-
-fn keyspace(info: &str) -> impl Iterator<Item = (u32, u64)> {
-    info.lines().filter_map(|line| {
-        let (database, rest) = line.strip_prefix("db")?.split_once(":keys=")?;
-        Some((database.parse().ok()?, rest.split(',').next()?.parse().ok()?))
+fn keyspace(info: &Info) -> impl Iterator<Item = (u32, u64)> {
+    info.fields().filter_map(|(name, counts)| {
+        Some((name.strip_prefix("db")?.parse().ok()?, counts.strip_prefix("keys=")?.split(',').next()?.parse().ok()?))
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn reads_info() {
-        let info = "# Server\r\nrun_id:ab\r\nuptime_in_seconds:9\r\nring_epoch:4\r\ndb20:keys=3,expires=0\r\n";
-        assert_eq!(identity(info).unwrap(), "run_id:abring_epoch:4");
-        assert_eq!(identity("role:master\r\n"), None);
-        assert_eq!(keyspace(info).collect::<Vec<_>>(), [(20, 3)]);
-    }
 }

@@ -24,7 +24,7 @@ use tokio::{sync::Semaphore, task::JoinSet};
 
 use crate::{
     failure::Failure,
-    queue::{Lane, Need, Outcome},
+    queue::{Backlog, Lane, Need, Outcome},
     session::Session,
 };
 
@@ -65,7 +65,7 @@ impl Copier {
         let mut reported = Instant::now();
         loop {
             if inbox.read(|work| work.queue.is_empty()) {
-                board.backlog((0, None));
+                board.backlog(Backlog::default());
                 inbox.until(|work| !work.queue.is_empty()).await;
             }
             inbox.update(|work| work.queue.wake(Instant::now()));
@@ -82,7 +82,7 @@ impl Copier {
                 }
             }
             if reported.elapsed() >= REPORT {
-                board.backlog(inbox.read(|work| work.queue.backlog()));
+                board.backlog(inbox.read(|work| work.queue.backlog(Instant::now())));
                 reported = Instant::now();
             }
             tokio::time::sleep(TICK).await;

@@ -1,6 +1,7 @@
 //! Where a follower's tasks report, and its log is written.
 
 use std::{
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -8,10 +9,18 @@ use std::{
 use parking_lot::Mutex;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
-use super::{State, Status, left_out::Tally};
-use crate::failure::{Failure, Reason};
+use super::{
+    State, Status, Verdict,
+    left_out::{Tally, printable},
+    verdict,
+};
+use crate::{
+    cache::Vitals,
+    failure::{Failure, Reason},
+    queue::Backlog,
+};
 
-/// The pause between two summarys of the caches.
+/// The pause between two summaries of the caches.
 pub const HEARTBEAT: Duration = Duration::from_secs(1);
 /// A heartbeat's pause and its round trips. A longer silence counts as lag.
 const USUAL_SILENCE: Duration = Duration::from_secs(3);
@@ -35,6 +44,12 @@ struct Facts {
     oldest_change: Option<Instant>,
     heard_at: Instant,
     warned_at: Option<Instant>,
+    /// The target's count of evictions when the last sweep began.
+    evicted_before: Option<u64>,
+    /// The source's [`Vitals::writes`] as last heard.
+    writes: Option<String>,
+    /// For a source with no tracking: its writes when the last whole sweep began.
+    untracked: Option<Option<String>>,
 }
 
 impl Default for Board {
@@ -49,6 +64,9 @@ impl Default for Board {
             oldest_change: None,
             heard_at: now,
             warned_at: None,
+            evicted_before: None,
+            writes: None,
+            untracked: None,
         };
         Self { facts: Arc::new(Mutex::new(facts)), delays: Histogram::new(exponential_buckets(1.0 / 128.0, 2.0, 14)) }
     }
@@ -66,9 +84,16 @@ impl Facts {
     }
 
     fn refusal(&self) -> Option<Failure> {
-        let causes: Vec<_> = self.refused.causes.iter().map(|(cause, it)| format!("{cause}: {}", it.keys)).collect();
-        let message = format!("some keys could not be copied ({})", causes.join(", "));
-        (!causes.is_empty()).then(|| Failure::new(Reason::KeysRefused, message))
+        let causes = verdict::counts(&self.refused.causes)?;
+        Some(Failure::new(Reason::KeysRefused, format!("some keys could not be copied ({causes})")))
+    }
+
+    /// What is amiss although keys are being copied.
+    fn flaw(&self) -> Option<Failure> {
+        let evicted = Some(self.status.evicted_keys).filter(|&keys| keys > 0);
+        let evicted = evicted.map(|keys| Failure::new(Reason::KeysEvicted, verdict::evictions(keys)));
+        let untracked = "the source refuses CLIENT TRACKING, so its changes arrive only with each sweep";
+        evicted.or(self.refusal()).or(self.untracked.as_ref().map(|_| Failure::new(Reason::NoTracking, untracked)))
     }
 
     fn end_sweep(&mut self, behind_since: Option<Instant>) {
@@ -86,7 +111,9 @@ impl Board {
     pub fn status(&self) -> Status {
         let facts = self.facts.lock();
         let silence = Some(facts.heard_at).filter(|at| at.elapsed() > USUAL_SILENCE);
-        let since = [facts.behind_since, facts.oldest_change, silence].into_iter().flatten().min();
+        let is_unchanged = facts.writes.is_some() && facts.untracked.as_ref() == Some(&facts.writes);
+        let since =
+            [facts.behind_since.filter(|_| !is_unchanged), facts.oldest_change, silence].into_iter().flatten().min();
         let mut status = Status {
             lag_seconds: since.map_or(0.0, |since| since.elapsed().as_millis() as f64 / 1e3),
             skipped: facts.skipped.causes.clone(),
@@ -94,14 +121,16 @@ impl Board {
             ..facts.status.clone()
         };
         if status.reason.is_none() {
-            (status.reason, status.message) = facts.refusal().map(|it| (it.reason, it.message)).unzip();
+            (status.reason, status.message) = facts.flaw().map(|it| (it.reason, it.message)).unzip();
         }
-        status
+        Status { switch: Verdict::of(&status), ..status }
     }
 
     /// A pass over about this many keys begins.
     pub(crate) fn begin(&self, state: State, keys: u64) {
         let mut facts = self.facts.lock();
+        // Sweeping again and again is how a source with no tracking is followed.
+        let state = if facts.untracked.is_some() { State::Following } else { state };
         if facts.status.state != state && keys > 0 {
             tracing::info!(keys, "{}", format!("{state:?}").to_lowercase());
         }
@@ -126,6 +155,7 @@ impl Board {
         if facts.status.reason != Some(hold.reason) {
             tracing::warn!(reason = ?hold.reason, "{hold}");
         }
+        facts.untracked = None;
         facts.enter(State::Held, Some(&hold));
     }
 
@@ -136,6 +166,33 @@ impl Board {
     /// A sweep has ended, but another is due.
     pub(crate) fn caught_up_to(&self, since: Instant) {
         self.facts.lock().end_sweep(Some(since));
+    }
+
+    /// A sweep of a source with no tracking has ended. It began at this time, when the source had these writes.
+    pub(crate) fn swept_untracked(&self, began: Instant, writes: Option<String>) {
+        let mut facts = self.facts.lock();
+        (facts.behind_since, facts.untracked) = (Some(began), Some(writes));
+        (facts.status.sweeps, facts.status.scanned_keys) = (facts.status.sweeps + 1, facts.status.total_keys);
+        facts.enter(State::Following, None);
+    }
+
+    pub(crate) fn note_vitals(&self, source: &Vitals, target: &Vitals) {
+        let mut facts = self.facts.lock();
+        let evicted = facts.evicted_before.map_or(0, |before| target.evicted_keys.saturating_sub(before));
+        if evicted > 0 && facts.status.evicted_keys == 0 {
+            tracing::warn!("the target is evicting keys, so it is too small for a whole copy");
+        }
+        (facts.status.evicted_keys, facts.writes) = (evicted.max(facts.status.evicted_keys), source.writes.clone());
+    }
+
+    pub(crate) fn lacks_commands(&self, commands: BTreeMap<String, u64>) {
+        let commands: BTreeMap<_, _> =
+            commands.into_iter().map(|(name, calls)| (printable(name.as_bytes()), calls)).collect();
+        let known = &mut self.facts.lock().status.lacking_commands;
+        if commands.keys().any(|name| !known.contains_key(name)) {
+            tracing::warn!("{}", verdict::lacking(&commands));
+        }
+        *known = commands;
     }
 
     pub(crate) fn following(&self) {
@@ -161,7 +218,8 @@ impl Board {
         }
         facts.behind_since =
             [facts.behind_since, facts.oldest_change, Some(facts.heard_at)].into_iter().flatten().min();
-        (facts.oldest_change, facts.status.pending_keys) = (None, 0);
+        (facts.oldest_change, facts.status.pending_keys, facts.untracked) = (None, 0, None);
+        facts.status.waiting_keys.clear();
         facts.error(&failure.message);
         facts.enter(if last { State::Failed } else { State::Interrupted }, Some(failure));
     }
@@ -170,9 +228,10 @@ impl Board {
         self.facts.lock().heard_at = at;
     }
 
-    pub(crate) fn backlog(&self, (keys, oldest): (u64, Option<Instant>)) {
+    pub(crate) fn backlog(&self, Backlog { keys, oldest, late }: Backlog) {
         let mut facts = self.facts.lock();
         (facts.status.pending_keys, facts.oldest_change) = (keys, oldest);
+        facts.status.waiting_keys = late.iter().map(|key| printable(key)).collect();
     }
 
     pub(crate) fn changes_applied(&self, delays: impl Iterator<Item = Duration>) {
@@ -222,8 +281,15 @@ impl Board {
         self.facts.lock().refused.entry(&format!("database {database}")).keys = keys;
     }
 
-    pub(crate) fn forget_left_out(&self) {
+    /// Every key is about to be copied again. The target has evicted this many so far.
+    pub(crate) fn forget_left_out(&self, evicted_keys: u64) {
         let mut facts = self.facts.lock();
+        // With no tracking the state stays Following, which must not seem flawless at the start of each sweep.
+        if facts.untracked.is_some() {
+            facts.counting = false;
+            return;
+        }
+        (facts.evicted_before, facts.status.evicted_keys) = (Some(evicted_keys), 0);
         (facts.skipped, facts.refused, facts.counting) = (Tally::default(), Tally::default(), true);
     }
 

@@ -49,7 +49,7 @@ impl Tally {
     }
 }
 
-fn printable(name: &[u8]) -> String {
+pub fn printable(name: &[u8]) -> String {
     let mut text = String::new();
     for chunk in name[..name.len().min(MAX_NAME_BYTES)].utf8_chunks() {
         for character in chunk.valid().chars() {

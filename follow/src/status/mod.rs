@@ -4,12 +4,14 @@ mod board;
 mod left_out;
 pub(crate) mod progress;
 pub(crate) mod serve;
+mod verdict;
 
 use std::collections::BTreeMap;
 
 pub use board::Board;
 pub(crate) use board::HEARTBEAT;
 use serde::{Deserialize, Serialize};
+pub use verdict::Verdict;
 
 use crate::failure::Reason;
 
@@ -55,6 +57,8 @@ pub struct Status {
     pub lag_seconds: f64,
     /// Keys whose changes are announced but not yet copied.
     pub pending_keys: u64,
+    /// Some of those that have waited for over a second.
+    pub waiting_keys: Vec<String>,
     /// How far the current or last pass over a cache has come. Both are estimates.
     pub scanned_keys: u64,
     pub total_keys: u64,
@@ -69,4 +73,10 @@ pub struct Status {
     pub skipped: BTreeMap<String, LeftOut>,
     /// Keys that could not be read or stored, by cause, since the last sweep began.
     pub refused: BTreeMap<String, LeftOut>,
+    /// By the target, since the last sweep began.
+    pub evicted_keys: u64,
+    /// The commands that the source's clients use and the target lacks, with the number of calls.
+    pub lacking_commands: BTreeMap<String, u64>,
+    /// What the rest comes to.
+    pub switch: Verdict,
 }

@@ -48,6 +48,8 @@ fn metrics(board: &Board) -> String {
         ("following", "1 while the state is Following", f64::from(status.state == State::Following)),
         ("lag_seconds", "The target has every change that is older than this", status.lag_seconds),
         ("pending_keys", "Keys whose changes are announced but not yet copied", status.pending_keys as f64),
+        ("evicted_keys", "Keys that the target has evicted since the last sweep began", status.evicted_keys as f64),
+        ("ready_to_switch", "1 while it is safe to switch to the target", f64::from(status.switch.safe)),
         ("scanned_keys", "Keys that the current or last pass has met", status.scanned_keys as f64),
         ("expected_keys", "Keys that the current or last pass expects", status.total_keys as f64),
     ] {

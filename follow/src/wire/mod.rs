@@ -6,9 +6,12 @@
 mod call;
 mod connection;
 mod dial;
+mod info;
 mod reply;
+mod tls;
 
 pub use call::Call;
 pub use connection::{Connection, Listener};
 pub use dial::Dialer;
+pub use info::Info;
 pub use reply::Reply;

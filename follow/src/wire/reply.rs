@@ -1,9 +1,9 @@
 //! Replies in RESP2 and RESP3, decoded as their bytes arrive.
 
 use bytes::{Buf, Bytes, BytesMut};
+use ringcache_topology::resp::{self, Token};
 
 const MAX_REPLY_BYTES: usize = 1 << 30;
-const MAX_LINE_BYTES: usize = 64 << 10;
 const MAX_DEPTH: usize = 8;
 /// Errors end up in logs, and some quote the request.
 const MAX_ERROR_BYTES: usize = 200;
@@ -97,22 +97,16 @@ impl Decoder {
                     None => continue,
                 }
             }
-            let Some(end) = input.iter().take(MAX_LINE_BYTES).position(|&byte| byte == b'\n') else {
-                return if input.len() < MAX_LINE_BYTES { Ok(None) } else { Err(Malformed::Syntax) };
-            };
-            let [marker, ref line @ .., b'\r'] = input[..end] else { return Err(Malformed::Syntax) };
-            let number = || str::from_utf8(line).ok().and_then(|it| it.parse::<i64>().ok()).ok_or(Malformed::Syntax);
-            let length = || usize::try_from(number()?).map_err(|_| Malformed::Syntax);
-            let mut taken = end + 1;
-            let item = match marker {
-                b'_' => Some(Reply::Nil),
-                b'$' | b'*' if line == b"-1" => Some(Reply::Nil),
-                b':' => Some(Reply::Integer(number()?)),
-                b'+' if line == b"OK" => Some(Reply::Bytes(Bytes::from_static(b"OK"))),
-                b'+' | b',' | b'#' | b'(' => Some(Reply::Bytes(Bytes::copy_from_slice(line))),
-                b'-' => Some(Reply::Error(String::from_utf8_lossy(&line[..line.len().min(MAX_ERROR_BYTES)]).into())),
-                b'$' | b'=' => {
-                    let length = length()?;
+            let Some((token, mut taken)) = resp::token(input).map_err(|_| Malformed::Syntax)? else { return Ok(None) };
+            let item = match token {
+                Token::Null => Some(Reply::Nil),
+                Token::Integer(number) => Some(Reply::Integer(number)),
+                Token::Line(b"OK") => Some(Reply::Bytes(Bytes::from_static(b"OK"))),
+                Token::Line(line) => Some(Reply::Bytes(Bytes::copy_from_slice(line))),
+                Token::Error(line) => {
+                    Some(Reply::Error(String::from_utf8_lossy(&line[..line.len().min(MAX_ERROR_BYTES)]).into()))
+                }
+                Token::Bulk(length) => {
                     if self.bytes + length > MAX_REPLY_BYTES {
                         return Err(Malformed::TooLarge);
                     }
@@ -123,12 +117,12 @@ impl Decoder {
                     (self.bytes, taken) = (self.bytes + length, 2);
                     Some(Reply::Bytes(input.split_to(length).freeze()))
                 }
-                b'*' | b'~' | b'>' | b'%' if self.open.len() < MAX_DEPTH => {
-                    let length = length()?.saturating_mul(if marker == b'%' { 2 } else { 1 });
-                    self.open.push(Open { items: Vec::with_capacity(length.min(4096)), length, push: marker == b'>' });
+                Token::List(_) | Token::Push(_) if self.open.len() == MAX_DEPTH => return Err(Malformed::Syntax),
+                Token::List(length) | Token::Push(length) => {
+                    let push = matches!(token, Token::Push(_));
+                    self.open.push(Open { items: Vec::with_capacity(length.min(4096)), length, push });
                     None
                 }
-                _ => return Err(Malformed::Syntax),
             };
             input.advance(taken);
             self.bytes += taken + size_of::<Reply>();
@@ -188,7 +182,7 @@ mod tests {
     fn other_protocols_and_endless_replies_are_refused() {
         assert_eq!(decode(b"HTTP/1.1 400 Bad Request\r\n", 99), Err(Malformed::Syntax));
         assert_eq!(decode(&b"*1\r\n".repeat(9), 99), Err(Malformed::Syntax));
-        assert_eq!(decode(&[b'+'; MAX_LINE_BYTES], MAX_LINE_BYTES), Err(Malformed::Syntax));
+        assert_eq!(decode(&[b'+'; 64 << 10], 64 << 10), Err(Malformed::Syntax));
         assert_eq!(decode(b"$9223372036854775807\r\n", 99), Err(Malformed::TooLarge));
     }
 

@@ -18,7 +18,7 @@ fn a_user_who_may_only_read_is_enough_and_a_new_password_needs_no_restart() {
     target.run("SET a old");
     let file = folder.path().join("password");
     fs::write(&file, "hunter2\n").unwrap();
-    let flags = ["--source-user=reader", "--source-password-file", file.to_str().unwrap()];
+    let flags = ["--source-user=reader\n", "--source-password-file", file.to_str().unwrap()];
     let follower = Running::start(&source.url(), &target.url(), &flags);
     let status = follower.wait_for(State::Interrupted, Some(Reason::WrongPassword));
     assert!(!format!("{status:?}").contains("hunter2"));
@@ -59,11 +59,44 @@ fn tls_trusts_the_given_ca_and_no_other() {
 }
 
 #[test]
-fn a_source_without_tracking_can_be_copied_but_not_followed() {
-    let (source, target) = (Node::managed(&["CLIENT"]), Node::redis(&[]));
+fn a_redis_with_tls_as_it_comes_gets_a_client_certificate_and_may_be_its_own_authority() {
+    let (folder, port) = (TempDir::new().unwrap(), free_port().to_string());
+    let [certificate, key] = ["crt", "key"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
+    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=redis -out";
+    let mut openssl = std::process::Command::new("openssl");
+    assert!(openssl.args(request.split(' ')).args([&certificate, "-keyout", &key]).output().unwrap().status.success());
+    let tls = [
+        "--tls-port",
+        &port,
+        "--tls-cert-file",
+        &certificate,
+        "--tls-key-file",
+        &key,
+        "--tls-ca-cert-file",
+        &certificate,
+    ];
+    let (source, target, url) = (Node::redis(&tls), Node::redis(&[]), format!("rediss://127.0.0.1:{port}"));
     source.run("SET a 1");
-    Running::start(&source.url(), &target.url(), &[]).wait_for(State::Interrupted, Some(Reason::Unsupported));
-    assert_eq!(copy_once(&source.url(), &target.url(), &[]).copied_keys, 1);
+    let flags = ["--source-ca", &certificate, "--source-cert", &certificate, "--source-key", &key];
+    let (status, failure) = once(&url, &target.url(), &flags[..2]);
+    assert_eq!(failure, Some(Reason::CertificateRefused));
+    assert!(status.message.unwrap().ends_with("give --source-cert and --source-key"));
+    assert_eq!(copy_once(&url, &target.url(), &flags).copied_keys, 1);
+}
+
+#[test]
+fn a_source_that_closes_idle_connections_is_swept_only_once() {
+    let (source, target) = (Node::valkey(&["--timeout", "3"]), Node::redis(&[]));
+    source.run("SET a 1");
+    let follower = Running::following(&source.url(), &target.url(), &[]);
+    // Each of these lasts as long as the source lets a connection be idle.
+    for _ in 0..2 {
+        let mut idle = std::net::TcpStream::connect(("127.0.0.1", source.port)).unwrap();
+        assert_eq!(std::io::Read::read(&mut idle, &mut [0]).unwrap(), 0);
+    }
+    source.run("SET a 2");
+    wait::until_equal("the change", "2", || target.query::<String>("GET a"));
+    assert_eq!((follower.status().sweeps, follower.status().errors), (1, 0));
 }
 
 #[test]

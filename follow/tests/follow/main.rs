@@ -5,6 +5,8 @@ mod breaks;
 mod clusters;
 mod copying;
 mod guards;
+mod honesty;
 mod ringcache;
 mod running;
+mod sentinels;
 mod servers;

@@ -47,6 +47,12 @@ impl Node {
         Self::start(&[&[program.to_str().unwrap(), "--bind", "127.0.0.1", "--save", ""], flags].concat())
     }
 
+    /// One that watches nothing yet.
+    pub fn sentinel() -> Self {
+        let program = conda_program("valkey", "valkey-server");
+        Self::start(&[program.to_str().unwrap(), "sentinel.conf", "--sentinel", "--bind", "127.0.0.1"])
+    }
+
     /// A Redis that also lacks these commands.
     pub fn managed(missing: &[&str]) -> Self {
         let missing = MANAGED.iter().chain(missing);
@@ -61,6 +67,7 @@ impl Node {
     fn start(command: &[&str]) -> Self {
         let command = command.iter().map(|word| word.to_string()).collect();
         let mut node = Self { server: None, command, folder: TempDir::new().unwrap(), port: free_port() };
+        std::fs::write(node.folder.path().join("sentinel.conf"), "").unwrap();
         node.restart();
         node
     }

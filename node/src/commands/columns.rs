@@ -286,6 +286,8 @@ pub enum Whole {
 pub enum AllNodes {
     HotKeys,
     Usage,
+    Save,
+    SaveInBackground,
 }
 
 /// The commands that the connection's own loop serves.

@@ -49,7 +49,7 @@ mod sorted_sets;
 mod strings;
 pub mod table;
 mod tracking;
-pub(crate) mod transfer;
+pub mod transfer;
 
 pub use batch::{Arg, Batch, Keyword, Origin, Request};
 pub use columns::{

@@ -13,6 +13,8 @@ pub const RESERVE: &str = "ring.reserve";
 pub const EXPORT: &str = "ring.export";
 /// `key changes`: applies the changes, and says whether the key is there afterwards, even if hidden.
 pub const IMPORT: &str = "ring.import";
+/// The same for a key from a backup, for which no room has been reserved.
+pub const RESTORE: &str = "ring.restore";
 
 /// How much of a value one step carries. Other requests run between the steps.
 const STEP_BYTES: usize = 1 << 20;

@@ -1,5 +1,7 @@
 //! Reads this server's own RESP2 replies back, to merge them or to answer over HTTP.
 
+use ringcache_topology::resp::{self, Token};
+
 /// A reply from another node, parsed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value<'a> {
@@ -35,22 +37,18 @@ impl<'a> Value<'a> {
     }
 
     fn read_within(input: &mut &'a [u8], depth: usize) -> Option<Self> {
-        let line = input.split_off(..=memchr::memchr(b'\n', input)?)?;
-        let (marker, body) = line.strip_suffix(b"\r\n")?.split_first()?;
-        Some(match (marker, body) {
-            (b'$' | b'*', b"-1") => Self::Null,
-            (b'+', _) => Self::Status(body),
-            (b'-', _) => Self::Error(body),
-            (b':', _) => Self::Integer(parse_integer(body)?),
-            (b'$', _) => {
-                let len = usize::try_from(parse_integer(body)?).ok()?;
-                Self::Bulk(input.split_off(..len.checked_add(2)?)?.strip_suffix(b"\r\n")?)
-            }
-            (b'*', _) => {
+        let (token, length) = resp::token(input).ok()??;
+        *input = &input[length..];
+        Some(match token {
+            Token::Null => Self::Null,
+            Token::Line(line) => Self::Status(line),
+            Token::Error(line) => Self::Error(line),
+            Token::Integer(number) => Self::Integer(number),
+            Token::Bulk(length) => Self::Bulk(input.split_off(..length.checked_add(2)?)?.strip_suffix(b"\r\n")?),
+            Token::List(count) | Token::Push(count) => {
                 let depth = depth.checked_sub(1)?;
-                Self::Array((0..parse_integer(body)?).map(|_| Self::read_within(input, depth)).collect::<Option<_>>()?)
+                Self::Array((0..count).map(|_| Self::read_within(input, depth)).collect::<Option<_>>()?)
             }
-            _ => return None,
         })
     }
 }

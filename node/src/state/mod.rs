@@ -6,6 +6,7 @@
 //! Locks are taken in this order: view, a part of work across shards, store stripes, the table of key locks, log.
 //! The view is never taken twice.
 
+mod background_save;
 mod compressor;
 mod fill_leases;
 mod holds;
@@ -390,7 +391,16 @@ impl Node {
             entries,
             bytes,
             saved_bytes,
-            counters: Counters { commands, hits, misses, sets, deletes, evictions, expirations },
+            counters: Counters {
+                commands,
+                hits,
+                misses,
+                sets,
+                deletes,
+                evictions,
+                expirations,
+                refusals: self.store.refusals(),
+            },
             latency: self.usage.overall().counts.into(),
             memory_ceiling_bytes: self.memory_ceiling_bytes,
             failover_timeout_ms: view.settings().failover_timeout_ms,

@@ -20,6 +20,15 @@ impl Node {
         }
     }
 
+    /// Whether the node has yet to get its keys for the first time.
+    pub fn is_arriving(&self) -> bool {
+        let lacks_keys = {
+            let log = self.log.lock();
+            log.position().is_none() && log.old_position.is_none()
+        };
+        !self.leaving.load(Relaxed) && (lacks_keys || self.restoring.load(Relaxed))
+    }
+
     /// Whether this replica has not heard its primary for longer than a request waits, while other pods are likely to
     /// be ready. An operator that is there and has begun no failover must be hearing the primary. Without that, the
     /// replicas of a cache's only shard may be all that its Service has left.

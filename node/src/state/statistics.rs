@@ -89,6 +89,7 @@ pub struct Process {
     pub machine_bytes: u64,
     pub user_time: Duration,
     pub system_time: Duration,
+    pub has_save_failed: bool,
     /// See [`Statistics::saved_at`].
     pub saved_at: u64,
 }
@@ -125,6 +126,7 @@ impl State {
 /// The other nodes' statistics. Each `INFO` begins a round, and those that come close together share their questions.
 #[derive(Default)]
 pub struct StatisticsBoard {
+    pub background_save: super::background_save::BackgroundSave,
     state: Mutex<State>,
     asked: Signal,
     answered: Signal,

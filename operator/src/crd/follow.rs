@@ -1,6 +1,6 @@
 //! Following another cache, in the spec and in the status. The doc comments are what `kubectl explain` shows.
 
-use ringcache_follow::{LeftOut, State, Status};
+use ringcache_follow::{LeftOut, State, Status, Verdict};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -11,11 +11,13 @@ use crate::plan::Finding;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Follow {
-    /// `redis://HOST:PORT` or `rediss://HOST:PORT` of a Redis or Valkey, any node of a cluster of them, or the plain port
-    /// of another ringcache. End it in /N to follow only that database.
+    /// `redis://HOST:PORT` or `rediss://HOST:PORT` of a Redis or Valkey, any node of a cluster of them, a Sentinel, or the
+    /// plain port of another ringcache. End it in /N to follow only that database, and in #NAME for one of a Sentinel's
+    /// several primaries.
     #[schemars(length(max = 300))]
     pub url: String,
-    /// A Secret in this namespace with any of the keys password, username and ca.crt. rediss:// needs ca.crt.
+    /// A Secret in this namespace with any of the keys password, username, ca.crt, tls.crt and tls.key. rediss:// needs
+    /// ca.crt.
     #[schemars(length(min = 1, max = 253))]
     pub secret_name: Option<String>,
     /// Follow only keys that match one of these patterns, written as in SCAN. Every key by default.
@@ -33,6 +35,17 @@ pub struct Follow {
     pub sweep_every: Option<String>,
     /// The follower's requests and limits. By default it requests 100m and 128Mi, and may use 1Gi.
     pub resources: Option<Resources>,
+}
+
+impl Follow {
+    /// The options of `cache-operator follow` that say the same, but for those of the Secret.
+    pub fn flags(&self) -> Vec<String> {
+        let mut flags: Vec<_> = self.patterns.iter().flatten().map(|pattern| format!("--match={pattern}")).collect();
+        flags.extend(self.extra_keys.map(|rule| format!("--extra-keys={rule:?}").to_lowercase()));
+        flags.extend(self.max_reads.map(|reads| format!("--max-reads={reads}")));
+        flags.extend(self.sweep_every.iter().map(|interval| format!("--sweep-every={interval}")));
+        flags
+    }
 }
 
 /// What a sweep does with keys that only this cache has.
@@ -59,6 +72,15 @@ pub struct FollowStatus {
     pub skipped: Vec<KeysLeftOut>,
     /// Keys that could not be read or stored.
     pub refused: Vec<KeysLeftOut>,
+    /// Keys that this cache has evicted since the last sweep began.
+    #[serde(default)]
+    pub evicted_keys: i64,
+    /// Some of the keys whose changes have waited for over a second.
+    #[serde(default)]
+    pub waiting_keys: Vec<String>,
+    /// Commands that the source's clients use and ringcache lacks.
+    #[serde(default)]
+    pub lacking_commands: Vec<String>,
 }
 
 /// Keys that were not copied for one cause.
@@ -79,13 +101,16 @@ pub struct Following {
     pub holds: bool,
     pub reason: String,
     pub message: String,
+    /// The `ReadyToSwitch` condition.
+    pub switch: Verdict,
     /// `None` unless the follower has answered.
     pub figures: Option<FollowStatus>,
 }
 
 impl From<Finding> for Following {
     fn from(Finding { reason, message }: Finding) -> Self {
-        Self { holds: false, reason: reason.into(), message, figures: None }
+        let switch = Verdict { safe: false, reason: "NotFollowing".into(), message: message.clone() };
+        Self { holds: false, reason: reason.into(), message, switch, figures: None }
     }
 }
 
@@ -101,28 +126,34 @@ impl From<Status> for Following {
             last_error: status.last_error,
             skipped: status.skipped.into_iter().map(left_out).collect(),
             refused: status.refused.into_iter().map(left_out).collect(),
+            evicted_keys: count(status.evicted_keys),
+            waiting_keys: status.waiting_keys,
+            lacking_commands: status.lacking_commands.into_keys().collect(),
         };
         let (lag, percent) = (figures.lag_seconds, figures.progress_percent);
-        let mut message = message.unwrap_or_else(|| match state {
+        let message = message.unwrap_or_else(|| match state {
             State::Following if lag == 0 => "the lag is under a second".into(),
             State::Following => format!("the lag is {lag} s"),
             State::Connecting => "connecting to both caches".into(),
             _ => format!("{percent}% of about {total_keys} keys"),
         });
-        // The follower speaks of its command line.
-        for (flag, field) in [
-            (
-                "start again with --extra-keys delete or --extra-keys keep",
-                "set spec.follow.extraKeys to Delete or Keep",
-            ),
-            ("--source-ca", "ca.crt in the Secret of spec.follow.secretName"),
-        ] {
-            message = message.replace(flag, field);
-        }
+        let mut message = in_terms_of_the_spec(&message);
         message.extend(figures.skipped.iter().map(|it| format!("; skipped {} of kind {}", it.keys, it.cause)));
         let reason = reason.map_or_else(|| format!("{state:?}"), |reason| format!("{reason:?}"));
-        Self { holds: state == State::Following, reason, message, figures: Some(figures) }
+        let switch = Verdict { message: in_terms_of_the_spec(&status.switch.message), ..status.switch };
+        Self { holds: state == State::Following, reason, message, switch, figures: Some(figures) }
     }
+}
+
+/// The follower speaks of its command line.
+fn in_terms_of_the_spec(message: &str) -> String {
+    let terms = [
+        ("start again with --extra-keys delete or --extra-keys keep", "set spec.follow.extraKeys to Delete or Keep"),
+        ("--source-ca", "ca.crt in the Secret of spec.follow.secretName"),
+        ("--source-cert and --source-key", "tls.crt and tls.key in the Secret of spec.follow.secretName"),
+        ("--source-cert", "tls.crt"),
+    ];
+    terms.into_iter().fold(message.into(), |message, (flag, field)| message.replace(flag, field))
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ mod startup;
 mod status;
 mod validate;
 
-pub use access::{Monitoring, NetworkPolicy, Tls};
+pub use access::{Monitoring, NetworkPolicy, Service, Tls, TrafficDistribution};
 pub use follow::{Follow, FollowStatus, Following};
 pub use pods::PodTemplate;
 pub use quantity::Quantity;
@@ -23,3 +23,4 @@ pub use validate::{MAX_NAME_CHARS, SpecError, check_name};
 
 /// Set to a replica's pod name to make it the primary of its shard.
 pub const SWITCHOVER_ANNOTATION: &str = "ringcache.dev/switchover";
+pub use status::READY_TO_SWITCH;

@@ -126,7 +126,7 @@ fn references() -> Vec<Rule> {
     rule("spec.auth", "!has(self.secretKey) || has(self.secretName)", "secretKey needs secretName");
     rule(
         "spec.follow.url",
-        "self.matches('^rediss?://[^@/?# ]+(/[0-9]*)?$')",
+        "self.matches('^rediss?://[^@/?# ]+(/[0-9]*)?(#[^@ ]+)?$')",
         "must be redis://HOST:PORT or rediss://HOST:PORT; a user name and a password go in the Secret of secretName",
     );
     rule("spec.tls.ca", "has(self.secretName) != has(self.configMapName)", "set either secretName or configMapName");

@@ -80,8 +80,9 @@ fn refine(root: &mut Value) {
             list["items"]["properties"]["name"]["maxLength"] = 253.into();
         }
     }
-    for side in ["requests", "limits"] {
-        let cpu = field(root, &format!("spec.resources.{side}.cpu"));
+    for resources in ["resources.requests", "resources.limits", "follow.resources.requests", "follow.resources.limits"]
+    {
+        let cpu = field(root, &format!("spec.{resources}.cpu"));
         let description = std::mem::replace(cpu, fractional_schema())["description"].take();
         (cpu["description"], cpu["nullable"]) = (description, true.into());
     }

@@ -11,6 +11,7 @@ use super::{FollowStatus, Following};
 use crate::plan::{Finding, Health};
 
 const FOLLOWING: &str = "Following";
+pub const READY_TO_SWITCH: &str = "ReadyToSwitch";
 
 /// What the operator last saw.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -20,6 +21,7 @@ pub struct CacheClusterStatus {
     pub observed_generation: Option<i64>,
     /// Ready: the cache is all that the spec says. Progressing: it is on its way there. Degraded: a shard that holds
     /// data lacks its primary or a replica. Following, with spec.follow: the cache keeps up with its source.
+    /// ReadyToSwitch, with spec.follow: nothing stands in the way of using it in the place of its source.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -110,10 +112,13 @@ impl CacheClusterStatus {
     pub fn set_following(&mut self, following: Option<Following>, now: Timestamp) {
         self.follow = following.as_ref().and_then(|it| it.figures.clone());
         match following {
-            Some(Following { holds, reason, message, .. }) => {
-                self.put_condition(FOLLOWING, holds, reason, message, now)
+            Some(Following { holds, reason, message, switch, .. }) => {
+                // A follower of release 0.2 gives no verdict.
+                let why = if switch.reason.is_empty() { "NotFollowing".into() } else { switch.reason };
+                self.put_condition(FOLLOWING, holds, reason, message, now);
+                self.put_condition(READY_TO_SWITCH, switch.safe, why, switch.message, now);
             }
-            None => self.conditions.retain(|it| it.type_ != FOLLOWING),
+            None => self.conditions.retain(|it| ![FOLLOWING, READY_TO_SWITCH].contains(&&*it.type_)),
         }
     }
 

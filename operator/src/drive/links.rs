@@ -23,6 +23,8 @@ use crate::plan::Contact;
 /// The first retries are quick: they tell a dead process from a broken connection.
 const FIRST_RETRY: Duration = Duration::from_millis(5);
 const LAST_RETRY: Duration = Duration::from_millis(250);
+/// The connections of a process that ends close within this time of each other.
+const SAME_MOMENT: Duration = Duration::from_millis(100);
 
 struct Heard {
     report: Option<Report>,
@@ -127,9 +129,18 @@ impl Link {
             let transport = self.shared.transport.borrow().clone();
             match Connection::open(self.address, &credentials, &transport).await {
                 Ok(connection) => {
+                    let witness =
+                        AbortOnDropHandle::new(tokio::spawn(await_close(self.address, credentials, transport)));
                     let Err(error) = self.converse(connection).await;
                     backoff.reset();
-                    (closed_by_node, complained) = (error.kind() == io::ErrorKind::UnexpectedEof, false);
+                    complained = false;
+                    closed_by_node = match error.kind() {
+                        io::ErrorKind::UnexpectedEof => true,
+                        io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe => {
+                            matches!(tokio::time::timeout(SAME_MOMENT, witness).await, Ok(Ok(Some(at))) if at.elapsed() < 2 * SAME_MOMENT)
+                        }
+                        _ => false,
+                    };
                 }
                 // A refusal alone could come from a firewall in front of a node that is still serving.
                 Err(error) if error.kind() == io::ErrorKind::ConnectionRefused && closed_by_node => {
@@ -233,6 +244,19 @@ impl Link {
     }
 }
 
+/// Holds a second connection on which nothing is sent, and tells when the node closed it.
+///
+/// A process that dies with a probe unread resets that connection, and so may a firewall in front of one that still
+/// serves. Only an orderly close shows that the node has ended, and a connection with nothing unread always gets one.
+async fn await_close(address: SocketAddr, credentials: Credentials, transport: Transport) -> Option<Instant> {
+    let mut connection = Connection::open(address, &credentials, &transport).await.ok()?;
+    loop {
+        if let Err(error) = connection.receive().await {
+            return (error.kind() == io::ErrorKind::UnexpectedEof).then(Instant::now);
+        }
+    }
+}
+
 /// Whether the peer handshake or TLS failed, and not the network.
 fn is_rejection(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::Other | io::ErrorKind::InvalidData)
@@ -248,6 +272,6 @@ fn gist(report: &Report) -> impl PartialEq {
         report.position.is_some(),
         in_sync,
         &report.imports,
-        report.snapshots.as_ref().map(|it| it.checking),
+        report.snapshots.as_ref().map(|it| (it.checking, &it.set_aside)),
     )
 }

@@ -6,11 +6,14 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use ringcache_topology::{Backoff, Epoch, Topology, TransitionKind};
+use ringcache_topology::{Backoff, Epoch, Event, Topology, TransitionKind};
 use tokio::{sync::watch, time::timeout};
 
-use super::{Inputs, Progress, Record, RecordError, Surroundings, holds, links::Links, outlet::Outlet, readings};
-use crate::plan::{self, Assessment, Change, Goal, MemoryAlarms, Notice, Observed, RosterAges, SnapshotAlarms};
+use super::{
+    Inputs, MAX_QUEUED_NOTICES, Progress, Record, RecordError, Surroundings, holds, links::Links, outlet::Outlet,
+    readings,
+};
+use crate::plan::{self, Alarms, Assessment, Change, Goal, Notice, Observed, RosterAges};
 
 /// Between passes while a timeout is about to run out.
 const ALERT_INTERVAL: Duration = Duration::from_millis(20);
@@ -32,7 +35,9 @@ struct Passes<R> {
     in_doubt: bool,
     /// Whether the record is missing or behind, and must be written again.
     lost: bool,
-    alarms: (SnapshotAlarms, MemoryAlarms),
+    alarms: Alarms,
+    /// Alarms that have been announced, and are still to be written into the ring.
+    unrecorded: Vec<Event>,
     observer: Observer,
 }
 
@@ -59,7 +64,8 @@ pub(super) async fn run(
     let (outlet, started) = (Outlet::new(surroundings, progress), Instant::now());
     let (topology, last_write, rosters) = Default::default();
     let observer = Observer { inputs, links, outlet, topology, published: started, last_write, rosters, started };
-    let mut passes = Passes { record, in_doubt: true, lost: false, alarms: Default::default(), observer };
+    let mut passes =
+        Passes { record, in_doubt: true, lost: false, alarms: Alarms::default(), unrecorded: Vec::new(), observer };
     let (mut goal, mut seen_version): (Option<Goal>, _) = (None, None);
     let mut backoff = Backoff::new(FIRST_RECORD_RETRY, LAST_RECORD_RETRY);
     loop {
@@ -189,8 +195,19 @@ impl<R: Record> Passes<R> {
             _ => return self.recover(goal, &observed, ahead).await,
         };
 
-        observer.outlet.announce([self.alarms.0.update(&observed), self.alarms.1.update(&observed)].concat());
-        if let Some(change) = plan::next(goal, &topology, &observed) {
+        let alarms = self.alarms.update(&observed);
+        let room = MAX_QUEUED_NOTICES.saturating_sub(self.unrecorded.len());
+        self.unrecorded.extend(alarms.iter().take(room).map(|alarm| alarm.at(observed.unix_ms)));
+        observer.outlet.announce(alarms);
+        // A write for their sake alone must not hold up the one that ends a change of primary.
+        let for_alarms = || {
+            let is_due = !self.unrecorded.is_empty() && topology.shards.iter().all(|shard| shard.transition.is_none());
+            is_due.then(|| Change {
+                topology: Topology { epoch: topology.epoch.next(), ..(*topology).clone() },
+                notices: Vec::new(),
+            })
+        };
+        if let Some(change) = plan::next(goal, &topology, &observed).or_else(for_alarms) {
             let transitions = readings::transitions(&topology, &change.topology, &observed);
             let pass = self.commit(goal, change).await?;
             let Observer { outlet, last_write, .. } = &self.observer;
@@ -239,8 +256,10 @@ impl<R: Record> Passes<R> {
         let change = match known {
             Some(known) => {
                 let message = "The ring's ConfigMap was missing or altered, and is restored";
-                let topology = Topology { epoch: known.epoch.next(), ..(*known).clone() };
-                Some(Change { topology, notices: vec![Notice::warning("RingRestored", message.into())] })
+                let (mut topology, notice) = ((*known).clone(), Notice::warning("RingRestored", message.into()));
+                topology.epoch = known.epoch.next();
+                topology.remember(notice.at(observed.unix_ms));
+                Some(Change { topology, notices: vec![notice] })
             }
             None => {
                 plan::next(goal, &Topology::empty(outlet.surroundings.cluster_uid.clone(), settings.clone()), observed)
@@ -252,11 +271,13 @@ impl<R: Record> Passes<R> {
         }
     }
 
-    async fn commit(&mut self, goal: &Goal, Change { topology, notices }: Change) -> Result<Pass, RecordError> {
+    async fn commit(&mut self, goal: &Goal, Change { mut topology, notices }: Change) -> Result<Pass, RecordError> {
+        self.unrecorded.iter().for_each(|event| topology.remember(event.clone()));
         topology.check().map_err(|rule| RecordError(format!("the planner broke a rule of the ring: {rule}")))?;
         let (observer, began) = (&mut self.observer, Instant::now());
         observer.watch_until(goal, self.record.store(&topology)).await?;
         (observer.last_write, self.lost) = (began.elapsed(), false);
+        self.unrecorded.clear();
         observer.outlet.surroundings.metrics.ring_writes.observe(observer.last_write.as_secs_f64());
         observer.outlet.set_record_error(None);
         observer.publish(topology);

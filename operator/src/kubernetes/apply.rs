@@ -115,9 +115,24 @@ pub async fn keep_metadata(
         before.iter().flatten().for_each(|(key, _)| patch[field][key] = Value::Null);
         after.iter().flatten().for_each(|(key, value)| patch[field][key] = json!(value));
     }
-    let (api, patch) = (kind.api(client, owner), Patch::Merge(json!({ "metadata": patch })));
-    let name = live.name.as_deref().unwrap_or_default();
-    Ok(write_unless_stale(api.patch_metadata(name, &Default::default(), &patch)).await?.map(|it| it.metadata))
+    let (api, name) = (kind.api(client, owner), live.name.as_deref().unwrap_or_default());
+    let send = async |patch: &Value| {
+        let patch = Patch::Merge(json!({ "metadata": patch }));
+        Ok::<_, CallError>(
+            write_unless_stale(api.patch_metadata(name, &Default::default(), &patch)).await?.map(|it| it.metadata),
+        )
+    };
+    match send(&patch).await {
+        // Some clusters let only those who may delete an object give it an owner. The operator may delete no Secret.
+        Err(error)
+            if kind == Kind::Secret && error.code() == Some(403) && new.owner_references != live.owner_references =>
+        {
+            patch["ownerReferences"] = json!(live.owner_references);
+            let is_changed = (&new.labels, &new.annotations) != (&live.labels, &live.annotations);
+            if is_changed { send(&patch).await } else { Ok(None) }
+        }
+        sent => sent,
+    }
 }
 
 /// Leaves out the object's status where it can, since that changes without anyone editing it.

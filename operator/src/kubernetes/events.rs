@@ -13,7 +13,11 @@ use k8s_openapi::{
 use kube::{Api, Client, api::ObjectMeta};
 use tokio::sync::mpsc;
 
-use super::{calls::write, resources::Owner, watches::cluster_kind};
+use super::{
+    calls::{tells_of_terminating_namespace, write},
+    resources::Owner,
+    watches::cluster_kind,
+};
 use crate::{
     crd::CacheClusterStatus,
     plan::{Finding, Notice},
@@ -69,8 +73,10 @@ pub async fn publish(client: Client, owner: Owner, identity: String, mut notices
             reporting_instance: Some(identity.clone()),
             ..Event::default()
         };
-        if let Err(error) = write(api.create(&Default::default(), &event)).await {
-            tracing::warn!(cluster = owner.name, reason, %error, "cannot publish an Event");
+        match write(api.create(&Default::default(), &event)).await {
+            Err(error) if tells_of_terminating_namespace(&error.to_string()) => return,
+            Err(error) => tracing::warn!(cluster = owner.name, reason, %error, "cannot publish an Event"),
+            Ok(_) => {}
         }
     }
 }

@@ -27,6 +27,7 @@ use tokio::{
 use super::{
     Context,
     blocked::Blocked,
+    calls::tells_of_terminating_namespace,
     events::{self, Complaints},
     manager::{Contest, Decision},
     pods,
@@ -53,6 +54,8 @@ pub struct Cluster {
     _events: JoinSet<()>,
     complaints: Complaints,
     contest: Contest,
+    /// Whether its namespace is being deleted, which cannot be undone.
+    is_doomed: bool,
     /// `None` while another installation manages the cache.
     tasks: Option<Tasks>,
 }
@@ -76,6 +79,9 @@ pub(super) async fn reconcile(object: Arc<DynamicObject>, context: Arc<Context>)
     let new = || Arc::new(Cluster::new(&context, owner.clone(), &before).into());
     let cluster = context.clusters.lock().entry(owner.uid.clone()).or_insert_with(new).clone();
     let mut cluster = cluster.lock().await;
+    if cluster.is_doomed {
+        return Ok(Action::await_change());
+    }
     if !cluster.is_ours(&context, &object, &before).await {
         cluster.tasks = None;
         return Ok(Action::requeue(CONTEST_INTERVAL));
@@ -89,7 +95,7 @@ impl Cluster {
         let ((notices, receiver), mut events) = (mpsc::channel(MAX_QUEUED_NOTICES), JoinSet::new());
         events.spawn(events::publish(context.client.clone(), owner.clone(), context.identity.clone(), receiver));
         let complaints = Complaints::already_made(status);
-        Self { owner, notices, _events: events, complaints, contest: Contest::default(), tasks: None }
+        Self { owner, notices, _events: events, complaints, contest: Contest::default(), is_doomed: false, tasks: None }
     }
 
     async fn is_ours(&mut self, context: &Context, object: &DynamicObject, status: &CacheClusterStatus) -> bool {
@@ -146,6 +152,11 @@ impl Cluster {
         let own = spec.err().into_iter().chain(ring_error.map(Blocked::from)).map(|blocked| blocked.finding());
         let mut problems: Vec<_> = own.chain(outcome.problems.values().cloned()).collect();
         problems.dedup();
+        if problems.iter().any(|problem| tells_of_terminating_namespace(&problem.message)) {
+            tracing::info!(cluster = %self.owner, "its namespace is being deleted, so it is left alone");
+            (self.is_doomed, self.tasks) = (true, None);
+            return;
+        }
 
         let mut status = CacheClusterStatus {
             selector: resources::primaries_selector(&owner),

@@ -61,6 +61,7 @@ async fn ready(state: Shared) -> Result<&'static str, ApiError> {
 async fn status(state: Shared) -> Result<Json<Value>, ApiError> {
     let mut status = CacheClusterStatus::default();
     status.set_health(&outputs(&state)?.assessment.health, None, Timestamp::now());
+    status.set_following(state.follower.lock().as_ref().map(|follower| follower.following()), Timestamp::now());
     let conditions = status
         .conditions
         .iter()
@@ -77,6 +78,7 @@ async fn status(state: Shared) -> Result<Json<Value>, ApiError> {
         "slotsToMove": status.slots_to_move,
         "shards": status.shards,
         "nodes": nodes,
+        "follow": status.follow,
     })))
 }
 

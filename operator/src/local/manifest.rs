@@ -5,14 +5,14 @@ use std::io;
 use ringcache_topology::text;
 use serde_json::Value;
 
+use super::LocalFollower;
 use crate::{
     crd::{self, CacheClusterSpec, SpecError, Startup},
     plan::Desired,
 };
 
 const API_VERSION: &str = "ringcache.dev/v1alpha1";
-const KUBERNETES_ONLY: [&str; 14] = [
-    "follow",
+const KUBERNETES_ONLY: [&str; 13] = [
     "image",
     "imagePullPolicy",
     "resources",
@@ -95,6 +95,9 @@ impl Manifest {
         if u32::from(base_port) + 10 * nodes + 4 > u16::MAX.into() {
             return refuse("spec.shards", format!("the nodes' ports would pass 65535 from --base-port {base_port}"));
         }
+        if let Some(Err(failure)) = spec.follow.as_ref().map(|follow| LocalFollower::prepare(follow, base_port)) {
+            return refuse("spec.follow", failure);
+        }
         Ok(Self { name, startup: spec.startup()?, spec, desired })
     }
 
@@ -115,6 +118,11 @@ impl Manifest {
         let spec = serde_json::json!(self.spec);
         for field in KUBERNETES_ONLY.into_iter().filter(|field| !spec[field].is_null()) {
             tracing::warn!("spec.{field} applies only on Kubernetes");
+        }
+        if !spec["follow"]["secretName"].is_null() {
+            tracing::warn!(
+                "there are no Secrets here; set RINGCACHE_SOURCE_PASSWORD, RINGCACHE_SOURCE_USER or RINGCACHE_SOURCE_CA"
+            );
         }
     }
 }

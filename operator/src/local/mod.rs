@@ -1,6 +1,7 @@
 //! The platform for laptops and application tests: a manifest in a file, and nodes as child processes.
 
 mod children;
+mod follower;
 mod http;
 mod manifest;
 mod record;
@@ -8,6 +9,7 @@ mod record;
 use std::{io, net::Ipv4Addr, path::PathBuf, sync::Arc, time::Duration};
 
 use children::Children;
+use follower::LocalFollower;
 pub use manifest::{Manifest, ManifestError};
 use parking_lot::Mutex;
 use record::LocalRecord;
@@ -66,6 +68,7 @@ struct State {
     manifest: Mutex<Manifest>,
     outputs: Mutex<Option<Outputs>>,
     children: Mutex<Children>,
+    follower: Mutex<Option<LocalFollower>>,
 }
 
 pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(), LocalError> {
@@ -101,6 +104,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
         manifest: manifest.into(),
         outputs: None.into(),
         children: children.into(),
+        follower: None.into(),
     });
     let router = http::router(state.clone()).merge(crate::api::monitoring(metrics));
     let _api = AbortOnDropHandle::new(tokio::spawn(async { axum::serve(listener, router).await }));
@@ -127,6 +131,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
     };
     // First, or it would report the nodes as lost.
     drop(driver);
+    state.follower.lock().take();
     state.children.lock().stop_all();
     outcome
 }
@@ -149,6 +154,14 @@ impl State {
             tracing::info!("ready: try `redis-cli -p {port}`; status is at http://127.0.0.1:{}/status", self.base_port);
         }
         drop(children);
+        let mut follower = self.follower.lock();
+        let wanted = manifest.spec.follow.as_ref().filter(|_| manifest.spec.hibernate != Some(true));
+        follower.take_if(|running| Some(&running.spec) != wanted);
+        if follower.is_none() && outputs.assessment.health.unready().is_none() {
+            // The manifest has been checked.
+            *follower = wanted.and_then(|spec| LocalFollower::start(spec, self.base_port).ok());
+        }
+        drop(follower);
         *self.outputs.lock() = Some(outputs);
         Ok(())
     }

@@ -8,6 +8,7 @@ mod rates;
 mod reading;
 mod render;
 mod scraped;
+mod switch;
 mod text;
 mod url;
 
@@ -20,6 +21,7 @@ use std::{
 use rates::{Pace, Rates};
 use reading::Reading;
 use render::Style;
+pub use switch::can_switch;
 
 /// Between two readings. Each makes a node ask every other, so a large cache is read less often.
 const LEAST_PAUSE: Duration = Duration::from_secs(1);
@@ -31,13 +33,20 @@ const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 /// The arguments of `cache-operator status`.
 #[derive(clap::Args)]
 pub struct Options {
-    /// A CacheCluster, or the URL of any node's HTTP port or of `cache-operator local`
-    #[arg(value_name = "NAME|URL")]
-    target: String,
-
     /// Keep showing it, with the progress of a rebalance
     #[arg(short, long)]
     watch: bool,
+
+    #[command(flatten)]
+    target: Target,
+}
+
+/// The arguments that find a cache.
+#[derive(clap::Args)]
+pub struct Target {
+    /// A CacheCluster, or the URL of any node's HTTP port or of `cache-operator local`
+    #[arg(value_name = "NAME|URL")]
+    target: String,
 
     #[command(flatten, next_help_heading = "With a NAME")]
     kubernetes: kubernetes::Options,
@@ -59,6 +68,8 @@ pub enum StatusError {
     Absent(String),
     #[error("cannot read {0}: {1}")]
     Unreadable(String, node::Failure),
+    #[error("it is not safe to switch: {0}")]
+    NotSafe(String),
     #[error("cannot print: {0}")]
     Output(io::Error),
 }
@@ -69,7 +80,7 @@ enum Source {
 }
 
 impl Source {
-    async fn open(Options { target, kubernetes, url, .. }: Options) -> Result<Self, StatusError> {
+    async fn open(Target { target, kubernetes, url }: Target) -> Result<Self, StatusError> {
         if !target.contains("://") {
             if url != url::Options::default() {
                 return Err(StatusError::Usage("--password-file, --ca-file and --tls-server-name are for a URL"));
@@ -114,7 +125,7 @@ async fn show(options: Options) -> Result<(), StatusError> {
         io::stdout().write_all(format!("{before}{frame}{after}").as_bytes()).map_err(StatusError::Output)
     };
 
-    let (mut source, started, mut pace) = (Source::open(options).await?, Instant::now(), Pace::default());
+    let (mut source, started, mut pace) = (Source::open(options.target).await?, Instant::now(), Pace::default());
     let mut last = source.read().await?;
     if watch || last.members().all(|member| member.figures.is_none()) {
         let progress = pace.observe(last.slots_to_move, started.elapsed());

@@ -126,6 +126,8 @@ struct HotKeys {
 
 #[derive(Deserialize)]
 struct HotKey {
+    #[serde(default)]
+    db: u8,
     key: Blob,
     rate: f64,
 }
@@ -140,9 +142,9 @@ enum Blob {
 /// The whole cache, as one node sees it.
 pub async fn read(route: &impl Route, access: &Access) -> Result<Reading, Failure> {
     let mut reading = Reading::from(get_json::<Overview>(route, access, "/cluster/overview").await?);
-    let decode = |HotKey { key, rate }| match key {
-        Blob::Text(text) => Some((text.into_bytes(), rate)),
-        Blob::Binary { base64 } => Some((BASE64_STANDARD.decode(base64).ok()?, rate)),
+    let decode = |HotKey { db, key, rate }| match key {
+        Blob::Text(text) => Some((db, text.into_bytes(), rate)),
+        Blob::Binary { base64 } => Some((db, BASE64_STANDARD.decode(base64).ok()?, rate)),
     };
     match get_json(route, access, &format!("/cluster/hot-keys?limit={HOT_KEYS}")).await {
         Ok(HotKeys { keys }) => reading.hot_keys = keys.into_iter().filter_map(decode).collect(),

@@ -13,6 +13,7 @@ pub struct Rates {
     pub hit_rate: Option<f64>,
     pub p99_micros: Option<f64>,
     pub evictions: Option<f64>,
+    pub refusals: Option<f64>,
 }
 
 impl Rates {
@@ -32,6 +33,7 @@ impl Rates {
             *rates.requests.get_or_insert(0.0) += rise(now.counters.commands, then.counters.commands) / seconds;
             if member.role == Role::Primary {
                 *rates.evictions.get_or_insert(0.0) += rise(now.counters.evictions, then.counters.evictions) / seconds;
+                *rates.refusals.get_or_insert(0.0) += rise(now.counters.refusals, then.counters.refusals) / seconds;
             }
             hits += rise(now.counters.hits, then.counters.hits);
             misses += rise(now.counters.misses, then.counters.misses);
@@ -112,7 +114,13 @@ mod tests {
         let after = reading(&[(1, 3000, 600), (2, 8000, 100), (4, 50, 70_000)]);
         assert_eq!(
             Rates::between(&before, &after),
-            Rates { requests: Some(600.0), hit_rate: Some(0.75), p99_micros: Some(198.0), evictions: Some(50.0) }
+            Rates {
+                requests: Some(600.0),
+                hit_rate: Some(0.75),
+                p99_micros: Some(198.0),
+                evictions: Some(50.0),
+                refusals: Some(0.0)
+            }
         );
         assert_eq!(Rates::between(&after, &after), Rates::default());
     }

@@ -1,6 +1,6 @@
 //! What is known of a cache at one moment, wherever it came from.
 
-use ringcache_topology::{Counters, Epoch, Incarnation, Move, Role, Settings, ShardId, SlotSet, TransitionKind};
+use ringcache_topology::{Counters, Epoch, Event, Incarnation, Move, Role, Settings, ShardId, SlotSet, TransitionKind};
 use serde::Deserialize;
 
 /// A whole cache at one moment.
@@ -13,12 +13,23 @@ pub struct Reading {
     pub shards: Vec<Shard>,
     pub moves: Vec<Move>,
     pub slots_to_move: usize,
-    /// Keys and their requests a second, hottest first.
-    pub hot_keys: Vec<(Vec<u8>, f64)>,
+    /// Databases, keys and their requests a second, hottest first.
+    pub hot_keys: Vec<(u8, Vec<u8>, f64)>,
+    /// Newest first.
+    pub events: Vec<PastEvent>,
     /// The operator's, where there is one to ask.
     pub conditions: Vec<Condition>,
     /// What could not be read, and why.
     pub notes: Vec<String>,
+}
+
+/// One of the things that the cache remembers.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PastEvent {
+    pub age_ms: u64,
+    #[serde(flatten)]
+    pub event: Event,
 }
 
 /// One shard in a [`Reading`].
@@ -93,6 +104,8 @@ pub struct Overview {
     latency_buckets_micros: Vec<u64>,
     shards: Vec<OverviewShard>,
     moves: Vec<Move>,
+    #[serde(default)]
+    events: Vec<PastEvent>,
 }
 
 #[derive(Deserialize)]
@@ -105,7 +118,7 @@ struct OverviewShard {
 }
 
 impl From<Overview> for Reading {
-    fn from(Overview { node, epoch, settings, latency_buckets_micros, shards, moves }: Overview) -> Self {
+    fn from(Overview { node, epoch, settings, latency_buckets_micros, shards, moves, events }: Overview) -> Self {
         let to_move = shards.iter().fold(SlotSet::default(), |all, shard| all.union(&shard.incoming));
         let shards = shards.into_iter().map(|OverviewShard { id, slots, incoming, transition, members }| {
             let goal = Some(slots.difference(&to_move).len() + incoming.len()).filter(|&goal| goal != slots.len());
@@ -118,6 +131,7 @@ impl From<Overview> for Reading {
             latency_buckets_micros,
             shards: shards.collect(),
             moves,
+            events,
             slots_to_move: to_move.len(),
             ..Self::default()
         }

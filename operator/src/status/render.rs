@@ -6,13 +6,15 @@ use ringcache_topology::{Role, TransitionKind};
 
 use super::{
     rates::{Progress, Rates},
-    reading::{Health, Member, Reading, Shard},
+    reading::{Health, Member, PastEvent, Reading, Shard},
     text::{self, count, counted},
 };
+use crate::crd::READY_TO_SWITCH;
 
 const NONE: &str = "-";
 const BAR_WIDTH: usize = 30;
 const MOST_NAMED: usize = 4;
+const MOST_EVENTS: usize = 6;
 const COLUMNS: [&str; 8] = ["SHARD", "SLOTS", "MEMBER", "ROLE", "HEALTH", "LAG", "KEYS", "MEMORY"];
 const HEALTH_COLUMN: usize = 4;
 
@@ -53,10 +55,11 @@ pub fn failure(message: &str, style: Style) -> String {
 pub fn frame(reading: &Reading, rates: &Rates, progress: Option<Progress>, style: Style) -> String {
     let notes = reading.notes.iter().map(|note| style.paint(Tone::Warning, note)).collect();
     let sections = [
-        heading(reading, style),
+        heading(reading, rates, style),
         figures(reading, rates, style),
         rebalance(reading, progress, style),
         table(reading, style),
+        events(reading, style),
         hot_keys(reading, style),
         notes,
     ];
@@ -75,18 +78,25 @@ fn is_degraded(reading: &Reading, shard: &Shard) -> bool {
     shard.slots > 0 && (shard.members.len() < wanted || shard.members.iter().any(unwell))
 }
 
-fn heading(reading: &Reading, style: Style) -> Vec<String> {
+fn heading(reading: &Reading, rates: &Rates, style: Style) -> Vec<String> {
     let condition = |kind, status| reading.conditions.iter().find(|it| it.kind == kind && it.status == status);
     let (unready, shards) = (condition("Ready", "False"), &reading.shards);
+    let concerns = || reading.events.iter().filter(|it| it.age_ms < it.event.concern_ms());
     let (tone, state) = if shards.iter().any(lacks_primary) {
         let electing = shards.iter().any(|shard| shard.transition == Some(TransitionKind::Election));
         (Tone::Bad, if electing { "Failing over" } else { "Primary lost" })
+    } else if concerns().any(|it| it.event.is_loss()) {
+        (Tone::Bad, "Data lost")
+    } else if rates.refusals.is_some_and(|rate| rate > 0.0) {
+        (Tone::Bad, "Refusing writes")
     } else if condition("Degraded", "True").is_some() || shards.iter().any(|shard| is_degraded(reading, shard)) {
         (Tone::Warning, "Degraded")
     } else if reading.slots_to_move > 0 {
         (Tone::Busy, "Rebalancing")
     } else if unready.is_some() || shards.is_empty() {
         (Tone::Warning, "Not ready")
+    } else if concerns().next().is_some() {
+        (Tone::Warning, "Recovered")
     } else {
         (Tone::Good, "Healthy")
     };
@@ -102,6 +112,12 @@ fn heading(reading: &Reading, style: Style) -> Vec<String> {
     lines.extend(reading.conditions.iter().filter(|it| it.kind == "Following").map(|it| match &*it.status {
         "True" => style.paint(Tone::Good, &format!("Following: {}", it.message)),
         _ => style.paint(Tone::Warning, &format!("Behind its source, {}: {}", it.reason, it.message)),
+    }));
+    let switch =
+        reading.conditions.iter().filter(|it| it.kind == READY_TO_SWITCH && condition("Following", "True").is_some());
+    lines.extend(switch.map(|it| match &*it.status {
+        "True" => style.paint(Tone::Good, "Safe to switch"),
+        _ => style.paint(Tone::Warning, &format!("Not safe to switch: {}", it.message)),
     }));
     let silent: Vec<_> = reading.members().filter_map(|it| Some((&it.name, it.error.as_ref()?))).collect();
     let named = silent.iter().take(MOST_NAMED).map(|(name, error)| format!("{name} cannot be reached: {error}"));
@@ -216,9 +232,32 @@ fn table(reading: &Reading, style: Style) -> Vec<String> {
     rows.iter().enumerate().map(line).chain(hidden.map(|it| style.paint(Tone::Faint, &it))).collect()
 }
 
+/// The latest events, and any earlier loss that still colours the state.
+fn events(reading: &Reading, style: Style) -> Vec<String> {
+    let title = (!reading.events.is_empty()).then(|| style.paint(Tone::Faint, "       AGO  EVENTS"));
+    let is_shown = |(index, it): &(usize, &PastEvent)| {
+        *index < MOST_EVENTS || it.event.is_loss() && it.age_ms < it.event.concern_ms()
+    };
+    let line = |(_, PastEvent { age_ms, event }): (usize, &PastEvent)| {
+        let tone = if event.is_loss() {
+            Tone::Bad
+        } else if event.warning {
+            Tone::Warning
+        } else {
+            Tone::Plain
+        };
+        let age = text::duration(Duration::from_secs((age_ms / 1000).max(1)));
+        format!("{age:>10}  {}", style.paint(tone, &format!("{}: {}", event.reason, event.message)))
+    };
+    title.into_iter().chain(reading.events.iter().enumerate().filter(is_shown).map(line)).collect()
+}
+
 fn hot_keys(reading: &Reading, style: Style) -> Vec<String> {
     let title = (!reading.hot_keys.is_empty()).then(|| style.paint(Tone::Faint, "REQUESTS/S  HOTTEST KEYS"));
-    let line = |(key, rate): &(Vec<u8>, f64)| format!("{:>10}  {}", count(rate.round() as u64), text::key(key));
+    let line = |(db, key, rate): &(u8, Vec<u8>, f64)| {
+        let place = if *db == 0 { String::new() } else { style.paint(Tone::Faint, &format!("  in database {db}")) };
+        format!("{:>10}  {}{place}", count(rate.round() as u64), text::key(key))
+    };
     title.into_iter().chain(reading.hot_keys.iter().map(line)).collect()
 }
 

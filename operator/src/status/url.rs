@@ -120,6 +120,24 @@ impl Source {
         outcome.map_err(|failure| StatusError::Unreadable(self.url.clone(), explain(failure)))
     }
 
+    /// Those of a local cluster, or else the one that a follower's status comes to.
+    pub async fn conditions(&self) -> Result<Vec<Condition>, StatusError> {
+        #[derive(Deserialize)]
+        #[serde(untagged, expecting = "it is neither a follower's status address nor `cache-operator local`")]
+        enum Status {
+            Local { conditions: Vec<Condition> },
+            Follower { switch: ringcache_follow::Verdict },
+        }
+        let status = node::get_json(&self.address, &self.access, "/status").await;
+        Ok(match status.map_err(|failure| StatusError::Unreadable(format!("{}/status", self.url), failure))? {
+            Status::Local { conditions } => conditions,
+            Status::Follower { switch } => {
+                let (kind, status) = (crate::crd::READY_TO_SWITCH.into(), if switch.safe { "True" } else { "False" });
+                vec![Condition { kind, status: status.into(), reason: switch.reason, message: switch.message }]
+            }
+        })
+    }
+
     async fn read_local_cluster(&mut self) -> Result<Reading, Failure> {
         let LocalStatus { conditions, mut nodes } = node::get_json(&self.address, &self.access, "/status").await?;
         nodes.sort_by_key(|node| Some(node.ports.http) != self.favourite);

@@ -1,13 +1,13 @@
 //! What is and is not announced.
 
-use ringcache_planner::MemoryAlarms;
+use ringcache_planner::Alarms;
 use ringcache_topology::FeatureLevel;
 
 use crate::cluster::Cluster;
 
 #[test]
 fn withheld_memory_is_announced_once_and_so_is_its_end() {
-    let (mut cluster, mut alarms) = (Cluster::ready(1, FeatureLevel::NEWEST), MemoryAlarms::default());
+    let (mut cluster, mut alarms) = (Cluster::ready(1, FeatureLevel::NEWEST), Alarms::default());
     let reasons = [0, 5, 9, 9, 0, 0].map(|bytes| {
         cluster.report("0-1").memory.withheld_bytes = bytes;
         alarms.update(&cluster.observed).iter().map(|notice| notice.reason).collect::<String>()

@@ -44,6 +44,8 @@ pub(crate) struct Totals {
     history_bytes: AtomicU64,
     /// Large collections that have been removed and wait to be freed. They are no part of the counts.
     garbage_bytes: AtomicU64,
+    /// Writes for which the keys that may not be evicted left no room.
+    pub refusals: AtomicU64,
     counts: Padded<Counts>,
     /// Apart from the counts, which a read looks at: under LFU, a read also moves its entry to another queue.
     lengths: Padded<[AtomicU64; Queue::COUNT]>,
@@ -67,6 +69,7 @@ impl Totals {
             only_expiring,
             history_bytes,
             garbage_bytes: AtomicU64::new(0),
+            refusals: AtomicU64::new(0),
             counts,
             lengths,
             oldest,

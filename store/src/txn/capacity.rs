@@ -72,7 +72,10 @@ impl<J: Journal> Txn<'_, '_, J> {
                 return Ok(());
             }
             // A large slot that was just cleared is not yet freed.
-            locks.iter_mut().find_map(|locked| locked.stripe.free_cleared()).ok_or(OverCapacity)?;
+            if locks.iter_mut().find_map(|locked| locked.stripe.free_cleared()).is_none() {
+                totals.refusals.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+                return Err(OverCapacity);
+            }
         }
     }
 }

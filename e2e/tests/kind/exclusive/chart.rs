@@ -54,15 +54,15 @@ fn an_operator_with_roles_only_serves_its_namespace_and_leaves_its_caches_runnin
     let cache = Cache::namespace("demo");
     let values =
         "singleNamespace=true,crd.install=false,replicas=1,image.repository=localhost/ringcache,image.tag=other";
-    helm(&cache.kubectl.0, &format!("install own CHART --wait --set {values}"));
-    assert!(Kubectl::operator().try_run("get clusterrole own-operator").is_err());
+    helm(&cache.kubectl.0, &format!("install 1x.y CHART --wait --set {values}"));
+    assert!(Kubectl::operator().try_run("get clusterrole 1x.y-operator").is_err());
     cache.apply("shards: 1");
-    assert!(helm(&cache.kubectl.0, "test own").contains("Succeeded"));
+    assert!(helm(&cache.kubectl.0, "test 1x.y").contains("Succeeded"));
     assert_eq!(cache.kubectl.run("get cacheclusters -o name"), "cachecluster.ringcache.dev/demo");
     cache.wait_ready();
     cache.command("SET kept yes");
 
-    helm(&cache.kubectl.0, "uninstall own --wait");
+    helm(&cache.kubectl.0, "uninstall 1x.y --wait");
     assert_eq!(cache.command("GET kept").unwrap(), "yes");
     drop(stopped);
 }

@@ -167,7 +167,12 @@ impl Reading<'_> {
     }
 
     fn persistence(&self, out: &mut Lines) {
-        out.field("loading", 0).field("rdb_bgsave_in_progress", 0).field("rdb_last_save_time", self.shown.saved_at);
+        let (is_saving, has_failed) = self.node.statistics.background_save.state();
+        let has_failed = has_failed || self.node.statistics.process().has_save_failed;
+        out.field("loading", 0)
+            .field("rdb_bgsave_in_progress", u8::from(is_saving))
+            .field("rdb_last_save_time", self.shown.saved_at);
+        out.field("rdb_last_bgsave_status", if has_failed { "err" } else { "ok" });
         out.field("aof_enabled", 0).field("aof_rewrite_in_progress", 0);
     }
 
@@ -240,6 +245,7 @@ impl Reading<'_> {
     fn ring(&self, out: &mut Lines) {
         let Self { node, view, report, .. } = self;
         out.field("ring_node", &node.name).field("ring_role", report.role).field("ring_epoch", report.epoch);
+        out.field("ring_lineage", view.topology.lineage());
         out.field("ring_write_concern", format!("{:?}", view.settings().write_concern));
         let Some(shard) = view.own_shard() else { return };
         out.field("ring_shard", shard.id).field("ring_slots", shard.slots.len());

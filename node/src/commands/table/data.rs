@@ -124,5 +124,6 @@ pub const INTERNAL: &[Command] = rows!(data_row, Group::Internal, [
     (transfer::SIZE, 2, V0_3, Read, One, Presence, Small, Nothing, Data(transfer::size), ""),
     (transfer::RESERVE, 3, V0_3, Read, One, Presence, Small, Stated, Data(transfer::reserve), ""),
     (transfer::EXPORT, 3, V0_3, Read, One, Values, Measured, Nothing, Data(transfer::export), ""),
+    (transfer::RESTORE, 3, V0_3, Write, One, Values, Small, Arguments, Data(transfer::import), ""),
     (transfer::IMPORT, 3, V0_3, Write, One, Values, Small, Nothing, Data(transfer::import), ""),
 ]);

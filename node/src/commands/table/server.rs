@@ -1,6 +1,6 @@
 //! The commands about the connection and the server.
 
-use super::rows::{ALWAYS, OUTSIDE_MULTI, USUALLY, V0_1, V0_2, connection_row, rows, together};
+use super::rows::{ALWAYS, OUTSIDE_MULTI, USUALLY, V0_1, V0_2, V0_3, connection_row, rows, together};
 use crate::commands::{
     Action::{self, Connection},
     AllNodes, Allowed, Command, Flow, Group, Keys,
@@ -38,6 +38,8 @@ pub const ROWS: &[Command] = rows!(connection_row, Group::Generic, [
     ("latency", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::latency, None), "Answers as a Redis whose latency monitor is off."),
     ("acl", -2, V0_1, Keys::None, USUALLY, WholeRequest, Other, Connection(introspection::acl, None), "WHOAMI and USERS. The one user is default."),
     ("lastsave", 1, V0_1, Keys::None, USUALLY, Absent, Statistics, Connection(info::last_save, Some(in_script::last_save)), "Gives the time by which every shard has a snapshot."),
+    ("save", 1, V0_3, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::Save), "Has every node write a snapshot, and waits for that."),
+    ("bgsave", -1, V0_3, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::SaveInBackground), "Has every node write a snapshot. LASTSAVE tells when they have. Takes SCHEDULE."),
     ("module", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::module, None), "LIST, which is empty."),
     ("role", 1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(info::role, None), "Gives this node's role."),
     ("ring.hotkeys", -1, V0_1, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::HotKeys), "Lists the most requested keys with their rates. Takes COUNT and NODE."),

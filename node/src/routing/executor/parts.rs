@@ -85,7 +85,8 @@ impl<'n> Executor<'n> {
     pub(in crate::routing) fn prepare_part(&mut self, work: WorkId, part: &mut Part) -> Result<bool, Obstacle> {
         self.check_slots(part)?;
         let (node, entry) = (self.settings.node, part.take_entry());
-        if entry.is_empty() {
+        // A part that has only computed another shard's key still has that key's events to publish.
+        if entry.is_empty() && part.messages.is_empty() {
             node.end_part(work, part);
             return Ok(false);
         }

@@ -17,6 +17,8 @@ use crate::crd::{CacheClusterSpec, Follow};
 pub const FOLLOWER_LABEL: &str = "ringcache.dev/follower";
 const USER_KEY: &str = "username";
 const CA_KEY: &str = "ca.crt";
+const CERTIFICATE_KEY: &str = "tls.crt";
+const PRIVATE_KEY: &str = "tls.key";
 
 /// The labels of the follower's pod.
 pub fn follower_labels(owner: &Owner, spec: &CacheClusterSpec) -> BTreeMap<String, String> {
@@ -45,6 +47,11 @@ pub fn follower_deployment(
     if source_tls && !secret_keys.contains(CA_KEY) {
         return Err(format!("a rediss:// URL needs {CA_KEY} in the Secret of spec.follow.secretName"));
     }
+    if source_tls && secret_keys.contains(CERTIFICATE_KEY) != secret_keys.contains(PRIVATE_KEY) {
+        return Err(format!(
+            "the Secret of spec.follow.secretName needs both {CERTIFICATE_KEY} and {PRIVATE_KEY}, or neither"
+        ));
+    }
     if follow.secret_name.is_some() && ![PASSWORD_KEY, USER_KEY, CA_KEY].iter().any(|key| secret_keys.contains(*key)) {
         return Err(format!(
             "the Secret of spec.follow.secretName has none of {PASSWORD_KEY}, {USER_KEY} and {CA_KEY}"
@@ -55,10 +62,10 @@ pub fn follower_deployment(
     let target = format!("{}://{}:{plain}", if spec.tls.is_some() { "rediss" } else { "redis" }, owner.name);
     let mut args = vec!["follow".into(), follow.url.clone(), target, format!("--status-address=[::]:{metrics}")];
     // Kubernetes would expand $(NAME) in an argument.
-    args.extend(patterns.iter().map(|pattern| format!("--match={}", pattern.replace('$', "$$"))));
-    args.extend(follow.extra_keys.map(|rule| format!("--extra-keys={rule:?}").to_lowercase()));
-    args.extend(follow.max_reads.map(|reads| format!("--max-reads={reads}")));
-    args.extend(follow.sweep_every.iter().map(|interval| format!("--sweep-every={interval}")));
+    args.extend(follow.flags().iter().map(|flag| flag.replace('$', "$$")));
+    // Any node's name will do, since the certificate must hold them all.
+    let node_name = format!("{}-shard-0-0.{}.{}.svc", owner.name, owner.headless_name(), owner.namespace);
+    args.extend(spec.tls.as_ref().map(|_| format!("--target-tls-name={node_name}")));
     let logging = spec.logging.unwrap_or_default();
     args.extend(logging.level.map(|level| format!("--log-level={level:?}").to_lowercase()));
     args.extend(logging.format.map(|format| format!("--log-format={format:?}").to_lowercase()));
@@ -68,6 +75,8 @@ pub fn follower_deployment(
     for (flag, file) in [
         ("source-password-file", in_source(PASSWORD_KEY)),
         ("source-ca", in_source(CA_KEY).filter(|_| source_tls)),
+        ("source-cert", in_source(CERTIFICATE_KEY).filter(|_| source_tls)),
+        ("source-key", in_source(PRIVATE_KEY).filter(|_| source_tls)),
         ("target-password-file", blueprint.password_secret.clone()),
         ("target-ca", spec.tls.as_ref().map(|_| (owner.addition_name(), CA_KEY.to_owned()))),
     ] {

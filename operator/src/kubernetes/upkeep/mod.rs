@@ -121,6 +121,8 @@ struct Memory {
     recreated: shards::Recreated,
     stuck: causes::Stuck,
     poller: Option<follower::Poller>,
+    /// What the clients' Service has had to do without.
+    service_left_out: Option<String>,
     /// The latest pod that was evicted for an update, by UID.
     replaced: Option<String>,
 }

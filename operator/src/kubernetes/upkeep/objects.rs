@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Part, Upkeep, claims};
 use crate::{
-    crd::{CacheClusterSpec, SWITCHOVER_ANNOTATION},
+    crd::{CacheClusterSpec, SWITCHOVER_ANNOTATION, Service, TrafficDistribution},
     drive::Outputs,
     kubernetes::{
         apply::keep_metadata,
@@ -45,7 +45,7 @@ impl Upkeep {
         let policy = resources::network_policy(&owner, spec, client.default_namespace(), self.egress_is_limited());
         let policies: Vec<_> = policy.into_iter().chain(self.follower_policy(spec)).collect();
         self.keep_only(Kind::NetworkPolicy, &policies).await;
-        self.keep_only(Kind::Service, &resources::services(&owner, spec)).await;
+        self.keep_services(spec).await;
 
         let claims = claims::keep(client, caches, &owner, spec, &self.outputs()?).await;
         let claims_fit = self.note(Part::Objects(Kind::PersistentVolumeClaim), claims).is_some();
@@ -70,6 +70,37 @@ impl Upkeep {
         let cached = self.context.caches.owned(kind, &self.owner);
         let kept = self.memory.applied.keep_only(&self.context.client, &self.owner, kind, wanted, &cached).await;
         self.note(Part::Objects(kind), kept);
+    }
+
+    /// No option that this cluster refuses leaves the cache without its Service.
+    async fn keep_services(&mut self, spec: &CacheClusterSpec) {
+        let (client, owner, applied) = (&self.context.client, &self.owner, &mut self.memory.applied);
+        let (cached, given) =
+            (self.context.caches.owned(Kind::Service, owner), spec.service.clone().unwrap_or_default());
+        let mut keep = async |service: Service| {
+            let wanted = resources::services(owner, &CacheClusterSpec { service: Some(service), ..spec.clone() });
+            applied.keep_only(client, owner, Kind::Service, &wanted, &cached).await
+        };
+        let is_refused = |kept: &Result<(), Blocked>| matches!(kept, Err(Blocked::Call(CallError::Refused(_))));
+        let (mut kept, mut left_out) = (keep(given.clone()).await, None);
+        // It is only a preference, and Kubernetes before 1.34 knows the first two as one.
+        let near = Some(TrafficDistribution::PreferClose).filter(|_| given.traffic_distribution.is_some());
+        for traffic_distribution in [near, None].into_iter().filter(|it| *it != given.traffic_distribution) {
+            if is_refused(&kept) && keep(Service { traffic_distribution, ..given.clone() }).await.is_ok() {
+                left_out = std::mem::replace(&mut kept, Ok(())).err().map(|refusal| {
+                    let instead = traffic_distribution.map_or("none".into(), |it| format!("{it:?}"));
+                    format!("the Service has {instead} in the place of spec.service.trafficDistribution: {refusal}")
+                });
+            }
+        }
+        // One that exists stays as it is, since its other options may be what keeps strangers out.
+        if is_refused(&kept) && !cached.iter().any(|service| service.name_any() == owner.name) {
+            keep(Service::default()).await.ok();
+        }
+        if std::mem::replace(&mut self.memory.service_left_out, left_out.clone()) != left_out {
+            left_out.map(|message| self.notices.try_send(Notice::warning("OptionUnsupported", message)));
+        }
+        self.note(Part::Objects(Kind::Service), kept);
     }
 
     async fn keep_password(&mut self, blueprint: &Blueprint<'_>) -> Result<(), Blocked> {

@@ -38,8 +38,15 @@ fn scaling_out() -> Reading {
 
 #[test]
 fn a_rebalance_is_shown_with_its_progress() {
-    let reading = Reading { hot_keys: vec![(b"user:1".into(), 1500.0), (b"\x1b[2J".into(), 7.0)], ..scaling_out() };
-    let rates = Rates { requests: Some(2500.4), hit_rate: Some(0.9), p99_micros: Some(420.0), evictions: Some(0.0) };
+    let reading =
+        Reading { hot_keys: vec![(0, b"user:1".into(), 1500.0), (0, b"\x1b[2J".into(), 7.0)], ..scaling_out() };
+    let rates = Rates {
+        requests: Some(2500.4),
+        hit_rate: Some(0.9),
+        p99_micros: Some(420.0),
+        evictions: Some(0.0),
+        refusals: None,
+    };
     let progress = Progress { done: 0.5, left: Some(Duration::from_secs(75)) };
     let expected = r"demo  Rebalancing  2 shards, epoch 12, LRU, Async writes
 
@@ -67,7 +74,7 @@ fn the_first_lines_say_what_is_wrong() {
     let heading_after = |change: &dyn Fn(&mut Reading)| {
         let mut reading = Reading { slots_to_move: 0, ..scaling_out() };
         change(&mut reading);
-        heading(&reading, PLAIN).join("\n").replace("  2 shards, epoch 12, LRU, Async writes", "")
+        heading(&reading, &Rates::default(), PLAIN).join("\n").replace("  2 shards, epoch 12, LRU, Async writes", "")
     };
     let silence = |member: &mut Member| {
         (member.health, member.error, member.figures) = (Health::Unreachable, Some("timed out\x07".into()), None);
