@@ -36,6 +36,7 @@ test("every kind is shown as text, in the database that is chosen", async (t) =>
   }
   await shows(page.locator("#size, #value-note"), /^150 elements, .*\|Only the first 100\.$/);
   await button(page, "Delete").click();
+  await button(page, "Delete it").click();
   await shows(page.locator("#outcome"), "Deleted list");
   assert.deepEqual(offences, []);
 });

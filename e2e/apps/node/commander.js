@@ -34,7 +34,7 @@ export async function commander() {
       await eventually(async () => (await info())?.some((row) => row.key === "Used cpu sys"), true);
       /** @type {{text: string}[]} */
       const tree = (await get(`keystree/${connection}/${name}:`)).data;
-      assert.deepEqual(tree.map((node) => node.text).sort(), ["hash (1)", "list (2)", "text"]);
+      assert.deepEqual(tree.map((node) => node.text).sort(), ["hash", "list (2)", "text"]);
       assert.equal((await get(`key/${connection}/${name}:text`)).value, "some words");
       assert.deepEqual((await get(`key/${connection}/${name}:hash`)).data, { colour: "green" });
     } finally {
