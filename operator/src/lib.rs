@@ -22,3 +22,8 @@ pub fn shard_name(cluster: &str, shard: ringcache_topology::ShardId) -> String {
 fn new_secret() -> String {
     hex::encode(rand::random::<[u8; 32]>())
 }
+
+/// Whether a refusal of the API server says that nothing more can be made in the namespace.
+fn tells_of_terminating_namespace(refusal: &str) -> bool {
+    refusal.contains("because it is being terminated")
+}

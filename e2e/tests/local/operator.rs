@@ -41,6 +41,24 @@ fn memory_and_replicas_change_with_the_keys_kept_even_with_no_replicas() {
 }
 
 #[test]
+fn a_cache_that_is_updated_and_grown_with_nothing_wrong_is_never_degraded_and_says_why_primaries_change() {
+    let cluster = LocalCluster::start("shards: 1, maxMemory: 32Mi, failoverTimeout: 20s");
+    cluster.edit("shards: 2, replicasPerShard: 2, maxMemory: 64Mi, failoverTimeout: 20s");
+    wait::until("the update to end", || {
+        let conditions = cluster.status()["conditions"].take();
+        assert_eq!(
+            (&conditions[2]["type"], &conditions[2]["status"]),
+            (&"Degraded".into(), &"False".into()),
+            "{conditions}"
+        );
+        cluster.is_ready().is_ok()
+    });
+    let events = cluster.ring().events;
+    assert!(!events.iter().any(|event| event.warning), "{events:?}");
+    assert!(events.iter().any(|event| event.message.contains("which is to be updated")), "{events:?}");
+}
+
+#[test]
 fn a_wrong_edit_is_explained_and_changes_nothing() {
     let cluster = LocalCluster::start("shards: 1");
     let ring = cluster.ring();

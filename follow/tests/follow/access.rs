@@ -56,6 +56,12 @@ fn tls_trusts_the_given_ca_and_no_other() {
     source.run("SET a 1");
     assert_eq!(once(&url, &target.url(), &["--source-ca", &other_ca]).1, Some(Reason::UntrustedCertificate));
     assert_eq!(copy_once(&url, &target.url(), &["--source-ca", &ca]).copied_keys, 1);
+
+    let by_name = format!("rediss://localhost:{port}");
+    assert!(
+        once(&by_name, &target.url(), &["--source-ca", &ca]).0.message.unwrap().ends_with("use a name that it holds")
+    );
+    copy_once(&by_name, &target.url(), &["--source-ca", &ca, "--source-tls-name", "127.0.0.1"]);
 }
 
 #[test]

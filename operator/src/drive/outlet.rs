@@ -52,7 +52,7 @@ impl Outlet {
 
     pub fn set_record_error(&mut self, error: Option<RecordError>) {
         if error != self.record_error {
-            if let Some(error) = &error {
+            if let Some(error) = error.as_ref().filter(|error| !crate::tells_of_terminating_namespace(&error.0)) {
                 tracing::warn!(cluster = self.surroundings.name, %error, "cannot keep the ring");
             }
             self.metrics.show_ring_unwritable(error.is_some());

@@ -53,8 +53,3 @@ pub async fn call_within<T>(
 pub async fn write_unless_stale<T>(request: impl Future<Output = kube::Result<T>>) -> Result<Option<T>, CallError> {
     write(request).await.map(Some).or_else(|error| if error.is_stale() { Ok(None) } else { Err(error) })
 }
-
-/// Whether a refusal says that nothing more can be made in the namespace.
-pub fn tells_of_terminating_namespace(refusal: &str) -> bool {
-    refusal.contains("because it is being terminated")
-}

@@ -13,14 +13,11 @@ use k8s_openapi::{
 use kube::{Api, Client, api::ObjectMeta};
 use tokio::sync::mpsc;
 
-use super::{
-    calls::{tells_of_terminating_namespace, write},
-    resources::Owner,
-    watches::cluster_kind,
-};
+use super::{calls::write, resources::Owner, watches::cluster_kind};
 use crate::{
     crd::CacheClusterStatus,
     plan::{Finding, Notice},
+    tells_of_terminating_namespace,
 };
 
 /// The API server's limit on a note.

@@ -27,7 +27,6 @@ use tokio::{
 use super::{
     Context,
     blocked::Blocked,
-    calls::tells_of_terminating_namespace,
     events::{self, Complaints},
     manager::{Contest, Decision},
     pods,
@@ -40,6 +39,7 @@ use crate::{
     crd::CacheClusterStatus,
     drive::{Driver, Inputs, MAX_QUEUED_NOTICES, Progress, Surroundings},
     plan::{Finding, Notice},
+    tells_of_terminating_namespace,
 };
 
 /// How long a reconcile waits for the driver. If it is later than that, it asks for another reconcile.

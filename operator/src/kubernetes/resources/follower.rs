@@ -219,6 +219,7 @@ mod tests {
             .unwrap();
         assert_eq!(args[1..3], ["rediss://old:6380", "rediss://demo:6379"]);
         assert!(args.contains(&"--match=$$(A)*".into()));
+        assert!(args.contains(&"--target-tls-name=demo-shard-0-0.demo-nodes.shop.svc".into()));
         let secrets: Vec<_> = (0..4).map(|index| &template["spec"]["volumes"][index]["secret"]["secretName"]).collect();
         assert_eq!(secrets, ["old", "old", "demo-auth", "demo-ringcache"]);
         assert!(template["metadata"]["labels"][CLUSTER_LABEL].is_null());
