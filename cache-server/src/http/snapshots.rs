@@ -124,16 +124,22 @@ fn store_all(frontend: &Arc<Frontend>, upload: Upload, restored: &mut Restored) 
         (upload.runtime.clone(), |error| ApiError::invalid(format!("cannot use the snapshot: {error}")));
     let (mut reader, _) = Reader::begin_upload(upload).map_err(unusable)?;
     while let Some(effects) = reader.next().map_err(unusable)? {
-        let mut changes = effects.into_iter().map(Effect::parts).collect::<Result<Vec<_>, _>>().unwrap_or_default();
-        if changes.iter().any(|(db, _, change)| *db >= DATABASES || matches!(change, Change::CopyOf { .. })) {
+        if !effects.iter().all(belongs_in_a_snapshot) {
             return Err(ApiError::invalid("cannot use the snapshot: it holds what no node writes"));
         }
+        let mut changes: Vec<_> = effects.into_iter().flat_map(Effect::parts).collect();
         changes.sort_by_key(|(db, ..)| *db);
         for changes in changes.chunk_by(|one, other| one.0 == other.0) {
             runtime.block_on(store(frontend, changes, restored))?;
         }
     }
     Ok(())
+}
+
+fn belongs_in_a_snapshot(effect: &Effect<'_>) -> bool {
+    effect
+        .parts()
+        .is_ok_and(|(db, _, change)| db < DATABASES && !matches!(change, Change::CopyOf { .. } | Change::Write { .. }))
 }
 
 /// The changes are of one database.
