@@ -85,13 +85,14 @@ pub async fn govern(node: Arc<Node>, clock: Clock, given_limit_bytes: Option<u64
     let (cgroup, mut governor) = (Cgroup::find(Path::new("/sys/fs/cgroup"), &membership), Governor::default());
     loop {
         let own = Reading { resident_bytes: own_resident_bytes(), limit_bytes: given_limit_bytes.unwrap_or(u64::MAX) };
-        huge_pages::allow_if_large(own.resident_bytes);
         let shared = cgroup.as_ref().and_then(|cgroup| {
             let resident_bytes = cgroup.unreclaimable_bytes().max(own.resident_bytes);
             Some(Reading { resident_bytes, limit_bytes: cgroup.limit_bytes()? })
         });
         let free_bytes = |reading: &Reading| i128::from(reading.limit_bytes) - i128::from(reading.resident_bytes);
         let reading = shared.filter(|shared| free_bytes(shared) < free_bytes(&own)).unwrap_or(own);
+        let threads = tokio::runtime::Handle::current().metrics().num_workers();
+        huge_pages::allow_if_large(Reading { limit_bytes: reading.limit_bytes, ..own }, threads);
         governor.step(&node, reading, clock.clock_ms());
         let close = reading.resident_bytes > reading.limit_bytes / 4 * 3;
         tokio::time::sleep(if close { CLOSE_INTERVAL } else { INTERVAL }).await;
