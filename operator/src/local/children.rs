@@ -159,7 +159,7 @@ impl Children {
         let Ports { plain, cluster, http, metrics, peer } = self.endpoint(place).ports;
         let mut command = Command::new(&self.server);
         // The manifest alone configures the nodes.
-        let inherited = ["RINGCACHE_THREADS", "RINGCACHE_LOG_LEVEL", "RINGCACHE_LOG_FORMAT"];
+        let inherited = ["RINGCACHE_THREADS", "RINGCACHE_MEMORY_LIMIT", "RINGCACHE_LOG_LEVEL", "RINGCACHE_LOG_FORMAT"];
         command.env("RINGCACHE_LOG_LEVEL", std::env::var_os("RINGCACHE_LOG_LEVEL").unwrap_or("warn".into()));
         for (variable, _) in std::env::vars_os() {
             if variable.to_str().is_some_and(|name| name.starts_with("RINGCACHE_") && !inherited.contains(&name)) {
