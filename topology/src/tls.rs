@@ -109,8 +109,9 @@ pub fn for_clients(certificate: &[u8], key: &[u8]) -> Result<Arc<ServerConfig>, 
     Ok(builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_cert_resolver(shown).into())
 }
 
+/// The cryptography behind TLS.
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but is small, and the Kubernetes client uses it")]
-fn provider() -> CryptoProvider {
+pub fn provider() -> CryptoProvider {
     ring::default_provider()
 }
 

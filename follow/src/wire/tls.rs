@@ -8,7 +8,7 @@ use std::{
     },
 };
 
-use ringcache_topology::text;
+use ringcache_topology::{text, tls};
 use rustls::{
     ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
     client::{
@@ -35,8 +35,7 @@ pub struct Tls {
 
 impl Tls {
     pub async fn new(side: Side, files: &TlsFiles) -> Result<Self, Failure> {
-        #[allow(deprecated, reason = "the rest of the program uses ring too")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = Arc::new(tls::provider());
         let given = match &files.ca {
             Some(path) => certificates(path).await?,
             None => rustls_native_certs::load_native_certs().certs,
