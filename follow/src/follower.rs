@@ -88,6 +88,8 @@ impl Follower {
             return Err(Failure::new(Reason::Unsupported, "one of the caches lacks the database that the URL names"));
         }
         let vitals = try_join(session.source.vitals(), session.target.vitals()).await?;
+        // The heartbeat notices only the changes that come after these vitals.
+        try_join(session.source.check_abilities(), session.target.check_abilities()).await?;
         heartbeat::check_link(&session, &vitals.0)?;
         commands::compare(&session).await?;
         probe::send(&session).await?;

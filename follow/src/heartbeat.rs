@@ -47,13 +47,13 @@ async fn compare(session: &Session, cache: &Cache, known: &mut Vitals, now: Vita
     if now.is_replica && !known.is_replica {
         return Err(Failure::unavailable(cache.side(), "its primary has become a replica"));
     }
-    if known.identity != now.identity {
-        *known = now;
+    let before = std::mem::replace(known, now);
+    if known.identity != before.identity {
         tracing::info!("the {} has changed its nodes, roles or slots; a sweep is due", cache.side());
         session.inbox.update(|work| work.sweep_is_due(Instant::now()));
-        if !cache.has_same_abilities().await? {
-            return Err(Failure::unavailable(cache.side(), "its version has changed"));
-        }
+    }
+    if known.identity != before.identity || known.epoch != before.epoch {
+        cache.check_abilities().await?;
     }
     Ok(())
 }

@@ -76,12 +76,8 @@ pub(crate) fn advance(state: &ClusterState, topology: &mut Topology, notices: &m
         start_moves(state, topology);
         let moves = &topology.moves;
         // A shard that gave up its last slots in this epoch stays for one more, so that its nodes hear of it.
-        // It also stays while a node may still ask it what became of a write.
-        let reports = || state.recorded.members().filter_map(|member| state.liveness(member).report());
-        let emptied = |id| {
-            state.recorded.shard(id).is_some_and(|shard| shard.slots.is_empty())
-                && reports().all(|report| !report.calling.contains(&id))
-        };
+        let emptied =
+            |id| state.recorded.shard(id).is_some_and(|shard| shard.slots.is_empty()) && !may_be_asked(state, id);
         topology.shards.retain(|it| {
             !it.tokens.is_empty() || !emptied(it.id) || !it.slots.is_empty() || moves.iter().any(|m| m.to == it.id)
         });
@@ -90,6 +86,19 @@ pub(crate) fn advance(state: &ClusterState, topology: &mut Topology, notices: &m
         notices
             .push(Notice::normal("Rebalanced", format!("All slots are on their {} shards", state.goal.desired.shards)));
     }
+}
+
+/// Whether some node may still ask a shard that has no slots what became of a write. A node that is silent, or has not
+/// heard of the last move, cannot vouch that it has no such write, so it is given the time that a request may take.
+fn may_be_asked(state: &ClusterState, shard: ShardId) -> bool {
+    let recorded = state.recorded;
+    let last_move = recorded.shards.iter().flat_map(|shard| &shard.gains).map(|gain| gain.epoch).max();
+    let have_requests_ended = state.observed.epoch_age_ms >= recorded.settings.request_timeout_ms();
+    recorded.members().map(|member| state.liveness(member)).any(|liveness| match liveness.report() {
+        Some(report) if report.calling.contains(&shard) => true,
+        Some(report) if Some(report.epoch) >= last_move => false,
+        _ => !liveness.is_dead() && !have_requests_ended,
+    })
 }
 
 enum MoveStep {

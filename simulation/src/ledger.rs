@@ -11,7 +11,7 @@ use ringcache_node::{
     replication::effects::{self, Entries},
     state::{Node, Route, View},
 };
-use ringcache_topology::{Incarnation, Position, Slot};
+use ringcache_topology::{Incarnation, Position, ShardId, Slot};
 
 use crate::values::{Contents, Name, Shape, Token};
 
@@ -38,8 +38,11 @@ pub struct Key {
 /// Where a write took effect.
 struct Run {
     state: usize,
-    position: Position,
+    place: Place,
 }
+
+/// A position in a shard's log. The logs of two shards can have the same terms.
+pub type Place = (ShardId, Position);
 
 /// A key's place in its past, when a request begins.
 #[derive(Clone, Copy)]
@@ -65,6 +68,8 @@ pub struct Ledger {
     refused: Vec<Token>,
     /// The view under which each primary's keys were last looked at.
     checked: BTreeMap<Incarnation, Weak<View>>,
+    /// The node that last came to serve each shard.
+    primaries: BTreeMap<ShardId, Weak<Node>>,
     trace: DefaultHasher,
 }
 
@@ -87,6 +92,7 @@ impl Ledger {
             runs: BTreeMap::new(),
             refused: Vec::new(),
             checked: BTreeMap::new(),
+            primaries: BTreeMap::new(),
             trace: DefaultHasher::new(),
         }
     }
@@ -110,13 +116,14 @@ impl Ledger {
     }
 
     /// Looks at what a node would serve, if it has just come to serve or its slots may have changed.
-    pub fn check_serving(&mut self, node: &Node, now: Now) {
+    pub fn check_serving(&mut self, node: &Arc<Node>, now: Now) {
         let view = node.snapshot();
         let seen = |checked: &Weak<View>| checked.as_ptr() == Arc::as_ptr(&view);
         if !node.holds_lease(&view, now.clock_ms) || self.checked.get(&node.incarnation).is_some_and(seen) {
             return;
         }
         self.checked.insert(node.incarnation, Arc::downgrade(&view));
+        self.primaries.extend(view.led_shard().map(|shard| (shard.id, Arc::downgrade(node))));
         for index in 0..self.keys.len() {
             if view.route(self.keys[index].slot) != Route::Local {
                 continue;
@@ -149,22 +156,22 @@ impl Ledger {
             logged.extend_from_slice(&bytes);
         }
         self.trace(&logged);
+        let (shard, primaries) = (node.view().own_shard().map(|it| it.id).unwrap_or_default(), self.primaries.clone());
+        // A key that has moved here has come with what the other shard's log holds.
+        let stands = |(other, earlier): Place| match other == shard {
+            true => node.log.includes(earlier),
+            false => primaries.get(&other).and_then(Weak::upgrade).is_some_and(|it| it.log.includes(earlier)),
+        };
         for effect in Entries::decode(&logged).expect("a well-formed log").effects {
             if let Some(&key) = effects::key_of(effect).and_then(|name| self.by_name.get(name)) {
-                self.note_write(key, self.keys[key].name.stored(node), position, |earlier| node.log.includes(earlier));
+                self.note_write(key, self.keys[key].name.stored(node), (shard, position), stands);
             }
         }
         outcome
     }
 
-    /// A write at this position has left these contents. `is_in_log` says which positions the writer's log includes.
-    pub fn note_write(
-        &mut self,
-        key: usize,
-        contents: Contents,
-        position: Position,
-        is_in_log: impl Fn(Position) -> bool,
-    ) {
+    /// A write at this place has left these contents. `stands` says whether a place has outlived the failovers since.
+    pub fn note_write(&mut self, key: usize, contents: Contents, place: Place, stands: impl Fn(Place) -> bool) {
         let states = &mut self.keys[key].states;
         let state = states.len();
         let mut added = contents.clone();
@@ -176,8 +183,8 @@ impl Ledger {
         }
         for token in added {
             // A first run that a change of primary undid is in no log that this node's continues.
-            let earlier = self.runs.insert(token, Run { state, position });
-            if earlier.is_some_and(|earlier| is_in_log(earlier.position)) {
+            let earlier = self.runs.insert(token, Run { state, place });
+            if earlier.is_some_and(|earlier| stands(earlier.place)) {
                 self.fail(format!("write {token} to {} took effect twice", self.keys[key].name));
             }
             if self.refused.contains(&token) {

@@ -109,7 +109,7 @@ impl Process {
         if network.now_ms.is_multiple_of(Upkeep::INTERVAL_MS) {
             while self.upkeep.step(node, now) {}
         }
-        ledger.check_serving(node, now);
+        ledger.check_serving(&self.router.node, now);
 
         self.links.receive(node, network, outcomes);
         let is_awake = |network: &Network| self.host.true_ms() == network.now_ms;

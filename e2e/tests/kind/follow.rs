@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ringcache_e2e::{
+    certificates::Issued,
     checker::Target,
     kind::{Cache, Order},
     proxy::Link,
@@ -66,6 +67,29 @@ fn a_cache_follows_another_until_the_field_is_removed() {
     }
     assert_eq!(kubectl.field(&cache.resource(), ".status.follow"), "");
     assert_eq!(cache.command("DBSIZE"), Some((KEYS + 1).to_string()));
+}
+
+#[test]
+fn a_cache_with_tls_follows_one_with_tls_and_needs_no_further_name_in_its_certificate() {
+    let cache = Cache::namespace("demo");
+    let old = Cache { kubectl: cache.kubectl.clone(), name: "old".into() };
+    let nodes_of = |it: &Cache| format!("*.{}-nodes.{}.svc", it.name, it.kubectl.0);
+    let (own, theirs) = (Issued::new(&[&nodes_of(&cache)]), Issued::new(&["old", &nodes_of(&old)]));
+    cache.put_secret("own", &own.files(&own.authority));
+    cache.put_secret("theirs", &theirs.files(&theirs.authority));
+    cache.put_secret("login", &[("password", "sesame"), ("ca.crt", &theirs.authority)]);
+    let auth = "auth: {secretName: login}";
+    old.apply(&format!("{SMALL}, {auth}, tls: {{secretName: theirs}}"));
+    cache.apply(&format!(
+        "{SMALL}, {auth}, tls: {{secretName: own}}, follow: {{url: 'rediss://old', secretName: login}}"
+    ));
+    cache.trust(&[&*own.authority, &theirs.authority].concat());
+    let login = |host: String| Target { host, password: Some("sesame".into()), ..cache.service() };
+
+    wait::until_equal("the condition", "Following", || cache.condition("Following", "reason"));
+    wait::until_ok("a write", || cache.try_command(&login("old".into()), "SET greeting hello"));
+    let node = login(nodes_of(&cache).replace('*', "demo-shard-0-0"));
+    wait::until_equal("its copy", Ok(Some("hello".into())), || cache.try_command(&node, "GET greeting"));
 }
 
 #[test]

@@ -81,8 +81,12 @@ impl Cache {
         }
         let addresses = layout.primaries();
         let connections = try_join_all(addresses.iter().map(|address| dialer.dial(address, None))).await?;
+        let abilities = Abilities::of(&connections[0], dialer.side()).await?;
+        if !abilities.may_select {
+            tracing::warn!("the user at the {} may not run SELECT, so only database 0 is followed", dialer.side());
+        }
         Ok(Self {
-            abilities: Abilities::of(&connections[0], dialer.side()).await?,
+            abilities,
             dialer,
             primaries: addresses.into_iter().zip(connections).collect(),
             clustered,
@@ -213,9 +217,10 @@ impl Cache {
         Vitals::of(infos, BuildHasherDefault::<DefaultHasher>::default().hash_one(&**self.layout.lock()), self.nonce)
     }
 
-    /// A rolling upgrade can bring more.
-    pub async fn has_same_abilities(&self) -> Result<bool, Failure> {
-        Ok(Abilities::of(&self.primaries[0].1, self.side()).await? == self.abilities)
+    /// Fails if they are not what they were when the cache was opened. A rolling upgrade can bring more.
+    pub async fn check_abilities(&self) -> Result<(), Failure> {
+        let are_the_same = Abilities::of(&self.primaries[0].1, self.side()).await? == self.abilities;
+        if are_the_same { Ok(()) } else { Err(Failure::unavailable(self.side(), "its commands have changed")) }
     }
 
     async fn refresh_layout(&self) -> Result<(), Failure> {

@@ -15,6 +15,8 @@ use crate::{
 pub struct Abilities {
     /// How many of the first 16 it has.
     pub databases: u8,
+    /// Whether the user has the right to choose among them.
+    pub may_select: bool,
     /// `PEXPIRETIME`, which Redis 6 lacks.
     pub exact_deadlines: bool,
     pub field_deadlines: bool,
@@ -32,14 +34,12 @@ impl Abilities {
         if let Some(error) = errors.find(|error| failure::is_transient(error) && !redirects(error)) {
             return Err(Failure::unavailable(side, error));
         }
-        if replies[2].error().is_some_and(|error| failure::code(error) == "NOPERM") {
-            tracing::warn!("the user at the {side} may not run SELECT, so only database 0 is followed");
-        }
+        let may_select = replies[2].error().is_none_or(|error| failure::code(error) != "NOPERM");
         // An error about the key, such as a redirection, still shows that the command is known.
         let known = |reply: &Reply| !reply.error().is_some_and(|error| error.contains("command"));
         let further = replies[2..].iter().take(usize::from(DATABASES) - 1).take_while(|it| it.error().is_none());
         let databases = 1 + further.count() as u8;
-        Ok(Self { databases, exact_deadlines: known(&replies[0]), field_deadlines: known(&replies[1]) })
+        Ok(Self { databases, may_select, exact_deadlines: known(&replies[0]), field_deadlines: known(&replies[1]) })
     }
 }
 

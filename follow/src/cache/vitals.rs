@@ -10,6 +10,8 @@ const MAX_SILENT_SECONDS: u64 = 15;
 pub struct Vitals {
     /// Changes with every restart, failover and move, which are the ways to lose data unannounced.
     pub identity: String,
+    /// ringcache's. It can gain commands and databases with a new epoch, when its last node has started or been upgraded.
+    pub epoch: Option<u64>,
     pub evicted_keys: u64,
     /// Changes with every write. `None` where the servers do not count them.
     pub writes: Option<String>,
@@ -39,6 +41,7 @@ impl Vitals {
         };
         Self {
             identity: infos.iter().map(identity).chain([layout.to_string()]).collect(),
+            epoch: infos.first().and_then(|info| info.number("ring_epoch")),
             evicted_keys: infos.iter().filter_map(|info| info.number("evicted_keys")).sum(),
             writes: infos.iter().map(writes).collect(),
             is_replica: infos.iter().any(Info::is_replica),

@@ -40,6 +40,19 @@ fn every_kind_moves_in_from_valkey_and_back() {
     }
 }
 
+/// A cache has only strings in database 0 until all its nodes have reported, and a pause keeps it so.
+#[test]
+fn a_target_that_gains_databases_and_collections_gets_their_keys() {
+    let (source, target) = (Node::valkey(&[]), LocalCluster::start("shards: 1, paused: true"));
+    let port = target.primary(0).ports.plain;
+    data::everything(&mut source.connect());
+    let follower = Running::start(&source.url(), &url(port), &[]);
+    follower.wait_for(State::Following, Some(Reason::KeysRefused));
+    target.edit("shards: 1");
+    follower.wait_for(State::Following, None);
+    data::assert_equal(&[source.port], &[port]);
+}
+
 #[test]
 fn a_distant_cache_is_followed_through_failovers_scaling_and_a_cut() {
     let ((east, from), (west, to)) = (cache("shards: 2"), cache("shards: 2"));

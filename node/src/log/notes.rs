@@ -60,6 +60,12 @@ pub enum Note<'a> {
 }
 
 impl CallId {
+    /// The name under which another shard records its part of this call. An origin numbers its calls to each shard
+    /// apart, so the calls that one shard leads count as those of an origin of their own.
+    pub fn led_by(self, leader: ShardId) -> Self {
+        Self { origin: Incarnation(self.origin.0 ^ (u64::from(leader.0) + 1).reverse_bits()), ..self }
+    }
+
     #[inline]
     pub fn encode(self, out: &mut Vec<u8>) {
         out.extend_from_slice([self.origin.0, self.number, self.floor].map(u64::to_be_bytes).as_flattened());

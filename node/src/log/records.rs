@@ -99,6 +99,13 @@ impl Records {
         })
     }
 
+    /// Whether the call has a record, or may have had one.
+    pub fn may_have_run(&self, call: CallId) -> bool {
+        self.origins.get(&call.origin).is_some_and(|origin| {
+            call.number < origin.floor || origin.calls.get(&call.number).is_some_and(|it| !it.replies.is_empty())
+        })
+    }
+
     pub fn end(&mut self, call: CallId) {
         if let Some(record) = self.origins.get_mut(&call.origin).and_then(|it| it.calls.get_mut(&call.number)) {
             record.is_running = false;

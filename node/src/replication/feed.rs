@@ -58,6 +58,8 @@ pub struct Feed {
     tells_progress: bool,
     /// When the bandwidth limit allows the next chunk of a move.
     next_copy_micros: u64,
+    /// For a move, the end of the log when its slots had stopped changing.
+    final_offset: Option<Offset>,
     next_heartbeat_ms: u64,
     announced: Epoch,
     sent_dictionary: Weak<Dictionary>,
@@ -109,6 +111,7 @@ impl Feed {
             further_rounds: 0,
             tells_progress,
             next_copy_micros: 0,
+            final_offset: None,
             next_heartbeat_ms: 0,
             announced: Epoch(0),
             sent_dictionary: Weak::new(),
@@ -191,10 +194,7 @@ impl Feed {
                 Phase::Copying if may_copy => (Frame::Copy, self.copy(node, &view, now)),
                 _ if sent < end => self.read_log(node)?,
                 // This view holds the slots, and every write under an earlier view is in the log that was sent.
-                Phase::Streaming if sealing && self.may_seal(node, &view, sent) => {
-                    self.phase = Phase::Sealed;
-                    return Ok(Some(Frame::Sealed));
-                }
+                Phase::Streaming if sealing => return Ok(self.seal(node, &view, sent, now)),
                 _ => return Ok(None),
             });
         }
@@ -208,17 +208,33 @@ impl Feed {
         }))
     }
 
+    fn seal(&mut self, node: &Node, view: &View, sent: Offset, now: Now) -> Option<Frame> {
+        self.may_seal(node, view, sent, now).then(|| {
+            self.phase = Phase::Sealed;
+            Frame::Sealed
+        })
+    }
+
     /// Work across shards that is prepared on a move's slots has to be resolved first, since it can still write to them.
     /// A shard that is giving up its last slots also has to tell the others of all that it has decided.
-    fn may_seal(&self, node: &Node, view: &View, sent: Offset) -> bool {
+    ///
+    /// Then the replicas must have the slots' last writes. One that was promoted without their records would let a
+    /// repeated call run again at the target.
+    fn may_seal(&mut self, node: &Node, view: &View, sent: Offset, now: Now) -> bool {
         let Reader::Move(id) = self.reader else { return false };
         let (Some(batch), Some(shard), log) = (view.batch(id), view.own_shard(), node.log.lock()) else { return false };
         let is_moving = |effect: &Effect| batch.slots.contains(effects::slot_of(*effect));
         let writes_to_batch = |entry: &Bytes| Entries::decode(entry).is_ok_and(|it| it.effects.iter().any(is_moving));
         let keeps_slots = !shard.slots.difference(&batch.slots).is_empty();
-        log.end() == sent
+        let is_final = log.end() == sent
             && !log.notebook.prepared.values().any(writes_to_batch)
-            && (keeps_slots || log.notebook.decided.is_empty())
+            && (keeps_slots || log.notebook.decided.is_empty());
+        if !is_final {
+            return false;
+        }
+        let final_offset = *self.final_offset.get_or_insert(sent);
+        let mut replicas = log.replica_reports(view.settings(), now.clock_ms).filter(|replica| replica.in_sync);
+        replicas.all(|replica| replica.acknowledged >= final_offset) && node.holds_lease(view, now.clock_ms)
     }
 
     /// A finished move that the reader has to be told of. This is also where a source decides to finish one.
@@ -314,7 +330,9 @@ impl Feed {
             node.signals.commit(self.term, offset);
         }
         let handing_over = view.led_shard().is_some_and(|shard| shard.transition.is_some());
-        if renewed || news(&log) != before || handing_over && ack.offset == Some(log.end()) {
+        let sealing = view.topology.moves.iter().any(|batch| batch.phase == MovePhase::Sealing)
+            && matches!(self.reader, Reader::Replica(_));
+        if renewed || sealing || news(&log) != before || handing_over && ack.offset == Some(log.end()) {
             node.signals.changed();
         }
         Ok(())

@@ -90,6 +90,9 @@ impl Call<'_> {
             let mode = Mode { attempt: Some(attempt), ..self.who.mode(&router.node, shard, self.style) };
             match self.send(shard, mode, &mut deadline).await {
                 Some(Answer { obstacle: Some(Obstacle::Forgotten), .. }) => break,
+                // A leader needs none of the keys, and under a new id the other shards would not know the work again.
+                Some(Answer { obstacle: Some(Obstacle::NotServed), .. })
+                    if self.style == Style::Lead && !shard.slots.is_empty() => {}
                 Some(answer) if ends_doubt(&answer) => return Some(answer),
                 _ => {}
             }

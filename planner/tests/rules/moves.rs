@@ -1,6 +1,6 @@
 //! A sealed batch, which the nodes may finish by themselves, is given up only when it is known that they have not.
 
-use ringcache_topology::{FeatureLevel, ImportReport, ImportStage, Move, MovePhase, ShardId};
+use ringcache_topology::{Epoch, FeatureLevel, ImportReport, ImportStage, Move, MovePhase, ShardId};
 
 use crate::cluster::Cluster;
 
@@ -77,4 +77,33 @@ fn a_source_that_was_promoted_after_the_recall_is_no_witness() {
     }
     hear(&mut cluster, "0-1");
     assert_eq!(owner(&cluster, &batch), None);
+}
+
+#[test]
+fn an_emptied_shard_stays_while_a_node_may_ask_it_about_a_write() {
+    let emptied = || {
+        let mut cluster = Cluster::ready(2, FeatureLevel::TRANSACTIONS);
+        cluster.desired.shards = 1;
+        cluster.report("0-1").calling = vec![ShardId(1)];
+        let (slots, epoch) = (cluster.topology.shards[1].slots.clone(), cluster.topology.epoch);
+        cluster.topology.transfer(ShardId(1), ShardId(0), &slots, epoch);
+        cluster.settle();
+        assert_eq!(cluster.topology.shards.len(), 2);
+        cluster.report("0-1").calling.clear();
+        cluster
+    };
+    let stays = |cluster: &mut Cluster| {
+        cluster.plan();
+        cluster.topology.shards.len() == 2
+    };
+    assert!(!stays(&mut emptied()));
+
+    let (mut silent, mut behind) = (emptied(), emptied());
+    silent.contact("0-1").silent_ms = silent.topology.settings.failover_timeout_ms;
+    behind.report("0-1").epoch = Epoch(0);
+    for mut cluster in [silent, behind] {
+        assert!(stays(&mut cluster));
+        cluster.observed.epoch_age_ms = cluster.topology.settings.request_timeout_ms();
+        assert!(!stays(&mut cluster));
+    }
 }

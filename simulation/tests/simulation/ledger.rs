@@ -1,7 +1,6 @@
 //! Histories of one key, told to the checker by hand. The runs mean nothing if it misses a loss.
 
 use ringcache_simulation::Ledger;
-use ringcache_topology::Position;
 
 const KEY: usize = 0;
 const A: u32 = 1;
@@ -9,7 +8,7 @@ const B: u32 = 2;
 const C: u32 = 3;
 
 fn write(ledger: &mut Ledger, token: u32) {
-    ledger.note_write(KEY, vec![token], Position::default(), |_| true);
+    ledger.note_write(KEY, vec![token], Default::default(), |_| true);
 }
 
 fn acknowledge(ledger: &mut Ledger, token: u32) {

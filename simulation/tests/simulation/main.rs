@@ -28,7 +28,10 @@ const COMMAND: &str = "cargo test --workspace --test simulation -- --nocapture";
 /// - 8771: a write that one primary had declared lost ran again, after a later failover had brought it back.
 /// - 39: a move parted the keys of a command in a transaction of which other shards had run their shares.
 /// - 144: a shard was removed just after a failover, before a node had asked it what became of a write.
-const NAMED_SEEDS: [u64; 5] = [2448, 7126, 8771, 39, 144];
+/// - 111610458: the same, while that node was frozen and could not say that it had a write open.
+/// - 362 and 548: a failover lost a decision that another shard had acted on, and the repeat ran there again.
+/// - 1355: a move took a write along that the source's replica did not have, and the repeat ran at the target.
+const NAMED_SEEDS: [u64; 9] = [2448, 7126, 8771, 39, 144, 111_610_458, 362, 548, 1355];
 
 /// A run that has missed a rare outcome goes on for at most this many further seeds.
 const SPARE_SEEDS: u64 = 1200;

@@ -107,5 +107,8 @@ fn helm_waits_for_a_cache_that_users_may_edit_and_a_second_installation_leaves_a
     wait::until_equal("its image", ["localhost/ringcache:other"; 2], || cache.pod_fields(".spec.containers[0].image"));
     cache.wait_ready();
     wait::until_equal("the answer", second, manager);
+    // Only the follower knows this reason, so the operator's NetworkPolicy must let it ask.
+    cache.apply("shards: 1, follow: {url: 'redis://demo:1'}");
+    wait::until_equal("the follower's report", "SourceUnavailable", || cache.condition("Following", "reason"));
     kubectl.run(&format!("delete namespace {own} --wait=false"));
 }

@@ -75,14 +75,15 @@ pub struct Attempt<'r> {
     pub script_bytes: usize,
     /// The keys that it has read, if the client wants to know.
     pub reads: Option<ScriptReads>,
-    writer: u64,
+    /// That of the call which the work came in.
+    mode: Mode,
     /// The shards that have a part, each with the first key that was used there.
     parts: BTreeMap<ShardId, Box<[u8]>>,
     key_uses: usize,
 }
 
 impl<'r> Attempt<'r> {
-    pub fn begin(router: &'r Router, id: WorkId, writer: u64) -> Self {
+    pub fn begin(router: &'r Router, id: WorkId, mode: Mode) -> Self {
         router.node.parts.led.lock().insert(id);
         let (view, began_ms) = (router.node.snapshot(), router.host.now().clock_ms);
         let (written, messages, message_bytes, script_bytes, reads, parts, key_uses) = Default::default();
@@ -96,7 +97,7 @@ impl<'r> Attempt<'r> {
             message_bytes,
             script_bytes,
             reads,
-            writer,
+            mode,
             parts,
             key_uses,
         }
@@ -206,7 +207,8 @@ impl<'r> Attempt<'r> {
 
     async fn send(&self, shard: ShardId, step: Step, requests: &[Request<'_>], protocol: Protocol) -> Delivery {
         let (router, shard) = (self.router, self.shard(shard));
-        let mode = Mode { protocol, writer: self.writer, ..Mode::internal(Style::Step(self.id, step), shard.term) };
+        let mode =
+            Mode { protocol, style: Style::Step(self.id, step), term: shard.term, reports_reads: false, ..self.mode };
         let deadline_ms = router.host.now().clock_ms + self.view.settings().request_timeout_ms() / 2;
         router.before(deadline_ms, router.send(shard, requests, mode, Port::Plain, 0)).await.flatten()
     }
@@ -253,7 +255,7 @@ impl<'r> Attempt<'r> {
     ) -> Result<Commit, Obstacle> {
         let (node, host, work) = (&*self.router.node, &self.router.host, self.id);
         let (view, now) = (node.view(), host.now());
-        let mut executor = Executor::new(node, &view, job.mode.protocol, self.writer, now);
+        let mut executor = Executor::new(node, &view, job.mode.protocol, self.mode.writer, now);
         executor.admit_in_term(work.term, writes)?;
         let part = match self.parts.contains_key(&work.leader) {
             true => node.parts.get(work).ok_or(Obstacle::Wounded)?,

@@ -109,7 +109,7 @@ async fn run_once<'a>(
     thread: &mut Option<ScriptThread<'a>>,
 ) -> Result<Ran, Setback> {
     let (node, protocol) = (&*router.node, job.mode.protocol);
-    let mut attempt = Attempt::begin(router, id, job.mode.writer);
+    let mut attempt = Attempt::begin(router, id, job.mode);
     let mut work = Work::new(node, &attempt.view, node.chance.draw(), turn);
     attempt.reads = job.mode.reports_reads.then(Default::default);
     let (mut replies, mut reply_bytes) = (Vec::<Bytes>::new(), 0);

@@ -6,7 +6,7 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::{
     clock::Now,
     commands::Request,
-    log::notes::WorkId,
+    log::notes::{CallId, WorkId},
     routing::{Commit, Executor, Mode, Obstacle, Ran, Router, Step, Task, forward::Answer},
     state::parts::{Part, Stage},
 };
@@ -90,6 +90,9 @@ impl Participant<'_> {
         let unix_ms = *part.lock().unix_ms.get_or_insert(now.unix_ms);
         self.as_primary(false, Now { unix_ms, ..now }, |executor| {
             let part = &mut *running(&part)?;
+            if self.has_applied_an_earlier_attempt() {
+                return Err(Obstacle::Forgotten);
+            }
             (part.heard_ms, part.writer) = (now.clock_ms, self.mode.writer);
             let (mut out, mut ends) = (Vec::new(), Vec::new());
             for &request in requests {
@@ -100,6 +103,16 @@ impl Participant<'_> {
             }
             Ok(Answer { replies: out.into(), ends, ..Answer::default() })
         })
+    }
+
+    fn call(&self) -> Option<CallId> {
+        self.mode.attempt.map(|attempt| attempt.call.led_by(self.work.leader))
+    }
+
+    /// The leader's shard can lose a decision in a failover after this one has acted on it, and then runs the call again.
+    fn has_applied_an_earlier_attempt(&self) -> bool {
+        self.mode.attempt.is_some_and(|attempt| attempt.number > 0)
+            && self.call().is_some_and(|call| self.router.node.log.lock().notebook.records.may_have_run(call))
     }
 
     async fn lock_keys(&self, part: &Mutex<Part>, requests: &[Request<'_>]) -> Result<(), Obstacle> {
@@ -123,7 +136,7 @@ impl Participant<'_> {
             let part = self.router.node.parts.get(self.work).ok_or(Obstacle::Wounded)?;
             let part = &mut *running(&part)?;
             part.heard_ms = now.clock_ms;
-            is_prepared = executor.prepare_part(self.work, part)?;
+            is_prepared = executor.prepare_part(self.work, part, self.call())?;
             Ok(Answer::of([if is_prepared { b":1\r\n" } else { b":0\r\n" }]))
         })?;
         Ok(if is_prepared { with_a_copy(ran) } else { ran })

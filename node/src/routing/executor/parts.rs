@@ -10,7 +10,7 @@ use crate::{
     limits::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES},
     log::{
         effects::{self, Entries},
-        notes::{self, Note, WorkId},
+        notes::{self, CallId, Note, WorkId},
     },
     messages::Message,
     resp::Reply,
@@ -82,9 +82,15 @@ impl<'n> Executor<'n> {
     }
 
     /// Logs a part's promise to commit, or ends a part that has nothing to commit. Returns whether it is prepared.
-    pub(in crate::routing) fn prepare_part(&mut self, work: WorkId, part: &mut Part) -> Result<bool, Obstacle> {
+    /// Applying the part leaves a record under `call`.
+    pub(in crate::routing) fn prepare_part(
+        &mut self,
+        work: WorkId,
+        part: &mut Part,
+        call: Option<CallId>,
+    ) -> Result<bool, Obstacle> {
         self.check_slots(part)?;
-        let (node, entry) = (self.settings.node, part.take_entry());
+        let (node, mut entry) = (self.settings.node, part.take_entry());
         // A part that has only computed another shard's key still has that key's events to publish.
         if entry.is_empty() && part.messages.is_empty() {
             node.end_part(work, part);
@@ -92,6 +98,11 @@ impl<'n> Executor<'n> {
         }
         node.drop_copies(part);
         part.stage = Stage::Prepared;
+        if let Some(call) = call {
+            let mut reply = Vec::new();
+            notes::put_reply(&mut reply, 0, &[]);
+            Note::Replies(call, &reply).put_entry(&mut entry);
+        }
         self.session.lock([]).journal_mut().note(Note::Prepared(work, &entry));
         Ok(true)
     }
@@ -145,10 +156,10 @@ impl<'n> Executor<'n> {
         if are_served { Ok(()) } else { Err(Obstacle::NotServed) }
     }
 
-    /// Applies an entry to the store as one transaction, with the notes that `annotate` adds.
+    /// Applies an entry to the store as one transaction, with its own notes and those that `annotate` adds.
     fn apply_part(&mut self, part: &mut Part, entry: &[u8], annotate: impl FnOnce(&mut Journal<'n>)) {
         let Settings { node, clock_ms, .. } = self.settings;
-        let effects = Entries::decode(entry).expect("a primary wrote the entry").effects;
+        let Entries { effects, notes, .. } = Entries::decode(entry).expect("a primary wrote the entry");
         self.session.journal().writer = part.writer;
         let mut txn = self.session.lock(effects.iter().flat_map(|&effect| effects::slots_of(effect)).map(Slot::number));
         for &effect in &effects {
@@ -156,6 +167,7 @@ impl<'n> Executor<'n> {
             node.holds.note_rewrite(effects::slot_of(effect), clock_ms);
         }
         part.messages.drain(..).for_each(|message| txn.journal_mut().post(message));
+        notes.into_iter().for_each(|note| txn.journal_mut().note(note));
         annotate(txn.journal_mut());
         drop(txn);
         self.make_room();
