@@ -55,7 +55,7 @@ impl Node {
 /// A running `cache-operator local`. It ends with its nodes when this is dropped.
 pub struct LocalCluster {
     pub operator: Child,
-    ports: PortBlock,
+    pub ports: PortBlock,
     folder: TempDir,
 }
 
@@ -85,6 +85,16 @@ impl LocalCluster {
     }
 
     fn launch(manifest: &str, flags: &[&str], environment: &[(&str, &str)]) -> Self {
+        let mut cluster = Self::spawn(manifest, flags, environment);
+        wait::until("the cluster to be ready", || {
+            assert_eq!(cluster.operator.try_wait().ok().flatten(), None, "the operator ended");
+            cluster.is_ready().is_ok()
+        });
+        cluster
+    }
+
+    /// Does not wait for anything.
+    pub fn spawn(manifest: &str, flags: &[&str], environment: &[(&str, &str)]) -> Self {
         let (ports, folder) = (PortBlock::reserve(), TempDir::new().expect("a temporary folder"));
         fs::write(folder.path().join("cluster.yaml"), manifest).expect("the manifest can be written");
         let mut command = Command::new(binary("cache-operator"));
@@ -97,12 +107,7 @@ impl LocalCluster {
             .env("TMPDIR", folder.path())
             .envs(environment.iter().copied());
         let operator = command.stderr(File::create(folder.path().join("log")).expect("a log file")).spawn();
-        let mut cluster = Self { operator: operator.expect("cache-operator starts"), ports, folder };
-        wait::until("the cluster to be ready", || {
-            assert_eq!(cluster.operator.try_wait().ok().flatten(), None, "the operator ended");
-            cluster.is_ready().is_ok()
-        });
-        cluster
+        Self { operator: operator.expect("cache-operator starts"), ports, folder }
     }
 
     pub fn url(&self, path: &str) -> String {

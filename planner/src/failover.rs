@@ -125,6 +125,13 @@ impl<'a> Failover<'a> {
                     let lag = report.replicas.iter().find(|it| it.incarnation == member.incarnation);
                     lag.is_some_and(|it| it.lag_ms < self.state.timeout_ms() / 4)
                 };
+                // It cannot end before a majority has the whole log, and each attempt would make the replicas that are
+                // missing from that majority begin their copies again.
+                let needed = self.shard.copies_needed(&self.state.recorded.settings);
+                let is_committed = report.position.is_some_and(|end| report.committed >= end.offset);
+                if self.state.in_sync(self.shard).count() < needed && !is_committed {
+                    return None;
+                }
                 let successor =
                     self.successors(self.state.in_sync(self.shard).filter(|member| close(member))).next()?;
                 self.should_yield_to(successor, turn).then_some(Step::Begin(TransitionKind::Handover, None))

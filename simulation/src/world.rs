@@ -236,6 +236,9 @@ impl World {
             if !process.is_paused(network) {
                 process.step(network, ledger, outcomes);
                 self.clients.step(process, network, ledger, outcomes);
+            }
+            // One that has frozen in this step made its last requests with the clock of its waking, and sends them then.
+            if !process.is_paused(network) {
                 process.send_forwarded(network);
             }
         }

@@ -1,15 +1,21 @@
 //! ringcache, at either end and at both.
 
-use std::time::Duration;
+use std::{
+    fs::{self, Permissions},
+    os::unix::fs::PermissionsExt,
+    time::Duration,
+};
 
 use ringcache_e2e::{
     data::{self, DEADLINE, Writer, query},
     local::LocalCluster,
-    process::Signal,
+    manifest,
+    process::{Signal, binary},
     proxy::{Link, Proxy},
     wait,
 };
 use ringcache_follow::{Reason, State};
+use tempfile::TempDir;
 
 use crate::{
     running::{Running, copy_once},
@@ -40,15 +46,20 @@ fn every_kind_moves_in_from_valkey_and_back() {
     }
 }
 
-/// A cache has only strings in database 0 until all its nodes have reported, and a pause keeps it so.
+/// A cache has only strings in database 0 until all its nodes have started.
 #[test]
 fn a_target_that_gains_databases_and_collections_gets_their_keys() {
-    let (source, target) = (Node::valkey(&[]), LocalCluster::start("shards: 1, paused: true"));
-    let port = target.primary(0).ports.plain;
+    let folder = TempDir::new().unwrap();
+    let (server, gate) = (folder.path().join("server"), folder.path().join("gate"));
+    let hold_replica = format!("case \"$*\" in *shard-0-1*) until [ -e {gate:?} ]; do sleep 0.1; done; esac");
+    fs::write(&server, format!("#!/bin/sh\n{hold_replica}\nexec {:?} \"$@\"", binary("cache-server"))).unwrap();
+    fs::set_permissions(&server, Permissions::from_mode(0o755)).unwrap();
+    let target = LocalCluster::spawn(&manifest("test", "shards: 1"), &["--server", server.to_str().unwrap()], &[]);
+    let (source, port) = (Node::valkey(&[]), target.ports.base + 10);
     data::everything(&mut source.connect());
     let follower = Running::start(&source.url(), &url(port), &[]);
     follower.wait_for(State::Following, Some(Reason::KeysRefused));
-    target.edit("shards: 1");
+    fs::write(gate, "").unwrap();
     follower.wait_for(State::Following, None);
     data::assert_equal(&[source.port], &[port]);
 }

@@ -1,6 +1,6 @@
-//! Which copy an election picks.
+//! Which copy an election picks, and when a hand-over begins.
 
-use ringcache_topology::{FeatureLevel, Offset, Position, Settings};
+use ringcache_topology::{FeatureLevel, Offset, Position, Settings, WriteConcern};
 
 use crate::cluster::Cluster;
 
@@ -34,4 +34,19 @@ fn the_longest_log_wins() {
 fn a_half_replaced_copy_beats_none_and_loses_to_a_whole_one() {
     assert_eq!(elect([(None, None), (None, Some(5))]), ("0-2".into(), vec!["PrimaryLost", "DataLost"]));
     assert_eq!(elect([(None, Some(9)), (Some(5), None)]).0, "0-2");
+}
+
+#[test]
+fn a_hand_over_waits_until_a_majority_can_have_the_whole_log() {
+    let settings = Settings { replicas_per_shard: 3, write_concern: WriteConcern::Quorum, ..Settings::default() };
+    let mut cluster = Cluster::new(1, settings);
+    (0..4).for_each(|ordinal| cluster.start(0, ordinal, FeatureLevel::NEWEST));
+    cluster.settle();
+    cluster.desired.switchover = Some("0-1".into());
+    let primary = cluster.report("0-0");
+    primary.position.as_mut().unwrap().offset = Offset(9);
+    primary.replicas[1..].iter_mut().for_each(|replica| replica.in_sync = false);
+    assert!(!cluster.plan());
+    cluster.report("0-0").replicas[1].in_sync = true;
+    assert!(cluster.plan() && cluster.topology.shards[0].transition.is_some());
 }
