@@ -84,13 +84,15 @@ bench-programs:
 	scripts/build-static $(BINARIES) -p ringcache-bench
 
 # BENCHMARKS narrows the run to names in docs/performance.md, TRACES=FOLDER adds the hit ratios, and VALUES=FOLDER
-# compression. The tables go into the manual, unless SCALE_DOWN=N asks for a trial at an Nth of the size.
+# compression. The tables go into the manual, unless SCALE_DOWN=N asks for a trial at an Nth of the size, or THREADS=N
+# for other than two workers in each node.
 bench: bench-programs
 	scripts/need xz memcached
 	redis=$$(scripts/conda-package newest-redis) && valkey=$$(scripts/conda-package valkey) && \
 		PATH=$$redis:$$valkey:$$PATH $(BINARIES)/ringcache-bench $(BENCHMARKS) \
 		$(if $(TRACES),--traces $(TRACES)) $(if $(VALUES),--values $(VALUES)) \
-		$(if $(SCALE_DOWN),--scale-down $(SCALE_DOWN),--docs docs)
+		$(if $(SCALE_DOWN),--scale-down $(SCALE_DOWN)) $(if $(THREADS),--threads $(THREADS)) \
+		$(if $(SCALE_DOWN)$(THREADS),,--docs docs)
 
 # BENCHMARKS=fleet measures the operator with 100 caches instead. The harness yields the CPU to what it measures.
 chaos: bench-programs

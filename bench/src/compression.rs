@@ -77,7 +77,7 @@ pub fn run(files: &[Values], scale_down: u64) -> Table {
     let mut table = Table::with_ratio(&["", "ringcache, `Auto`", "Compared with"]);
     let valkey = Product::Valkey.title();
     let rates = |servers: &[Running; 2], load: Load| -> [f64; 2] {
-        in_turns(|turn| load.per_cpu_second(servers[turn].port(), &[servers[turn].pid()]))
+        in_turns(|turn| load.per_cpu_second(servers[turn].port(), &[servers[turn].pid()])).rates()
     };
     let load = |command| Load { requests: 300_000 / scale_down, ..Load::new(command, 32, scale_down) };
     let per_gib = |bytes: f64| f64::from(1 << 30) / bytes;

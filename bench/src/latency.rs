@@ -69,7 +69,7 @@ pub fn run(scale_down: u64) -> Table {
     let load = Load::new("GET", 1, scale_down);
     let servers = [Product::Ringcache, Product::Valkey].map(Product::start);
     servers.iter().for_each(|server| fill(server.port(), 0..load.keys, VALUE_BYTES, AN_HOUR));
-    let [rate] = in_turns(|_| load.run(servers[1].port()) / 2.0);
+    let [rate] = in_turns(|_| load.run(servers[1].port()) / 2.0).rates();
     let requests = (rate * SECONDS) as usize / scale_down as usize + 100;
 
     let heading = format!("GET at {} a second", grouped(rate as u64));

@@ -144,13 +144,33 @@ impl Load {
     }
 }
 
-/// Measures the rates of `N` contenders in turn. A shared machine's speed changes from one second to the next, so only
-/// the rates of one round can be compared: the first contender gets its median, and each other one the median of its
-/// ratios to the first.
-pub fn in_turns<const N: usize>(mut measure: impl FnMut(usize) -> f64) -> [f64; N] {
-    let rounds: [[f64; N]; 9] = std::array::from_fn(|_| std::array::from_fn(&mut measure));
-    let first = median(rounds.map(|round| round[0]));
-    std::array::from_fn(|contender| first * median(rounds.map(|round| round[contender] / round[0])))
+/// The rates of `N` contenders, measured in turn. A shared machine's speed changes from one second to the next, so only
+/// the rates of one round can be compared.
+pub struct Rounds<const N: usize>([[f64; N]; 9]);
+
+pub fn in_turns<const N: usize>(mut measure: impl FnMut(usize) -> f64) -> Rounds<N> {
+    Rounds(std::array::from_fn(|_| std::array::from_fn(&mut measure)))
+}
+
+impl<const N: usize> Rounds<N> {
+    /// The first contender gets its median, and each other one the median of its ratios to the first.
+    pub fn rates(&self) -> [f64; N] {
+        let first = median(self.0.map(|round| round[0]));
+        std::array::from_fn(|contender| first * median(self.0.map(|round| round[contender] / round[0])))
+    }
+
+    pub fn pair(&self, contenders: [usize; 2]) -> Rounds<2> {
+        Rounds(self.0.map(|round| contenders.map(|contender| round[contender])))
+    }
+
+    /// The first contender's ratio to the best of the others: its lower quartile, median and upper quartile.
+    pub fn ratios(&self) -> [f64; 3] {
+        let rates = self.rates();
+        let best = (1..N).max_by(|&a, &b| rates[a].total_cmp(&rates[b])).expect("there is another contender");
+        let mut ratios = self.0.map(|round| round[0] / round[best]);
+        ratios.sort_by(f64::total_cmp);
+        [ratios[2], ratios[4], ratios[6]]
+    }
 }
 
 /// For what needs a freshly filled server each time.
@@ -167,4 +187,19 @@ pub fn medians<const N: usize, const ROUNDS: usize>(mut measure: impl FnMut(usiz
 fn median<const N: usize>(mut samples: [f64; N]) -> f64 {
     samples.sort_by(f64::total_cmp);
     samples[N / 2]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ratio_is_to_the_better_peer_of_the_same_round() {
+        let rounds = Rounds(std::array::from_fn(|round| {
+            let speed = (1 << round) as f64;
+            [speed * (round + 1) as f64, speed / 2.0, speed]
+        }));
+        assert_eq!(rounds.ratios(), [3.0, 5.0, 7.0]);
+        assert_eq!(rounds.pair([0, 1]).ratios(), [6.0, 10.0, 14.0]);
+    }
 }

@@ -21,6 +21,7 @@ mod traces;
 mod valkey;
 
 use std::{
+    num::NonZero,
     path::PathBuf,
     process::{Command, ExitCode},
     time::Duration,
@@ -54,12 +55,16 @@ struct Cli {
     values: Option<PathBuf>,
 
     /// The manual's folder, whose tables and chart are replaced with those that are measured
-    #[arg(long, conflicts_with = "scale_down")]
+    #[arg(long, conflicts_with_all = ["scale_down", "threads"])]
     docs: Option<PathBuf>,
 
     /// Divides the numbers of keys and requests, to see that a benchmark runs; not for rebalance
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=100))]
     scale_down: u64,
+
+    /// The workers of each ringcache node that is pinned. They share one core, as a peer's threads do
+    #[arg(long, default_value = "2")]
+    threads: NonZero<usize>,
 
     /// The one benchmark that this process was started for, on the load's core
     #[arg(long, hide = true)]
@@ -174,10 +179,11 @@ impl Cli {
 }
 
 /// Runs a benchmark in a process of its own, whose children inherit its core and its number of threads.
-fn run_pinned(benchmark: Benchmark) -> bool {
+fn run_pinned(benchmark: Benchmark, threads: NonZero<usize>) -> bool {
     let mut command = Command::new("taskset");
     command.args(["-c", servers::LOAD_CORE]).arg(std::env::current_exe().expect("the running program has a path"));
-    command.args(["--pinned", &benchmark.name()]).args(std::env::args_os().skip(1)).env("RINGCACHE_THREADS", "1");
+    command.args(["--pinned", &benchmark.name()]).args(std::env::args_os().skip(1));
+    command.env("RINGCACHE_THREADS", threads.to_string());
     command.status().expect("taskset runs").success()
 }
 
@@ -202,7 +208,7 @@ fn main() -> ExitCode {
     for &benchmark in &cli.benchmarks {
         if !benchmark.is_pinned() {
             cli.run(benchmark);
-        } else if !run_pinned(benchmark) {
+        } else if !run_pinned(benchmark, cli.threads) {
             eprintln!("the benchmark {} failed", benchmark.name());
             outcome = ExitCode::FAILURE;
         }

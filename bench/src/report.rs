@@ -2,6 +2,8 @@
 
 use std::{fs, path::Path};
 
+use crate::load::Rounds;
+
 /// Prints itself as it grows, since a run takes minutes.
 pub struct Table(String);
 
@@ -27,6 +29,13 @@ impl Table {
         self.row(name, cells.into_iter().chain([times(ratio)]));
     }
 
+    /// The ratio is to the best of the other contenders, with the range of the middle half of the rounds.
+    pub fn compare_rates<const N: usize>(&mut self, name: &str, rounds: &Rounds<N>) {
+        let [low, median, high] = rounds.ratios();
+        let ratio = format!("{} ({low:.2}–{high:.2})", times(median));
+        self.row(name, rounds.rates().map(thousands).into_iter().chain([ratio]));
+    }
+
     /// Replaces what stands between the markers of this name in a page.
     pub fn publish(&self, page: &Path, name: &str) {
         let text = fs::read_to_string(page).unwrap_or_else(|error| panic!("{}: {error}", page.display()));
@@ -47,7 +56,7 @@ fn times(ratio: f64) -> String {
 }
 
 pub fn thousands(rate: f64) -> String {
-    format!("{:.0}k", rate / 1000.0)
+    format!("{:.*}k", usize::from(rate < 10_000.0), rate / 1000.0)
 }
 
 pub fn mebibytes(bytes: u64) -> String {

@@ -78,13 +78,13 @@ pub fn run(scale_down: u64) -> Table {
     let names = zipf(keys, operations);
     for policy in Policy::ALL {
         let [store, other] = [(); 2].map(|()| filled(policy, keys));
-        let rates: [f64; 2] = in_turns(|turn| rate(&[&store, [&store, &other][turn]], &names, true));
+        let rates: [f64; 2] = in_turns(|turn| rate(&[&store, [&store, &other][turn]], &names, true)).rates();
         let name = format!("Two threads that share a store, Zipf keys, {}", format!("{policy:?}").to_uppercase());
         table.compare(&name.replace("ADAPTIVE", "Adaptive"), rates.map(thousands), rates[0] / rates[1]);
     }
     let store = filled(Policy::Lru, keys);
     let names: Vec<_> = (0..operations).map(|_| name(rand::random_range(0..keys))).collect();
-    let rates: [f64; 2] = in_turns(|turn| rate(&[&store], &names, turn == 0));
+    let rates: [f64; 2] = in_turns(|turn| rate(&[&store], &names, turn == 0)).rates();
     table.compare("Prefetching, uniform keys, LRU", rates.map(thousands), rates[0] / rates[1]);
     table
 }

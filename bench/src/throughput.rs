@@ -6,8 +6,8 @@ use ringcache_topology::Slot;
 
 use crate::{
     chart,
-    load::{AN_HOUR, KEYS, Load, VALUE_BYTES, Wire, fill, in_turns, key},
-    report::{Table, grouped, thousands},
+    load::{AN_HOUR, CONNECTIONS, KEYS, Load, VALUE_BYTES, Wire, fill, in_turns, key},
+    report::{Table, grouped},
     servers::{Cluster, Product, Running},
 };
 
@@ -27,18 +27,22 @@ pub fn one_node(scale_down: u64, chart_file: Option<&Path>) -> Table {
     let mut table = Table::with_ratio(&["Requests per CPU-second", &ours, &valkey, &redis]);
     let mut rows = Vec::new();
     let small = [("GET", 32), ("SET", 32), ("GET", 1), ("SET", 1), ("MGET", 8)];
-    for (value_bytes, size, tests) in [(VALUE_BYTES, "64 B", &small[..]), (1024, "1 KiB", &small[2..4])] {
-        let servers = products.map(|product| filled(product, KEYS / scale_down, value_bytes));
-        for &(command, pipeline) in tests {
-            let load = Load { value_bytes, ..Load::new(command, pipeline, scale_down) };
-            let rates: [f64; 3] = in_turns(|turn| rate(load, &servers[turn]));
+    let sizes = [(VALUE_BYTES, "64 B"), (1 << 10, "1 KiB"), (16 << 10, "16 KiB"), (512 << 10, "512 KiB")];
+    for (value_bytes, size) in sizes {
+        // Large values get fewer keys and requests, so that they take a gigabyte and about as long as the others.
+        let keys = KEYS.min((1 << 30) / value_bytes as u64).div_ceil(scale_down);
+        let servers = products.map(|product| filled(product, keys, value_bytes));
+        for &(command, pipeline) in if value_bytes == VALUE_BYTES { &small[..] } else { &small[2..4] } {
+            let load = Load { keys, value_bytes, ..Load::new(command, pipeline, scale_down) };
+            let load = Load { requests: load.requests.min(keys.max(CONNECTIONS as u64)), ..load };
+            let rounds = in_turns::<3>(|turn| rate(load, &servers[turn]));
             let name = match (command, pipeline) {
                 ("MGET", _) => format!("MGET of 10, pipeline {pipeline}, {size}"),
                 (_, 1) => format!("{command}, no pipeline, {size}"),
                 _ => format!("{command}, pipeline {pipeline}, {size}"),
             };
-            table.compare(&name, rates.map(thousands), rates[0] / rates[1].max(rates[2]));
-            rows.push((name, rates));
+            table.compare_rates(&name, &rounds);
+            rows.push((name, rounds.rates()));
         }
     }
     if let Some(file) = chart_file {
@@ -74,8 +78,8 @@ pub fn collections(scale_down: u64) -> Table {
         ("EVAL of one GET", "EVAL return(redis.call('GET',KEYS[1])) 1 key:__rand_int__", 5),
     ] {
         let load = Load::new(command, 32, scale_down);
-        let rates: [f64; 3] = in_turns(|turn| rate(Load { requests: load.requests / share, ..load }, &servers[turn]));
-        table.compare(name, rates.map(thousands), rates[0] / rates[1].max(rates[2]));
+        let rounds = in_turns::<3>(|turn| rate(Load { requests: load.requests / share, ..load }, &servers[turn]));
+        table.compare_rates(name, &rounds);
     }
     table
 }
@@ -87,11 +91,11 @@ pub fn writes(scale_down: u64) -> Table {
         let (ours, valkey) = (Cluster::start(1, 1), filled(Product::Valkey, load.keys, VALUE_BYTES));
         fill(ours.port, 0..load.keys, VALUE_BYTES, AN_HOUR);
         let _replica = valkey.valkey_replica();
-        let rates: [f64; 2] = in_turns(|turn| match turn {
+        let rounds = in_turns::<2>(|turn| match turn {
             0 => load.per_cpu_second(ours.port, &ours.primaries),
             _ => rate(load, &valkey),
         });
-        table.compare("One replica attached", rates.map(thousands), rates[0] / rates[1]);
+        table.compare_rates("One replica attached", &rounds);
     }
 
     // Keys come from a hundred times as many as fit, so nearly every write evicts.
@@ -105,10 +109,9 @@ pub fn writes(scale_down: u64) -> Table {
     };
     let policies = ["LRU", "LFU", "ARC", "S3FIFO", "Adaptive"];
     let (ours, valkey) = (policies.map(|policy| full(Product::Ringcache, policy)), full(Product::Valkey, "LRU"));
-    let [rates @ .., theirs]: [f64; 6] = in_turns(|turn| rate(load, ours.get(turn).unwrap_or(&valkey)));
-    for (policy, rate) in policies.into_iter().zip(rates) {
-        let name = format!("Full and evicting, {policy}");
-        table.compare(&name, [rate, theirs].map(thousands), rate / theirs);
+    let rounds = in_turns::<6>(|turn| rate(load, ours.get(turn).unwrap_or(&valkey)));
+    for (turn, policy) in policies.into_iter().enumerate() {
+        table.compare_rates(&format!("Full and evicting, {policy}"), &rounds.pair([turn, policies.len()]));
     }
     table
 }
@@ -120,11 +123,11 @@ pub fn forwarding(scale_down: u64) -> Table {
     fill(ours.port, 0..KEYS / scale_down, VALUE_BYTES, AN_HOUR);
     for command in ["GET", "SET"] {
         let load = Load::new(command, 32, scale_down);
-        let rates: [f64; 2] = in_turns(|turn| match turn {
+        let rounds = in_turns::<2>(|turn| match turn {
             0 => load.per_cpu_second(ours.port, &ours.primaries),
             _ => rate(load, &valkey),
         });
-        table.compare(command, rates.map(thousands), rates[0] / rates[1]);
+        table.compare_rates(command, &rounds);
     }
     table
 }
@@ -143,9 +146,9 @@ pub fn size(scale_down: u64) -> Table {
     table.compare("Resident bytes added per key", cells, bytes[0] / bytes[1]);
     for command in ["GET", "SET"] {
         let load = Load::new(command, 32, scale_down);
-        let rates: [f64; 2] = in_turns(|turn| rate(Load { keys: keys[turn], ..load }, &servers[turn]));
+        let rounds = in_turns::<2>(|turn| rate(Load { keys: keys[turn], ..load }, &servers[turn]));
         let name = format!("{command} at pipeline 32, per CPU-second");
-        table.compare(&name, rates.map(thousands), rates[0] / rates[1]);
+        table.compare_rates(&name, &rounds);
     }
     table
 }
@@ -169,10 +172,11 @@ pub fn across_shards(scale_down: u64) -> Table {
         ("LMOVE from a list of up to a million", format!("LMOVE {{{here}}}jobs {{TAG}}taken LEFT RIGHT")),
     ] {
         let commands = [&there, &here].map(|tag| &*command.replace("TAG", tag).leak());
-        let rates: [f64; 2] = in_turns(|turn| {
+        let rounds = in_turns::<2>(|turn| {
             let load = Load { requests: 20_000 / scale_down, ..Load::new(commands[turn], 1, scale_down) };
             load.per_cpu_second(cluster.port, &cluster.primaries)
         });
+        let rates = rounds.rates();
         table.compare(name, rates.map(|rate| format!("{:.0} µs", 1e6 / rate)), rates[1] / rates[0]);
     }
     table

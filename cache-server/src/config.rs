@@ -33,7 +33,8 @@ pub struct Config {
     #[arg(long, env = "RINGCACHE_METRICS_PORT")]
     pub metrics_port: Option<u16>,
 
-    /// Threads that serve clients [default: the CPUs that the process may use]
+    /// Threads that serve clients [default: the CPU limit, or with none one for each 64Mi of --max-memory, from 2
+    /// to 16 and at most one for each CPU]
     #[arg(long, env = "RINGCACHE_THREADS")]
     pub threads: Option<NonZero<usize>>,
 

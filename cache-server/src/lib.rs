@@ -28,5 +28,6 @@ mod tcp;
 mod threads;
 mod throttle;
 mod tls;
+pub mod workers;
 
 pub use ringcache_node::{chance, commands, limits, replication, resp, routing, state as node, tracking};

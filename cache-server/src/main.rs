@@ -53,8 +53,7 @@ fn main() -> anyhow::Result<()> {
         });
     }
 
-    // This follows the container's CPU limit.
-    let threads = config.threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
+    let threads = config.threads.map_or_else(|| cache_server::workers::count(config.max_memory), usize::from);
     let mut runtime = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
     runtime.worker_threads(threads).enable_all().build()?.block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

@@ -27,7 +27,7 @@ struct Options {
     /// The cache's `maxMemory`, in mebibytes.
     #[arg(long, default_value_t = 64)]
     max_memory_mib: u64,
-    /// The worker threads of each local node. A pod has one for each core of its host.
+    /// The worker threads of each local node. A pod has one for each CPU of its limit.
     #[arg(long, default_value = "8")]
     threads: NonZeroUsize,
     /// Use the kind cluster of `e2e/cluster up`, where the kernel enforces the memory limits.
