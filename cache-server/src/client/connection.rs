@@ -66,7 +66,8 @@ pub(super) struct Connection<'s> {
     /// Where in the client's stream the requests that are being served begin.
     window_start_bytes: u64,
     /// Whether replies wait until the other connections that are ready have theirs. Waking a client costs more than
-    /// serving a pipeline, and one with many connections is then woken once for all of them.
+    /// serving a pipeline, and one with many connections is then woken once for all of them. With several workers it
+    /// costs more than it saves, since each wait wakes another worker.
     replies_together: bool,
     pub pipeline: Pipeline,
 }
@@ -104,7 +105,7 @@ impl Connection<'_> {
             // A flush may read ahead, so it is followed by another parse.
             return match self.socket.out.is_empty() {
                 false => {
-                    if self.replies_together {
+                    if self.replies_together && self.socket.holds_little() {
                         threads::let_ready_tasks_run().await;
                     }
                     self.socket.flush().await

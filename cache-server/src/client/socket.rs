@@ -26,6 +26,7 @@ use crate::{
 const READ_AHEAD_AFTER: Duration = Duration::from_millis(50);
 const STALL: Duration = Duration::from_millis(STALL_MS);
 const LINGER: Duration = Duration::from_secs(1);
+const LITTLE_BYTES: usize = 128 << 10;
 
 /// Why a connection ends.
 #[derive(Debug, thiserror::Error)]
@@ -72,6 +73,13 @@ impl<'s> Socket<'s> {
     /// How much of the client's stream has reached this machine, read or not.
     pub fn arrived_bytes(&self) -> u64 {
         self.input.received_bytes() + tcp::unread_bytes(&self.stream)
+    }
+
+    /// Whether its buffers are small. Large ones are best given back at once: the next connection then uses the same
+    /// memory, and does not have to fault in more.
+    #[inline]
+    pub fn holds_little(&self) -> bool {
+        self.input.claimed_bytes() + self.out.len() <= LITTLE_BYTES
     }
 
     /// Reads more. The batch must be empty, and the replies sent. Safe to cancel.
