@@ -182,7 +182,6 @@ impl Ledger {
             states.push(State { contents, origin: state });
         }
         for token in added {
-            // A first run that a change of primary undid is in no log that this node's continues.
             let earlier = self.runs.insert(token, Run { state, place });
             if earlier.is_some_and(|earlier| stands(earlier.place)) {
                 self.fail(format!("write {token} to {} took effect twice", self.keys[key].name));
