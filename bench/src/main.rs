@@ -15,10 +15,10 @@ mod rebalance;
 mod report;
 mod servers;
 mod snapshot;
-mod store;
 mod throughput;
 mod traces;
 mod valkey;
+mod workers;
 
 use std::{
     num::NonZero,
@@ -29,7 +29,7 @@ use std::{
 
 use clap::{CommandFactory, Parser, ValueEnum, error::ErrorKind};
 
-/// The server's, since the store is also measured in this process.
+/// The server's, since a node is also measured in this process.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -95,8 +95,8 @@ enum Benchmark {
     Compression,
     /// Resident memory while the sizes of values shift
     Shifting,
-    /// The store alone: a second thread, and prefetching
-    Store,
+    /// A full node with no sockets: workers that share it, beside as many nodes
+    Workers,
     /// Saving and loading, beside Valkey's RDB file
     Snapshot,
     /// Following a Valkey: the first copy, the lag and the memory
@@ -129,7 +129,7 @@ impl Benchmark {
     }
 
     fn is_pinned(self) -> bool {
-        !self.needs_kubernetes() && !matches!(self, Self::Store | Self::Rebalance | Self::Failover)
+        !self.needs_kubernetes() && !matches!(self, Self::Workers | Self::Rebalance | Self::Failover)
     }
 }
 
@@ -162,7 +162,7 @@ impl Cli {
             Benchmark::Pauses => pauses::run(scale_down),
             Benchmark::Memory => memory::per_key(scale_down),
             Benchmark::Shifting => memory::shifting(scale_down),
-            Benchmark::Store => store::run(scale_down),
+            Benchmark::Workers => workers::run(self.threads.get(), scale_down),
             Benchmark::Snapshot => snapshot::run(scale_down),
             Benchmark::Follow => follow::run(scale_down),
             Benchmark::HitRatio => hit_ratio::by_entries(&self.traces()),

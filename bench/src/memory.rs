@@ -56,6 +56,21 @@ pub fn per_key(scale_down: u64) -> Table {
     for (name, command) in [("hashes of 10 fields", "HSET"), ("sets of 10 members", "SADD")] {
         row(name, KEYS / 10, &|wire, number| (0..10).for_each(|member| add(wire, command, &key(number), member)));
     }
+    row("hashes of seven short fields", KEYS * 3 / 20, &|wire, id| {
+        let (visits, created) = (id * 7919 % 9999, 1_700_000_000 + id * 7919 % 10_000_000);
+        let fields = format!(
+            "id {id} name User-{visits} email u{id}@example.com age {} visits {visits} created {created} plan free",
+            id % 90
+        );
+        let words: Vec<_> = fields.split(' ').map(str::as_bytes).collect();
+        wire.resp(&[b"HSET", format!("user:{id}").as_bytes()], &words);
+    });
+    row("members of one sorted set, with scores in no order", KEYS / 2, &|wire, id| {
+        wire.resp(
+            &[b"ZADD", b"one", (id * 7919 % 100_003).to_string().as_bytes(), format!("user:{id}").as_bytes()],
+            &[],
+        );
+    });
     for (name, command) in
         [("fields of one hash", "HSET"), ("members of one set", "SADD"), ("members of one sorted set", "ZADD")]
     {

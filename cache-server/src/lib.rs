@@ -8,8 +8,8 @@
 //!                                   snapshot/ ◄──► the data folder
 //! ```
 //!
-//! [`server`] makes each part, and hands it what it uses. Every worker thread runs all of them, and a command runs on
-//! the thread that read it, against the shared store.
+//! [`server`] makes each part, and hands it what it uses. Connections are dealt out to the [`workers`], and a command
+//! runs on the one that read it, against the shared store.
 
 mod admission;
 pub mod client;

@@ -8,10 +8,7 @@ use clap::Parser;
 use mimalloc::MiMalloc;
 use ringcache_store::MappingAllocator;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::{
-    runtime::Builder,
-    signal::unix::{SignalKind, signal},
-};
+use tokio::signal::unix::{SignalKind, signal};
 
 #[global_allocator]
 static ALLOCATOR: MappingAllocator<MiMalloc> = MappingAllocator(MiMalloc);
@@ -54,10 +51,10 @@ fn main() -> anyhow::Result<()> {
     }
 
     let threads = config.threads.map_or_else(|| cache_server::workers::count(config.max_memory), usize::from);
-    let mut runtime = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    runtime.worker_threads(threads).enable_all().build()?.block_on(async {
+    let workers = cache_server::workers::start(threads)?;
+    workers[0].block_on(async {
         let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let server = Server::bind(config)?;
+        let server = Server::bind(config)?.on(workers.iter().map(|worker| worker.handle().clone()).collect());
         let (host, ports) = (server.endpoint().host, server.endpoint().ports);
         let open = |port| Some(port).filter(|&port: &u16| port != 0);
         let (cluster_port, metrics_port, peer_port) = (open(ports.cluster), open(ports.metrics), open(ports.peer));

@@ -80,7 +80,7 @@ fn size_in(file: &str, label: &str) -> u64 {
 }
 
 /// Keeps the node's data within what its cgroup, and `given_limit_bytes` if there is one, leave for it.
-pub async fn govern(node: Arc<Node>, clock: Clock, given_limit_bytes: Option<u64>) {
+pub async fn govern(node: Arc<Node>, clock: Clock, given_limit_bytes: Option<u64>, threads: usize) {
     let membership = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let (cgroup, mut governor) = (Cgroup::find(Path::new("/sys/fs/cgroup"), &membership), Governor::default());
     loop {
@@ -91,7 +91,6 @@ pub async fn govern(node: Arc<Node>, clock: Clock, given_limit_bytes: Option<u64
         });
         let free_bytes = |reading: &Reading| i128::from(reading.limit_bytes) - i128::from(reading.resident_bytes);
         let reading = shared.filter(|shared| free_bytes(shared) < free_bytes(&own)).unwrap_or(own);
-        let threads = tokio::runtime::Handle::current().metrics().num_workers();
         huge_pages::allow_if_large(Reading { limit_bytes: reading.limit_bytes, ..own }, threads);
         governor.step(&node, reading, clock.clock_ms());
         let close = reading.resident_bytes > reading.limit_bytes / 4 * 3;

@@ -13,6 +13,7 @@ use ringcache_topology::{
 };
 use tokio::{
     net::{TcpListener, TcpSocket, TcpStream},
+    runtime::Handle,
     task::JoinSet,
     time::sleep,
 };
@@ -32,6 +33,7 @@ use crate::{
     secret::{SecretError, SecretFile},
     snapshot::{Schedule, Snapshots},
     tls::{FolderError, Tls},
+    workers::Dealer,
 };
 
 const LISTEN_BACKLOG: u32 = 4096;
@@ -65,6 +67,7 @@ pub struct Server {
     endpoint: Endpoint,
     shutdown_delay: Duration,
     memory_limit_bytes: Option<u64>,
+    workers: Vec<Handle>,
     /// In the order of [`Ports`].
     listeners: [Option<TcpListener>; 5],
 }
@@ -122,7 +125,7 @@ impl Server {
             });
         }
         let mut node = Node::with_chance(name, incarnation, topology, Chance::unpredictable());
-        node.scripts.on_long_run.get_or_init(|| crate::threads::wake_another_thread);
+        node.scripts.on_long_run.get_or_init(|| crate::threads::step_aside);
         node.store.on_long_wait(crate::threads::wait_aside);
         node.announced_domain = config.announce_domain;
         let (node, clock) = (Arc::new(node), Clock::start());
@@ -153,8 +156,14 @@ impl Server {
             endpoint,
             shutdown_delay: Duration::from_millis(config.shutdown_delay),
             memory_limit_bytes: config.memory_limit,
+            workers: vec![Handle::current()],
             listeners,
         })
+    }
+
+    /// Has these [workers](crate::workers) serve the connections, in the place of the runtime that it was bound in.
+    pub fn on(self, workers: Vec<Handle>) -> Self {
+        Self { workers, ..self }
     }
 
     /// A port that is closed is 0.
@@ -167,13 +176,14 @@ impl Server {
         let (frontend, Peering { node, clock, connector }) = (&self.frontend, &self.peering);
         let [plain, cluster, api, metrics, peers] = self.listeners;
         let mut tasks = JoinSet::new();
-        tasks.spawn(accept(plain, frontend.clone(), |frontend, stream| client::serve(frontend, stream, Port::Plain)));
-        tasks.spawn(accept(cluster, frontend.clone(), |frontend, stream| {
-            client::serve(frontend, stream, Port::Cluster)
-        }));
-        tasks.spawn(accept(api, http::api(frontend.clone()), http::serve));
-        tasks.spawn(accept(metrics, http::monitoring(frontend.clone()), http::serve));
-        tasks.spawn(accept(peers, self.peer_port, peer::serve));
+        let dealer = || Dealer::new(&self.workers);
+        for (listener, port) in [(plain, Port::Plain), (cluster, Port::Cluster)] {
+            let serve = move |frontend, stream| client::serve(frontend, stream, port);
+            tasks.spawn(accept(listener, dealer(), frontend.clone(), serve));
+        }
+        tasks.spawn(accept(api, dealer(), http::api(frontend.clone()), http::serve));
+        tasks.spawn(accept(metrics, dealer(), http::monitoring(frontend.clone()), http::serve));
+        tasks.spawn(accept(peers, dealer(), self.peer_port, peer::serve));
         tasks.spawn(peer::follow_as_told(self.peering.clone()));
         tasks.spawn(peer::follow_changes(self.peering.clone()));
         tasks.spawn(peer::follow_messages(self.peering.clone()));
@@ -185,7 +195,7 @@ impl Server {
         tasks.spawn(client::inform_scripts(frontend.clone(), self.endpoint.ports.plain));
         tasks.spawn(keep_up(node.clone(), *clock));
         tasks.spawn(keep_compressed(node.clone(), *clock));
-        tasks.spawn(memory::govern(node.clone(), *clock, self.memory_limit_bytes));
+        tasks.spawn(memory::govern(node.clone(), *clock, self.memory_limit_bytes, self.workers.len()));
         if let Some(schedule) = &self.schedule {
             tasks.spawn(schedule.clone().keep());
         }
@@ -223,8 +233,12 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     }
 }
 
-async fn accept<S: Clone, F>(listener: Option<TcpListener>, state: S, serve: impl Fn(S, TcpStream) -> F)
-where
+async fn accept<S: Clone, F>(
+    listener: Option<TcpListener>,
+    mut dealer: Dealer,
+    state: S,
+    serve: impl Fn(S, TcpStream) -> F,
+) where
     F: Future<Output = ()> + Send + 'static,
 {
     let Some(listener) = listener else { return };
@@ -234,7 +248,9 @@ where
             Ok((stream, _)) => {
                 failing = false;
                 stream.set_nodelay(true).ok();
-                tokio::spawn(serve(state.clone(), stream));
+                if let Err(error) = dealer.deal(stream, |stream| serve(state.clone(), stream)) {
+                    tracing::warn!(%error, "cannot serve a connection");
+                }
             }
             // Most often the descriptors have run out. New clients wait in the backlog until some come back.
             Err(error) => {

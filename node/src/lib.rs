@@ -17,6 +17,7 @@
 //! view, log      the topology as this node sees it; the replication log and its encoding
 //! resp           the Redis wire protocol
 //! budget         the memory of all that is in transit
+//! per_worker     state of which each worker has its own
 //! chance         the source of every random number, which the caller supplies
 //! ```
 //!
@@ -27,11 +28,11 @@ pub mod chance;
 pub mod clients;
 pub mod clock;
 pub mod commands;
-
 pub mod hot_keys;
 pub mod limits;
 pub mod log;
 pub mod messages;
+pub mod per_worker;
 mod prefixes;
 pub mod replication;
 pub mod resp;

@@ -7,7 +7,8 @@ use crate::{
     session::record_removal,
 };
 
-/// How many entries in a row a policy may spare, which bounds the pause when every entry has earned another round.
+/// How many entries in a row a policy may spare, which bounds the pause when every entry has earned another round. As many
+/// more may follow if they have only just been used.
 const MAX_SPARED: usize = 1024;
 /// How many surplus ghosts are dropped in one call once the store is within its limits.
 const MAX_TRIMMED: usize = 512;
@@ -46,8 +47,7 @@ impl<J: Journal> Session<'_, J> {
                 self.trim_history();
             }
             // Dropping a ghost does nothing for the limit on entries, so it is not charged to that budget.
-            if totals.entries() <= totals.max_entries() && self.rules.surplus(totals).is_some_and(|it| self.forget(it))
-            {
+            if totals.entries() <= totals.max_entries() && self.forget_surplus(arrivals) {
                 bytes = bytes.saturating_sub(GHOST_BYTES);
                 continue;
             }
@@ -56,7 +56,7 @@ impl<J: Journal> Session<'_, J> {
             bytes = bytes.saturating_sub(spent.max(1));
             entries = entries.saturating_sub(1);
         }
-        (0..MAX_TRIMMED).all(|_| self.rules.surplus(totals).is_some_and(|queue| self.forget(queue)));
+        (0..MAX_TRIMMED).all(|_| self.forget_surplus(arrivals));
         true
     }
 
@@ -87,12 +87,16 @@ impl<J: Journal> Session<'_, J> {
             let expired = entry.deadline().has_passed(self.now_ms);
             // An arrival comes up early if the policy has spared all that was ahead of it. It must outlast those.
             let uses = if last_resort { PolicyState::MAX_USES } else { entry.policy_state().uses };
-            let fate = || self.rules.fate(&store.totals, PolicyState { uses, ..entry.policy_state() }, tick);
+            let fate = || match entry.policy_state().is_marked(self.rules) {
+                true => Fate::Spare(queue.into()),
+                false => self.rules.fate(&store.totals, PolicyState { uses, ..entry.policy_state() }, tick),
+            };
+            let is_hot = || self.tick.saturating_sub(locked.stripe.queues.tick_of(entry)) < self.fresh_ticks;
             let (ghost, departure) = match (!expired).then(fate) {
                 None => (None, None),
                 Some(Fate::Evict { ghost }) => (ghost, None),
                 Some(Fate::Remember(departure)) => (None, Some(departure)),
-                Some(Fate::Spare(_)) if spared >= MAX_SPARED => (None, None),
+                Some(Fate::Spare(_)) if spared >= MAX_SPARED && (!is_hot() || spared >= 2 * MAX_SPARED) => (None, None),
                 Some(Fate::Spare(policy_state)) => {
                     self.tick += 1;
                     locked.stripe.requeue(oldest, policy_state, self.tick);
@@ -142,13 +146,20 @@ impl<J: Journal> Session<'_, J> {
         has_history
     }
 
-    /// Drops the oldest ghost of a queue. Returns whether there was one.
-    fn forget(&self, queue: Queue) -> bool {
-        let tail = self.store.totals.tail(queue);
-        tail.is_some_and(|tail| self.store.lock(tail.stripe).stripe.drop_oldest_ghost(queue))
+    /// Drops a ghost that the policy no longer wants. Returns whether there was one.
+    #[inline]
+    fn forget_surplus(&self, arrivals: &Arrivals) -> bool {
+        let tails = Tails { totals: &self.store.totals, arrivals, now_tick: self.tick };
+        self.rules.surplus(tails.totals).and_then(|queue| tails.of(queue)).is_some_and(|tail| self.forget(tail))
+    }
+
+    fn forget(&self, ghost: Tail) -> bool {
+        self.store.lock(ghost.stripe).stripe.drop_oldest_ghost(ghost.queue)
     }
 
     pub(crate) fn forget_any(&self) -> bool {
-        Queue::GHOSTS.into_iter().any(|queue| self.store.totals.len(queue) > 0 && self.forget(queue))
+        let totals = &self.store.totals;
+        let used = Queue::GHOSTS.into_iter().filter(|&queue| totals.len(queue) > 0);
+        used.filter_map(|queue| totals.tail(queue)).any(|tail| self.forget(tail))
     }
 }

@@ -20,10 +20,11 @@
 //!
 //! | Value | Where it is |
 //! |---|---|
-//! | A string of up to 512 KiB | In the entry, after the key |
+//! | A string of under 256 KiB | In the entry, after the key |
 //! | A string of 64 bytes to 64 KiB that shrinks against a [`Dictionary`] | In the entry, compressed |
-//! | A string of over 512 KiB | In an allocation of its own, which readers and copies share |
+//! | A longer string | In an allocation of its own, which readers and copies share |
 //! | A collection of up to 128 members and 8 KiB | Packed in the entry, one record after another |
+//! | Such a hash with the same fields as others | In the entry without its names, which its stripe holds once |
 //! | Such a set that holds only integers | In the entry, sorted, each in as few bytes as the widest needs |
 //! | A larger collection | In B+ trees whose leaves are about a kilobyte of the same records |
 //!
@@ -52,10 +53,12 @@ mod entry;
 mod eviction;
 mod handle;
 mod heap;
+mod hints;
 mod key;
 mod kind;
 mod large;
 mod limits;
+mod lookahead;
 mod memory;
 mod occupancy;
 mod payload;

@@ -14,7 +14,7 @@ use std::{borrow::Cow, sync::Arc};
 use smallvec::SmallVec;
 
 use crate::{
-    Collection, Deadline, Dictionary, Entry, Key, Kind, SHARED_STRING_BYTES, WrongKind,
+    Collection, Deadline, Dictionary, Entry, Hash, Key, Kind, SHARED_STRING_BYTES, WrongKind,
     collection::{Body, Contents, integers},
     dictionary::Compressed,
     entry::{DESCRIBED, Payload, TIMED},
@@ -27,9 +27,11 @@ const FORM_SHIFT: u32 = 4;
 /// The form of a set of integers. The lower forms are the numbers of the kinds.
 const INTEGERS: u8 = Kind::ALL.len() as u8;
 const COMPRESSED: u8 = INTEGERS + 1;
+/// A hash whose names are in a [shape](crate::collection::shapes).
+const SHAPED: u8 = COMPRESSED + 1;
 const EXTERNAL: u8 = 0x80;
 
-/// A value that is ready to go into an entry. If it is external or compressed, it has been counted, and must be stored.
+/// A value that is ready to go into an entry. If it is external, compressed or shaped, it has been counted, and must be stored.
 pub(crate) struct Prepared<'a> {
     flags: u64,
     prefix: SmallVec<[u8; 24]>,
@@ -63,6 +65,9 @@ impl<'a> Prepared<'a> {
             Value::String(bytes) => Err(External::String(Arc::new(bytes.into_owned()))),
             Value::SharedString(bytes) => Err(External::String(bytes)),
             Value::Collection(Contents { body: Body::Indexed(index), .. }) => Err(External::Index(index.into_owned())),
+            Value::Collection(Contents { body: Body::Packed(bytes), kind: Kind::Hash, .. }) => {
+                Ok(externals.shapes.add(key.place, &bytes).inspect(|_| form = SHAPED).map_or(bytes, Cow::Owned))
+            }
             Value::Collection(Contents { body: Body::Packed(bytes), kind, .. }) => {
                 let integers = (kind == Kind::Set).then(|| integers::pack(&bytes)).flatten();
                 Ok(integers.inspect(|_| form = INTEGERS).map_or(bytes, Cow::Owned))
@@ -125,6 +130,7 @@ impl<'a> Entry<'a> {
     pub fn kind(self) -> Kind {
         match self.form() {
             INTEGERS => Kind::Set,
+            SHAPED => Kind::Hash,
             form => *Kind::ALL.get(usize::from(form)).unwrap_or(&Kind::String),
         }
     }
@@ -187,6 +193,26 @@ impl<'a> Entry<'a> {
         self.contents(now_ms).filter(|contents| contents.kind == C::KIND).map(C::view).ok_or(WrongKind)
     }
 
+    /// Shows the value of one field of a hash, at less cost than a view of the whole.
+    #[inline]
+    pub fn with_field<T>(
+        self,
+        name: &[u8],
+        now_ms: u64,
+        show: impl FnOnce(Option<&[u8]>) -> T,
+    ) -> Result<T, WrongKind> {
+        Ok(match self.shaped() {
+            Some(packed) => show(self.externals.shapes.find(packed, name).map(|value| &packed[value])),
+            None => show(self.collection::<Hash>(now_ms)?.get(name).map(|field| field.value)),
+        })
+    }
+
+    /// What follows the descriptor, if it is a hash with a shape.
+    #[inline]
+    pub(crate) fn shaped(self) -> Option<&'a [u8]> {
+        (self.form() == SHAPED).then(|| self.body())
+    }
+
     /// The number of a collection's members at `now_ms`, and zero for a string.
     pub fn members(self, now_ms: u64) -> usize {
         self.contents(now_ms).map_or(0, |contents| contents.len())
@@ -203,6 +229,7 @@ impl<'a> Entry<'a> {
         let body = match self.external() {
             Some(External::Index(index)) => Body::Indexed(Cow::Borrowed(index)),
             _ if self.form() == INTEGERS => Body::Packed(Cow::Owned(integers::unpack(self.body()))),
+            _ if self.form() == SHAPED => Body::Packed(Cow::Owned(self.externals.shapes.unpack(self.body()))),
             _ => Body::Packed(Cow::Borrowed(self.body())),
         };
         Some(Contents { kind, body, now_ms })

@@ -8,6 +8,13 @@ use crate::{
     policy::{History, PolicyState, Queue, Reuse, Rules, totals::Totals},
 };
 
+/// By how many entries a stripe's part of a queue may differ from what it has reported, if it may at all.
+const MAX_UNREPORTED_ENTRIES: u64 = 16;
+/// In a large cache, a stripe tells of its oldest entry when the one that it told of was older by this share.
+const UNREPORTED_AGE_DIVISOR: u64 = 128;
+/// The `uses` of an entry that has been used where it was. Its stamp is of that use, and no longer says where it stands.
+const MARKED: u8 = 1;
+
 /// A use of an entry, and who judges it.
 #[derive(Clone, Copy)]
 pub(crate) struct Use<'a> {
@@ -35,6 +42,8 @@ pub(crate) struct Queues {
     resized: u32,
     aged: u32,
     lists: [List; Queue::COUNT],
+    /// A bit for each list whose change in length was too small to report.
+    unreported: u32,
     /// The entries in the queues that policies use.
     unpinned: u64,
     /// The bytes and the number of the entries with no deadline, as the totals know them.
@@ -84,6 +93,11 @@ impl Queues {
         match reuse {
             // A hot entry is not written to, so other cores keep their copy of it.
             Reuse::Move(queue) if idle_ticks < fresh_ticks && queue == policy_state.queue => {}
+            // In a large cache any other is only marked, and moves when it comes up for eviction.
+            Reuse::Move(queue) if fresh_ticks > 0 && queue == policy_state.queue && queue != Queue::PINNED => {
+                self.latest_tick = self.latest_tick.max(tick);
+                heap.get_mut(handle).set_position(PolicyState { queue, uses: MARKED }, tick);
+            }
             Reuse::Move(queue) => self.requeue(heap, handle, queue.into(), tick),
             Reuse::Stay(uses) if uses == policy_state.uses => {}
             Reuse::Stay(uses) => heap.get_mut(handle).set_position(PolicyState { uses, ..policy_state }, last_tick),
@@ -200,15 +214,46 @@ impl Queues {
         totals.add_lasting(now.0.wrapping_sub(before.0) as i64, now.1.wrapping_sub(before.1) as i64);
     }
 
-    pub fn report(&mut self, heap: &Heap, totals: &Totals, stripe: usize) {
-        for queue in Queue::each_of(std::mem::take(&mut self.resized)) {
-            totals.grow(queue, std::mem::take(&mut self.lists[queue.index()].growth));
-        }
+    /// Tells the totals which entries are the oldest now. Returns whether the lengths have to be reported too.
+    #[inline]
+    pub fn report_oldest(&mut self, heap: &Heap, totals: &Totals, stripe: usize) -> bool {
+        let resized = std::mem::take(&mut self.resized);
+        self.unreported |= resized;
+        let mut is_due =
+            Queue::each_of(resized).any(|it| self.lists[it.index()].growth.unsigned_abs() >= MAX_UNREPORTED_ENTRIES);
         for queue in Queue::each_of(std::mem::take(&mut self.aged)) {
             let oldest = self.oldest(queue).map(|oldest| heap.get(oldest));
             // Removing the oldest entry will write to its neighbour, and then read the neighbour's tick and key.
             oldest.and_then(Entry::newer).inspect(|&next| heap.prefetch(next, [0, 47]));
+            match (oldest, totals.tail_of(stripe, queue)) {
+                (Some(oldest), Some(known)) if self.is_as_good_as(known.tick, oldest, totals) => continue,
+                (Some(_), Some(_)) => {}
+                _ => is_due = true,
+            }
             totals.set_oldest(queue, stripe, oldest.map(|oldest| self.tick_of(oldest)));
         }
+        is_due
+    }
+
+    /// Whether a tick that the totals have can go on standing for a queue whose oldest entry is now this one.
+    #[inline]
+    fn is_as_good_as(&self, known_tick: u64, oldest: Entry<'_>, totals: &Totals) -> bool {
+        let tick = self.tick_of(oldest);
+        totals.is_large() && tick.saturating_sub(known_tick) < (self.latest_tick - tick) / UNREPORTED_AGE_DIVISOR
+            || oldest.policy_state().is_marked(totals.policy().rules())
+    }
+
+    pub fn report_lengths(&mut self, totals: &Totals) {
+        for queue in Queue::each_of(std::mem::take(&mut self.unreported)) {
+            totals.grow(queue, std::mem::take(&mut self.lists[queue.index()].growth));
+        }
+    }
+}
+
+impl PolicyState {
+    /// Whether the entry has been used since it went to the head of its queue, and has yet to go there again.
+    #[inline]
+    pub fn is_marked(self, rules: &dyn Rules) -> bool {
+        self.uses > 0 && rules.moves_on_use()
     }
 }

@@ -24,7 +24,7 @@ pub struct Session<'s, J: Journal> {
     pub(crate) authority: Authority,
     pub(crate) journal: J,
     pub(crate) tick: u64,
-    fresh_ticks: u64,
+    pub(crate) fresh_ticks: u64,
     pub(crate) rules: &'static dyn Rules,
     pub(crate) arrivals: Arrivals,
     pub(crate) logging: Logging,

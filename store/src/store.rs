@@ -15,19 +15,14 @@ use crate::{
     Effect, Key, KeyCounts, Limits, Logging, MAX_KEY_BYTES, MAX_VALUE_BYTES, Place, Policy, PutError, Stats,
     dictionary::Dictionaries,
     footprint_bytes,
-    key::{Placer, SLOTS, STRIPES, stripe_of, table_of},
+    hints::Hints,
+    key::{Placer, SLOTS, STRIPES, stripe_of},
     occupancy::Occupancy,
     policy::totals::{Padded, Totals},
-    prefetch::prefetch,
     stripe::{Stripe, Traffic},
-    table::Table,
     timeline::Timeline,
 };
 
-/// The keys whose memory is asked for together.
-const PREFETCH_GROUP: usize = 40;
-/// Further ahead than this, the lines would be gone again before they are used.
-const MAX_PREFETCHED: usize = 12 * PREFETCH_GROUP;
 /// That is some thousands of allocations.
 const RECLAIMED_BYTES: u64 = 2 << 20;
 /// Few things but a slow script hold a stripe for this long.
@@ -36,14 +31,11 @@ const LONG_WAIT: Duration = Duration::from_millis(10);
 /// The keys of one node, shared by all its threads.
 pub struct Store {
     pub(crate) placer: Placer,
-    stripes: Box<[Padded<Mutex<Stripe>>; STRIPES]>,
-    /// Of each stripe's tables, so that one can be prefetched with no lock.
-    table_addresses: [usize; STRIPES],
+    pub(crate) stripes: Box<[Padded<Mutex<Stripe>>; STRIPES]>,
+    pub(crate) hints: Hints,
     pub(crate) totals: Totals,
     pub(crate) dictionaries: Dictionaries,
     pub(crate) occupancy: Occupancy,
-    /// An index into [`Policy::ALL`].
-    policy: AtomicU8,
     /// An index into [`Logging::ALL`].
     logging: AtomicU8,
     /// Counts uses. Sessions count on their own, and meet here only when they begin and end.
@@ -71,12 +63,11 @@ impl Store {
         let stripes = Box::new(std::array::from_fn(|_| Padded(Mutex::new(Stripe::new(watch_seed)))));
         Self {
             placer: Placer::new(slot_of, hash_seeds),
-            table_addresses: stripes.each_ref().map(|stripe| stripe.0.lock().tables_address()),
+            hints: Hints::new(stripes.each_ref().map(|stripe| stripe.0.lock().tables_address())),
             stripes,
             totals: Totals::new(limits),
             dictionaries: Dictionaries::default(),
             occupancy: Occupancy::default(),
-            policy: AtomicU8::new(Policy::default() as u8),
             logging: AtomicU8::new(Logging::default() as u8),
             clock: Padded::default(),
             timeline: Mutex::default(),
@@ -117,14 +108,12 @@ impl Store {
 
     /// Holds for the sessions that begin from now on. Every entry stays.
     pub fn set_policy(&self, policy: Policy) {
-        if self.policy.swap(policy as u8, Relaxed) != policy as u8 {
-            self.totals.memo.0.store(0, Relaxed);
-        }
+        self.totals.set_policy(policy);
     }
 
     #[inline]
     pub fn policy(&self) -> Policy {
-        Policy::ALL[usize::from(self.policy.load(Relaxed))]
+        self.totals.policy()
     }
 
     /// Holds for the sessions that begin from now on, unless they choose for themselves.
@@ -178,47 +167,6 @@ impl Store {
         }
     }
 
-    /// Starts to load the memory that using these keys will touch. The index leads to the entry and the entry to its
-    /// neighbours, so asking for one part of all the keys before the next part of any lets the processor wait for them
-    /// all at once. It is only a hint: a stripe that is busy is skipped.
-    #[inline]
-    pub fn prefetch(&self, places: impl IntoIterator<Item = Place>) {
-        let (mut wanted, mut count) = ([Place::default(); PREFETCH_GROUP], 0);
-        places.into_iter().take(MAX_PREFETCHED).for_each(|place| {
-            if count == PREFETCH_GROUP {
-                self.prefetch_places(&wanted);
-                count = 0;
-            }
-            (wanted[count], count) = (place, count + 1);
-        });
-        self.prefetch_places(&wanted[..count]);
-    }
-
-    fn prefetch_places(&self, places: &[Place]) {
-        // Taking a lock waits for the loads before it, so the first two are asked for ahead of any lock.
-        for &Place { slot, .. } in places {
-            prefetch(std::ptr::from_ref(&self.stripes[stripe_of(slot)]).cast());
-            let table = self.table_addresses[stripe_of(slot)] + table_of(slot) * size_of::<Table>();
-            prefetch(std::ptr::without_provenance(table));
-        }
-        let stripe = |place: &Place| self.stripes[stripe_of(place.slot)].0.try_lock();
-        for place in places {
-            if let Some(stripe) = stripe(place) {
-                stripe.prefetch_index(*place);
-                stripe.prefetch_ghost_table(*place);
-            }
-        }
-        let mut handles = [None; PREFETCH_GROUP];
-        for (place, handle) in places.iter().zip(&mut handles) {
-            *handle = stripe(place).and_then(|stripe| stripe.prefetch_entry(*place));
-        }
-        if self.policy().rules().moves_on_use() {
-            for (place, handle) in places.iter().zip(handles).filter_map(|(place, handle)| Some((place, handle?))) {
-                stripe(place).inspect(|stripe| stripe.prefetch_neighbours(handle));
-            }
-        }
-    }
-
     /// `false` only if the slot is empty. It takes no lock, so a key may be arriving just now.
     #[inline]
     pub fn may_hold_keys(&self, slot: u16) -> bool {
@@ -244,7 +192,10 @@ impl Store {
     pub fn reclaim(&self) -> bool {
         let mut bytes = RECLAIMED_BYTES;
         let mut stripes = (0..STRIPES).map(|index| self.lock(index));
-        stripes.any(|mut locked| locked.stripe.free_cleared().is_some() || locked.stripe.free_garbage(&mut bytes))
+        stripes.any(|mut locked| {
+            locked.stripe.report_all(&self.totals);
+            locked.stripe.free_cleared().is_some() || locked.stripe.free_garbage(&mut bytes)
+        })
     }
 
     /// For a writer that has added this many bytes, and holds no lock. It frees twice as much of the removed collections,

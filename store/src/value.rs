@@ -4,12 +4,12 @@ use std::{borrow::Cow, sync::Arc};
 
 use crate::{
     Action, Change, Deadline, Members,
-    collection::{Body, Contents, Garbage, Index, encode_part},
+    collection::{Body, Contents, Garbage, Index, encode_part, shapes::Shapes},
     dictionary::InUse,
 };
 
 /// A string of this length or more is held apart from its entry, so that readers, copies and renames can share it.
-pub const SHARED_STRING_BYTES: usize = (512 << 10) + 1;
+pub const SHARED_STRING_BYTES: usize = 256 << 10;
 /// A collection that is logged whole goes in effects of about this size.
 const PART_BYTES: usize = 64 << 10;
 /// How much is freed at once when a collection is removed. Any but a large one is gone with that.
@@ -71,18 +71,25 @@ impl Default for External {
     }
 }
 
-/// One stripe's external values and dictionaries. Their entries know them by number.
+/// One stripe's external values, dictionaries and shapes. Their entries know them by number.
 #[derive(Default)]
 pub(crate) struct Externals {
     values: Vec<External>,
     unused: Vec<u32>,
     pub garbage: Garbage,
     pub dictionaries: InUse,
+    pub shapes: Shapes,
 }
 
 impl Externals {
     pub const fn new() -> Self {
-        Self { values: Vec::new(), unused: Vec::new(), garbage: Garbage::new(), dictionaries: InUse::new() }
+        Self {
+            values: Vec::new(),
+            unused: Vec::new(),
+            garbage: Garbage::new(),
+            dictionaries: InUse::new(),
+            shapes: Shapes::new(),
+        }
     }
 
     #[inline]

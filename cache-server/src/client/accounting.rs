@@ -35,7 +35,7 @@ impl Connection<'_> {
         let (took, batch, entry) = (started.elapsed(), &self.socket.input.batch, &self.client.entry);
         let (node, micros) = (&self.frontend.router.node, took.as_micros() as u64);
         let runs = batch.command_runs(requests.clone()).filter_map(|(command, count)| Some((command.row()?, count)));
-        node.usage.record(entry.id, runs, requests.len(), took);
+        node.usage.record(runs, requests.len(), took);
         if micros >= slowlog::THRESHOLD_MICROS && !requests.is_empty() {
             let (words, unix_ms) = (batch.get(requests.start).args_from(0), self.frontend.router.host.now().unix_ms);
             node.slowlog.lock().record(words, entry, micros, unix_ms);

@@ -3,7 +3,7 @@
 use std::{
     net::SocketAddr,
     ops::Range,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -48,7 +48,6 @@ pub async fn serve(frontend: Arc<Frontend>, stream: TcpStream, port: Port) {
         client: ClientState::new(entry, frontend.admission.password.is_none()),
         delays: Delays::default(),
         window_start_bytes: 0,
-        replies_together: threads::is_single(),
         pipeline: Pipeline::default(),
     };
     let Err(reason) = connection.run().await;
@@ -65,10 +64,6 @@ pub(super) struct Connection<'s> {
     delays: Delays,
     /// Where in the client's stream the requests that are being served begin.
     window_start_bytes: u64,
-    /// Whether replies wait until the other connections that are ready have theirs. Waking a client costs more than
-    /// serving a pipeline, and one with many connections is then woken once for all of them. With several workers it
-    /// costs more than it saves, since each wait wakes another worker.
-    replies_together: bool,
     pub pipeline: Pipeline,
 }
 
@@ -105,7 +100,9 @@ impl Connection<'_> {
             // A flush may read ahead, so it is followed by another parse.
             return match self.socket.out.is_empty() {
                 false => {
-                    if self.replies_together && self.socket.holds_little() {
+                    // Waking a client costs more than serving a pipeline. If the other connections that are ready get
+                    // their replies at the same time, a client with many is woken once for all of them.
+                    if self.socket.holds_little() {
                         threads::let_ready_tasks_run().await;
                     }
                     self.socket.flush().await
@@ -117,7 +114,7 @@ impl Connection<'_> {
                 },
             };
         }
-        self.frontend.router.node.totals.commands.fetch_add(count as u64, Relaxed);
+        self.frontend.router.node.totals.commands.add(count);
         let mut next = 0;
         let features = self.frontend.router.node.view().settings().features;
         while next < count {
@@ -280,7 +277,7 @@ impl Connection<'_> {
             // Others are not timed: a login's words are a password, and waits are slow on purpose.
             Action::Whole(_) if !queued && authenticated => self.note_duration(index..index + 1, started),
             Action::Flow(Flow::Exec) if queued => self.note_duration(index..index + 1, started),
-            _ => row.into_iter().filter(|_| has_run).for_each(|row| node.usage.count(self.client.entry.id, row)),
+            _ => row.into_iter().filter(|_| has_run).for_each(|row| node.usage.count(row)),
         }
         match &mut self.client.tracking {
             Some(_) if !tracked => self.wait_for_coverage().await,

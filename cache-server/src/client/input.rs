@@ -3,16 +3,17 @@
 use std::{
     io,
     pin::pin,
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
 use bytes::BufMut;
 use ringcache_node::budget::Claim;
-use ringcache_store::Store;
+use ringcache_store::{SHARED_STRING_BYTES, Store};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::{
-    commands::{Batch, Origin},
+    commands::{Arg, Batch, Origin},
     limits::WINDOW_REQUESTS,
     resp::{Bounds, Parser, ProtocolError},
 };
@@ -20,6 +21,8 @@ use crate::{
 const FIRST_BUFFER_BYTES: usize = 2 << 10;
 /// The buffer grows to this as a client's pipelines need. Beyond it, it grows only for bytes that are known to come.
 const KEPT_BUFFER_BYTES: usize = 64 << 10;
+/// A client has to send this much before the memory for the rest of a long argument is claimed.
+const APART_AFTER_BYTES: usize = 16 << 10;
 const STEP_BYTES: usize = 1 << 20;
 
 /// The client has sent as many bytes as it may have unanswered, which is this many.
@@ -40,19 +43,34 @@ pub struct Input {
     limit_bytes: usize,
     /// The size that the buffer is given when it is made anew.
     usual_bytes: usize,
-    /// How much of the client's stream came before the buffer.
+    /// How much of the client's stream came before the buffer, or has been read apart from it.
     dropped_bytes: u64,
+    long_string: Option<LongString>,
+}
+
+/// An argument that is read into an allocation of its own, which the store can then keep.
+struct LongString {
+    /// It is `None` once it is whole, and has become the batch's.
+    arriving: Option<Vec<u8>>,
+    /// Its place among the batch's arguments.
+    index: usize,
+    claim: Claim,
 }
 
 impl Input {
     pub fn new(claim: Claim, max_bytes: usize) -> Self {
-        let (batch, parser, error, limit_bytes, dropped_bytes) = Default::default();
+        let (batch, parser, error, limit_bytes, dropped_bytes, long_string) = Default::default();
         let (bounds, usual_bytes) = (Bounds::UNAUTHENTICATED, FIRST_BUFFER_BYTES);
-        Self { batch, bounds, parser, error, claim, max_bytes, limit_bytes, usual_bytes, dropped_bytes }
+        Self { batch, bounds, parser, error, claim, max_bytes, limit_bytes, usual_bytes, dropped_bytes, long_string }
     }
 
     pub fn claimed_bytes(&self) -> usize {
-        self.claim.bytes()
+        self.claim.bytes() + self.long_string_bytes()
+    }
+
+    #[inline]
+    fn long_string_bytes(&self) -> usize {
+        self.long_string.as_ref().map_or(0, |long| long.claim.bytes())
     }
 
     /// Where in the client's stream the next request that [`Input::parse`] finds begins.
@@ -69,6 +87,10 @@ impl Input {
     /// Replaces the batch with the next requests that have arrived whole, which may be none.
     #[inline]
     pub fn parse(&mut self, store: &Store) -> Result<(), ProtocolError> {
+        // It is always in the first request.
+        if self.long_string.is_some() && !self.batch.is_empty() {
+            (self.long_string, self.batch.long_string) = (None, None);
+        }
         self.batch.drop_requests();
         if self.parser.consumed() > self.batch.bytes.len() / 4 * 3 + STEP_BYTES {
             self.drop_served();
@@ -76,10 +98,20 @@ impl Input {
         // One at a time before a login, because the bounds change with it.
         let window = if self.bounds == Bounds::AUTHENTICATED { WINDOW_REQUESTS } else { 1 };
         while self.error.is_none() && self.batch.len() < window {
-            let Batch { bytes, args, .. } = &mut self.batch;
-            match self.parser.next(bytes, self.bounds, |span| args.push(span.into())) {
-                Ok(true) => self.batch.finish_request(store, Origin::Client),
+            let (apart_bytes, Batch { bytes, args, .. }) =
+                (if self.batch.is_empty() { self.long_string_bytes() } else { 0 }, &mut self.batch);
+            let bounds = Bounds { request_bytes: self.bounds.request_bytes - apart_bytes, ..self.bounds };
+            match self.parser.next(bytes, bounds, |span| args.push(span.into())) {
+                Ok(true) => {
+                    if let Some(long) = self.long_string.as_ref().filter(|_| apart_bytes > 0) {
+                        args[long.index] = Arg::apart(apart_bytes);
+                    }
+                    self.batch.finish_request(store, Origin::Client);
+                }
                 Ok(false) => break,
+                Err(ProtocolError::RequestTooLong(_)) => {
+                    self.error = Some(ProtocolError::RequestTooLong(self.bounds.request_bytes));
+                }
                 Err(error) => self.error = Some(error),
             }
         }
@@ -109,7 +141,7 @@ impl Input {
     /// Gives all the memory back. What has not been served is lost.
     pub fn release(&mut self) {
         let database = self.batch.database;
-        (self.batch, self.limit_bytes) = (Batch::default(), 0);
+        (self.batch, self.limit_bytes, self.long_string) = (Batch::default(), 0, None);
         self.batch.database = database;
         self.claim.set(0);
     }
@@ -118,6 +150,12 @@ impl Input {
     /// argument is there does it claim the rest, so that the upload cannot get stuck half done. Safe to cancel.
     #[inline]
     pub async fn make_room(&mut self) -> Result<(), Full> {
+        if self.parser.wanted() >= SHARED_STRING_BYTES {
+            Box::pin(self.set_long_string_apart()).await?;
+        }
+        if self.long_string.as_ref().is_some_and(|long| long.arriving.is_some()) {
+            return Ok(());
+        }
         let (len, wanted) = (self.batch.bytes.len(), self.parser.wanted());
         let parsed_bytes = self.batch.allocated_bytes() - self.batch.bytes.capacity();
         let limit_bytes = match len {
@@ -127,7 +165,9 @@ impl Input {
             _ => len + (len / 2).min(STEP_BYTES),
         };
         let max_bytes = if self.bounds == Bounds::AUTHENTICATED { self.max_bytes } else { KEPT_BUFFER_BYTES };
-        if limit_bytes > self.limit_bytes && limit_bytes + parsed_bytes > max_bytes + FIRST_BUFFER_BYTES {
+        if limit_bytes > self.limit_bytes
+            && limit_bytes + parsed_bytes + self.long_string_bytes() > max_bytes + FIRST_BUFFER_BYTES
+        {
             return Err(Full(max_bytes));
         }
         if !self.claim.try_grow(limit_bytes + parsed_bytes) {
@@ -145,9 +185,36 @@ impl Input {
         Ok(())
     }
 
+    /// If a good part of a long argument has arrived, has the rest go into its own allocation. Safe to cancel.
+    async fn set_long_string_apart(&mut self) -> Result<(), Full> {
+        let is_due = self.long_string.is_none() && self.batch.is_empty() && self.batch.bytes.len() >= APART_AFTER_BYTES;
+        let arriving = self.parser.arriving(&self.batch.bytes);
+        let Some((len, start)) = arriving.filter(|&(len, _)| is_due && len >= SHARED_STRING_BYTES) else {
+            return Ok(());
+        };
+        if start + len > self.max_bytes {
+            return Err(Full(self.max_bytes));
+        }
+        let mut claim = self.claim.account().claim();
+        claim.grow(len).await;
+        let arriving = self.parser.take_arriving(&mut self.batch.bytes);
+        self.dropped_bytes += (start + len - self.batch.bytes.len()) as u64;
+        self.long_string = Some(LongString { arriving, index: self.batch.args.len(), claim });
+        Ok(())
+    }
+
     /// There must be room. The end of the stream is an error.
     #[inline]
     pub fn poll_read(&mut self, stream: &mut (impl AsyncRead + Unpin), cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if let Some(LongString { arriving: arriving @ Some(_), claim, .. }) = &mut self.long_string {
+            let value = arriving.as_mut().expect("it is arriving");
+            let missing_bytes = claim.bytes() - value.len();
+            if ready!(pin!(stream.read_buf(&mut value.limit(missing_bytes))).poll(cx))? == 0 {
+                return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+            }
+            self.batch.long_string = arriving.take_if(|value| value.len() == claim.bytes()).map(Arc::new);
+            return Poll::Ready(Ok(()));
+        }
         let room = self.limit_bytes - self.batch.bytes.len();
         match ready!(pin!(stream.read_buf(&mut (&mut self.batch.bytes).limit(room))).poll(cx))? {
             0 => return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into())),

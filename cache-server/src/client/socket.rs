@@ -201,7 +201,11 @@ impl<'s> Socket<'s> {
 #[inline]
 fn poll_send(stream: &mut Stream, out: &mut Output, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
     while !out.is_empty() {
-        match ready!(Pin::new(&mut *stream).poll_write(cx, out.front()))? {
+        let written = match out.scattered() {
+            Some(parts) => Pin::new(&mut *stream).poll_write_vectored(cx, &parts),
+            None => Pin::new(&mut *stream).poll_write(cx, out.front()),
+        };
+        match ready!(written)? {
             0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
             bytes => out.advance(bytes),
         }

@@ -1,9 +1,6 @@
 //! Running the commands that a request stands for.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Instant,
-};
+use std::{sync::Arc, time::Instant};
 
 use axum::body::Bytes;
 use ringcache_node::budget::{Claim, SHARED_BYTES};
@@ -60,7 +57,7 @@ impl Commands {
 
     pub async fn run(&mut self, frontend: &Arc<Frontend>) {
         let (started, count) = (Instant::now(), self.scatter.requests());
-        frontend.router.node.totals.commands.fetch_add(count as u64, Relaxed);
+        frontend.router.node.totals.commands.add(count);
         let claim = self.claim.get_or_insert_with(|| frontend.router.node.budget.client_account().claim());
         // The body itself has been dropped, and its copy is left.
         claim.set(claim.bytes() / 2);
@@ -68,7 +65,7 @@ impl Commands {
         // Only commands on several keys, or after a WATCH, can halt.
         self.scatter.run(&frontend.router, Requester::INTERNAL, &mut Written::default()).await.ok();
         let rows = (0..count).filter_map(|at| Some((self.request(at).command.row()?, 1)));
-        frontend.router.node.usage.record(rand::random(), rows, count, started.elapsed());
+        frontend.router.node.usage.record(rows, count, started.elapsed());
     }
 
     pub fn request(&self, index: usize) -> Request<'_> {

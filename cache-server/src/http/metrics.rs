@@ -45,8 +45,8 @@ impl Collector for NodeMetrics {
             ("cache_deletes", "Keys deleted, also by replication", report.counters.deletes),
             ("cache_evictions", "Keys removed to make room", report.counters.evictions),
             ("cache_expirations", "Keys removed at their deadline", report.counters.expirations),
-            ("cache_commands", "Commands from this node's own clients", node.totals.commands.load(Relaxed)),
-            ("cache_forwarded_requests", "Commands passed on to another node", node.totals.forwarded.load(Relaxed)),
+            ("cache_commands", "Commands from this node's own clients", node.totals.commands.total()),
+            ("cache_forwarded_requests", "Commands passed on to another node", node.totals.forwarded.total()),
             (
                 "cache_cross_shard_operations",
                 "Scripts, commands and transactions that this primary has led across shards",

@@ -45,7 +45,7 @@ fn begin(router: &Router, frame: Frame) -> BoxFuture<'_, (u64, Delivery)> {
     let id = frame.id;
     if frame.may_be_slow(&router.node) {
         let router = router.clone();
-        let task = tokio::spawn(async move { frame.run(&router).await.settle(&router).await });
+        let task = crate::threads::spawn(async move { frame.run(&router).await.settle(&router).await });
         return task.map(move |delivery| (id, delivery.ok().flatten())).boxed();
     }
     async move { (id, frame.run(router).await.settle(router).await) }.boxed()

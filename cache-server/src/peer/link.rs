@@ -1,4 +1,4 @@
-//! The connections over which this node forwards: one to each primary, shared by all clients.
+//! The connections over which this node forwards: one from each worker to each primary, shared by its clients.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -12,6 +12,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use ringcache_node::per_worker::{self, PerWorker};
 use ringcache_topology::{Incarnation, Member, handshake::Purpose};
 use tokio::sync::{mpsc, oneshot};
 
@@ -23,37 +24,47 @@ use crate::routing::{
 };
 
 const WATCHDOG_INTERVAL: Duration = Duration::from_millis(50);
+/// Each link has buffers at both ends. So in a cache of many nodes workers share links, and a primary has about this many.
+const MAX_LINKS_TO_PRIMARY: usize = 64;
 
 /// A frame, and who waits for its answer. A client has at most one in each link, which bounds the queue.
 type Job = (Vec<u8>, oneshot::Sender<Delivery>);
 
-type Queues = Arc<Mutex<HashMap<Incarnation, mpsc::UnboundedSender<Job>>>>;
+/// The open links of one worker, each with a task of its own.
+#[derive(Default)]
+struct Open {
+    queues: HashMap<Incarnation, mpsc::UnboundedSender<Job>>,
+    /// The primaries that have stopped answering, until a new connection to them is made.
+    silent: HashSet<Incarnation>,
+}
 
-/// The open links, each with a task of its own.
-#[derive(Clone)]
+/// All the links of a node.
 pub struct Links {
     peering: Peering,
-    queues: Queues,
-    /// The primaries that have stopped answering, until a new connection to them is made.
-    silent: Arc<Mutex<HashSet<Incarnation>>>,
+    open: PerWorker<Arc<Mutex<Open>>>,
 }
 
 impl Links {
     pub fn new(peering: Peering) -> Self {
-        Self { peering, queues: Queues::default(), silent: Arc::default() }
+        Self { peering, open: PerWorker::default() }
+    }
+
+    fn of_this_worker(&self) -> &Arc<Mutex<Open>> {
+        let sharing = MAX_LINKS_TO_PRIMARY / self.peering.node.member_count().max(1);
+        self.open.of(per_worker::worker() % sharing.max(1))
     }
 
     /// Sends at once. The future ends in bounded time, whatever the peer does.
     pub fn send(&self, to: &Member, frame: Vec<u8>) -> impl Future<Output = Delivery> + use<> {
-        let (waiter, answer) = oneshot::channel();
-        let mut links = self.queues.lock();
-        let queue = links.entry(to.incarnation).or_insert_with(|| {
+        let ((waiter, answer), open) = (oneshot::channel(), self.of_this_worker());
+        let Open { queues, silent } = &mut *open.lock();
+        let queue = queues.entry(to.incarnation).or_insert_with(|| {
             let (queue, jobs) = mpsc::unbounded_channel();
-            tokio::spawn(run(self.clone(), to.incarnation, to.endpoint.peer(), jobs));
+            tokio::spawn(run(self.peering.clone(), open.clone(), to.incarnation, to.endpoint.peer(), jobs));
             queue
         });
         // Otherwise each window of a long pipeline would wait for the silent primary anew.
-        if self.silent.lock().contains(&to.incarnation) {
+        if silent.contains(&to.incarnation) {
             waiter.send(Some(Answer::refusal(Obstacle::Unreachable))).ok();
         } else {
             queue.send((frame, waiter)).ok();
@@ -70,24 +81,25 @@ struct InFlight {
 }
 
 async fn run(
-    Links { peering, queues, silent }: Links,
+    peering: Peering,
+    open: Arc<Mutex<Open>>,
     peer: Incarnation,
     address: SocketAddr,
     mut jobs: mpsc::UnboundedReceiver<Job>,
 ) {
     let in_flight = InFlight::default();
     let error = tokio::select! {
-        Err(error) = exchange(&peering, address, || _ = silent.lock().remove(&peer), &mut jobs, &in_flight) => error,
+        Err(error) = exchange(&peering, address, || _ = open.lock().silent.remove(&peer), &mut jobs, &in_flight) => error,
         error = watchdog(&peering, peer, &in_flight) => error,
     };
     tracing::debug!(%address, %error, "stopped forwarding");
     {
         let view = peering.node.snapshot();
-        let mut silent = silent.lock();
+        let Open { queues, silent } = &mut *open.lock();
         silent.extend((error.kind() == io::ErrorKind::TimedOut).then_some(peer));
         silent.retain(|&it| view.topology.members().any(|member| member.incarnation == it));
+        queues.remove(&peer);
     }
-    queues.lock().remove(&peer);
     // What is still queued never left. What was sent is dropped here, which its waiter reads as an unknown outcome.
     while let Ok((_, waiter)) = jobs.try_recv() {
         waiter.send(Some(Answer::refusal(Obstacle::Unreachable))).ok();

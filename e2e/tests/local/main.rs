@@ -10,6 +10,7 @@ mod http;
 mod kinds;
 mod leases;
 mod limits;
+mod long_strings;
 mod memory;
 mod memory_of_work;
 mod messages;

@@ -88,8 +88,13 @@ impl Budget {
         self.replies.share(reply, part)
     }
 
-    /// The reply to a `GET` of this value, if some client is being sent one.
-    pub fn shared_bulk(&self, value: &[u8]) -> Option<Bytes> {
-        self.replies.find_bulk(value)
+    /// A string of the store's, to be sent from where it is after the `held_bytes` that are in the room. `None` if no other
+    /// client is being sent it, and the room has no memory for it.
+    pub fn share_value(&self, value: Arc<Vec<u8>>, room: &mut Room, held_bytes: usize) -> Option<Bytes> {
+        self.replies.share_value(value, |bytes| {
+            let is_admitted = room.admits(held_bytes, bytes);
+            room.take_missing();
+            is_admitted.then(|| room.with_claim(|claim| claim.split_off(bytes)))
+        })
     }
 }

@@ -1,5 +1,7 @@
 //! How far a buffer of replies may grow.
 
+use std::sync::Arc;
+
 use super::Claim;
 
 /// Growing a claim takes a lock, so it grows by more than is needed while that is little.
@@ -12,16 +14,24 @@ pub struct Room {
     /// The room grows with it, up to the second number. Without one the room is fixed.
     claim: Option<(Claim, usize)>,
     missing_bytes: usize,
+    borrows: bool,
+    borrowed: Option<Arc<Vec<u8>>>,
 }
 
 impl Room {
     /// Room that someone else has claimed, such as the node that will receive the replies.
     pub fn fixed(limit_bytes: usize) -> Self {
-        Self { limit_bytes, claim: None, missing_bytes: 0 }
+        Self { limit_bytes, claim: None, missing_bytes: 0, borrows: false, borrowed: None }
     }
 
     pub fn growing(claim: Claim, max_bytes: usize) -> Self {
-        Self { limit_bytes: claim.bytes(), claim: Some((claim, max_bytes)), missing_bytes: 0 }
+        Self {
+            limit_bytes: claim.bytes(),
+            claim: Some((claim, max_bytes)),
+            missing_bytes: 0,
+            borrows: false,
+            borrowed: None,
+        }
     }
 
     #[inline]
@@ -49,6 +59,26 @@ impl Room {
         }
         self.missing_bytes += more_bytes.max(1);
         false
+    }
+
+    /// Says whether a long string is to be sent from where it is in the store.
+    #[inline]
+    pub(crate) fn borrowing(&mut self, borrows: bool) -> &mut Self {
+        self.borrows = borrows;
+        self
+    }
+
+    /// Keeps a string in the place of a reply, which counts as missing. Returns whether it did.
+    pub(crate) fn borrow(&mut self, value: &Arc<Vec<u8>>) -> bool {
+        if self.borrows {
+            self.missing_bytes += value.len();
+            self.borrowed = Some(value.clone());
+        }
+        self.borrows
+    }
+
+    pub(crate) fn take_borrowed(&mut self) -> Option<Arc<Vec<u8>>> {
+        self.borrowed.take()
     }
 
     /// Whether anything was refused since [`Room::take_missing`].

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::Claim;
 
 /// Replies of this size or more are shared.
-pub const SHARED_BYTES: usize = 256 << 10;
+pub const SHARED_BYTES: usize = ringcache_store::SHARED_STRING_BYTES;
 
 /// How many replies of the right length are compared with a new one. Different ones mostly differ in their first bytes.
 const MAX_COMPARED: usize = 16;
@@ -26,29 +26,39 @@ impl AsRef<[u8]> for Handle {
     }
 }
 
+struct Stored(Arc<Vec<u8>>);
+
+impl AsRef<[u8]> for Stored {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
 /// Each with its length, the oldest first. The budget keeps their number small.
 #[derive(Default)]
 pub(super) struct SharedReplies(Mutex<Vec<(usize, Weak<Held>)>>);
 
 impl SharedReplies {
     pub fn share(&self, reply: Bytes, claim: Claim) -> Bytes {
-        let large = reply.len() >= SHARED_BYTES;
-        if large && let Some(equal) = self.find(reply.len(), |other| other == reply) {
-            return equal;
-        }
-        let held = Arc::new(Held { bytes: reply, _claim: claim });
-        if large {
+        let equal = (reply.len() >= SHARED_BYTES).then(|| self.find(reply.len(), |other| other == reply));
+        equal.flatten().unwrap_or_else(|| self.hold(reply, claim))
+    }
+
+    /// The same for a string of the store's, which is known by its address. It may be deleted while it is being sent, so
+    /// its first reader has to `claim` its memory.
+    pub fn share_value(&self, value: Arc<Vec<u8>>, claim: impl FnOnce(usize) -> Option<Claim>) -> Option<Bytes> {
+        let same = self.find(value.len(), |other| other.as_ptr() == value.as_ptr());
+        same.or_else(|| claim(value.len()).map(|claim| self.hold(Bytes::from_owner(Stored(value)), claim)))
+    }
+
+    fn hold(&self, bytes: Bytes, claim: Claim) -> Bytes {
+        let held = Arc::new(Held { bytes, _claim: claim });
+        if held.bytes.len() >= SHARED_BYTES {
             let mut all = self.0.lock();
             all.retain(|(_, other)| other.strong_count() > 0);
             all.push((held.bytes.len(), Arc::downgrade(&held)));
         }
         Bytes::from_owner(Handle(held))
-    }
-
-    pub fn find_bulk(&self, value: &[u8]) -> Option<Bytes> {
-        let head = format!("${}\r\n", value.len());
-        let is_bulk = |reply: &[u8]| reply.strip_prefix(head.as_bytes()).is_some_and(|rest| rest.starts_with(value));
-        self.find(head.len() + value.len() + 2, is_bulk)
     }
 
     fn find(&self, len: usize, is_wanted: impl Fn(&[u8]) -> bool) -> Option<Bytes> {

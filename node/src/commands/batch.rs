@@ -1,6 +1,6 @@
 //! Requests that share one buffer, each with its command looked up and its keys hashed.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use ringcache_store::{Key, Place, Store};
 use ringcache_topology::Slot;
@@ -17,6 +17,41 @@ pub struct Arg {
     pub span: Span,
     /// Set for keys only.
     place: Place,
+}
+
+impl Arg {
+    /// The word that is a batch's [long string](Batch::long_string).
+    pub fn apart(len: usize) -> Self {
+        Span { start: APART, len: len as u32 }.into()
+    }
+
+    #[inline]
+    pub fn is_apart(self) -> bool {
+        self.span.start == APART
+    }
+}
+
+/// Beyond the end of any buffer.
+const APART: u32 = u32::MAX;
+
+/// What the words of a batch lie in.
+#[derive(Clone, Copy)]
+struct Text<'a> {
+    bytes: &'a [u8],
+    long_string: &'a Option<Arc<Vec<u8>>>,
+}
+
+impl<'a> Text<'a> {
+    #[inline(always)]
+    fn of(self, Arg { span, .. }: Arg) -> &'a [u8] {
+        let start = span.start as usize;
+        self.bytes.get(start..start + span.len as usize).unwrap_or_else(|| self.apart())
+    }
+
+    #[cold]
+    fn apart(self) -> &'a [u8] {
+        self.long_string.as_ref().expect("a word that is not in the buffer is the long string")
+    }
 }
 
 impl From<Span> for Arg {
@@ -37,6 +72,8 @@ pub enum Origin {
 #[derive(Default)]
 pub struct Batch {
     pub bytes: Vec<u8>,
+    /// One word that was read into an allocation of its own, so that the store can keep it there.
+    pub long_string: Option<Arc<Vec<u8>>>,
     /// The arguments of all requests, and then of one that is not yet complete.
     pub args: Vec<Arg>,
     /// The database of the requests that are added from now on.
@@ -61,9 +98,15 @@ const NO_SLOT: u16 = u16::MAX;
 impl Batch {
     /// With room for about this many bytes of small requests.
     pub fn with_capacity(bytes: usize) -> Self {
-        let words = (bytes / 8).min(512);
+        Self::over(Vec::with_capacity(bytes))
+    }
+
+    /// For the requests that are in a buffer, or are going to be.
+    pub fn over(bytes: Vec<u8>) -> Self {
+        let words = (bytes.capacity() / 12).min(512);
         Self {
-            bytes: Vec::with_capacity(bytes),
+            bytes,
+            long_string: None,
             args: Vec::with_capacity(words),
             database: 0,
             rows: Vec::with_capacity(words / 2),
@@ -81,6 +124,11 @@ impl Batch {
     }
 
     #[inline]
+    fn text(&self) -> Text<'_> {
+        Text { bytes: &self.bytes, long_string: &self.long_string }
+    }
+
+    #[inline]
     fn args_before(&self, index: usize) -> usize {
         index.checked_sub(1).map_or(0, |previous| self.rows[previous].end as usize)
     }
@@ -88,7 +136,7 @@ impl Batch {
     #[inline]
     pub fn get(&self, index: usize) -> Request<'_> {
         let Row { command, end, database, .. } = self.rows[index];
-        Request { command, database, bytes: &self.bytes, args: &self.args[self.args_before(index)..end as usize] }
+        Request { command, database, text: self.text(), args: &self.args[self.args_before(index)..end as usize] }
     }
 
     /// The commands of these requests, at less cost than the requests themselves.
@@ -130,7 +178,7 @@ impl Batch {
     pub fn finish_request(&mut self, store: &Store, origin: Origin) {
         let first = self.args_before(self.len());
         let Some(name) = self.args.get(first) else { return };
-        let (name, words) = (slice(&self.bytes, name.span), self.args.len() - first);
+        let (name, words) = (self.text().of(*name), self.args.len() - first);
         let command = match self.last_lookup {
             Some((command, asked)) if asked == (words, origin) && is_named(command, name) => command,
             _ => table::lookup(name, words, origin),
@@ -152,27 +200,30 @@ impl Batch {
     #[inline(always)]
     fn place_keys(&mut self, mut command: &'static Command, args: Range<usize>, store: &Store) -> Row {
         let (end, args) = (args.end as u32, &mut self.args[args]);
+        let text = Text { bytes: &self.bytes, long_string: &self.long_string };
         if let (Keys::One, [_, key, ..]) = (command.keys, &mut *args)
             && key.span.len as usize <= MAX_KEY_BYTES
             && command.key_use != KeyUse::Sort
         {
-            key.place = store.place(slice(&self.bytes, key.span)).in_db(self.database);
+            key.place = store.place(text.of(*key)).in_db(self.database);
+            store.prefetch_index(key.place);
             let slot = if command.crosses_databases() { NO_SLOT } else { key.place.slot() };
             return Row { command, end, slot, database: self.database };
         }
-        for index in command.keys.positions(args.len(), |at| slice(&self.bytes, args[at].span)) {
+        for index in command.keys.positions(args.len(), |at| text.of(args[at])) {
             let arg = &mut args[index];
             if arg.span.len as usize > MAX_KEY_BYTES {
                 command = &table::KEY_TOO_LONG;
                 break;
             }
-            arg.place = store.place(slice(&self.bytes, arg.span)).in_db(self.database);
+            arg.place = store.place(text.of(*arg)).in_db(self.database);
+            store.prefetch_index(arg.place);
         }
-        let words = || args.iter().map(|arg| slice(&self.bytes, arg.span));
+        let words = || args.iter().map(|arg| text.of(*arg));
         command = match command.key_use {
             KeyUse::Sort if sort::has_patterns(words()) => &table::SORT_BY_KEYS[usize::from(command.writes())],
             KeyUse::Measure if args.len() == 2 => &table::MEMORY_OF_SERVER,
-            KeyUse::CopyToKey | KeyUse::CopyToDatabase => place_copy(command, args, &self.bytes),
+            KeyUse::CopyToKey | KeyUse::CopyToDatabase => place_copy(command, args, text),
             _ => command,
         };
         Row { command, end, slot: NO_SLOT, database: self.database }
@@ -201,16 +252,11 @@ fn is_named(command: &Command, name: &[u8]) -> bool {
 
 /// `COPY` may name a database for its second key.
 #[inline(never)]
-fn place_copy(command: &'static Command, args: &mut [Arg], bytes: &[u8]) -> &'static Command {
-    let options = CopyOptions::parse(args[3..].iter().map(|it| slice(bytes, it.span)));
+fn place_copy(command: &'static Command, args: &mut [Arg], text: Text<'_>) -> &'static Command {
+    let options = CopyOptions::parse(args[3..].iter().map(|it| text.of(*it)));
     let Ok(CopyOptions { database: Some(database), .. }) = options else { return command };
     args[2].place = args[2].place.in_db(database);
     if database == 0 { command } else { &table::COPY_TO_DATABASE }
-}
-
-#[inline]
-fn slice(bytes: &[u8], span: Span) -> &[u8] {
-    &bytes[span.start as usize..span.start as usize + span.len as usize]
 }
 
 /// A command's name and arguments. Their number fits its arity.
@@ -218,7 +264,7 @@ fn slice(bytes: &[u8], span: Span) -> &[u8] {
 pub struct Request<'a> {
     pub command: &'static Command,
     pub database: u8,
-    bytes: &'a [u8],
+    text: Text<'a>,
     args: &'a [Arg],
 }
 
@@ -241,12 +287,18 @@ impl<'a> Request<'a> {
 
     #[inline]
     pub fn arg(self, index: usize) -> &'a [u8] {
-        slice(self.bytes, self.args[index].span)
+        self.text.of(self.args[index])
+    }
+
+    /// The same word, if it is in an allocation that the store can keep.
+    #[inline]
+    pub fn long_string(self, index: usize) -> Option<&'a Arc<Vec<u8>>> {
+        self.args[index].is_apart().then_some(self.text.long_string.as_ref())?
     }
 
     #[inline]
     pub fn args_from(self, index: usize) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
-        self.args.get(index..).unwrap_or_default().iter().map(move |arg| slice(self.bytes, arg.span))
+        self.args.get(index..).unwrap_or_default().iter().map(move |arg| self.text.of(*arg))
     }
 
     pub fn integer(self, index: usize) -> Result<i64, CommandError> {

@@ -155,8 +155,6 @@ pub enum KeyUse {
 pub enum ReplySize {
     /// It does not grow with the data.
     Small,
-    /// It is the string at the key and nothing else, so readers of one large value can share it.
-    WholeValue,
     /// It holds the strings at the keys.
     Strings,
     /// It holds the string at the key if the request has the option `GET`.

@@ -27,7 +27,11 @@ pub fn length(txn: &mut Locked, key: Key) -> Result<Option<usize>, WrongKind> {
 }
 
 pub fn get(cx: &mut Context, request: Request) -> Outcome {
-    cx.reply.optional(read(cx.txn, request.key(1))?.as_deref());
+    let entry = cx.txn.get(request.key(1));
+    match entry.and_then(Entry::shared_value) {
+        Some(value) => cx.reply.long_bulk(value),
+        None => _ = cx.reply.optional(entry.map(Entry::string).transpose()?.as_deref()),
+    }
     Ok(())
 }
 
@@ -103,7 +107,7 @@ impl<'a> Options<'a> {
 }
 
 pub fn set(cx: &mut Context, request: Request) -> Outcome {
-    let (key, value) = (request.key(1), request.arg(2));
+    let (key, value) = (request.key(1), Word(&request, 2));
     if request.words() == 3 {
         cx.reply.ok();
         return put(cx, key, value, cx.default_deadline);
@@ -135,16 +139,23 @@ pub fn set(cx: &mut Context, request: Request) -> Outcome {
     }
 }
 
+/// A request, and which of its words is to be stored.
+#[derive(Clone, Copy)]
+struct Word<'r>(&'r Request<'r>, usize);
+
 #[inline(always)]
-fn put(cx: &mut Context, key: Key, value: &[u8], deadline: Deadline) -> Outcome {
-    cx.txn.put(key, value, deadline)?;
+fn put(cx: &mut Context, key: Key, Word(request, index): Word, deadline: Deadline) -> Outcome {
+    match request.long_string(index) {
+        Some(value) => cx.txn.put_shared(key, value, deadline)?,
+        None => cx.txn.put(key, request.arg(index), deadline)?,
+    }
     cx.notify(EventClass::String, "set", key);
     Ok(())
 }
 
 /// For a deadline that the client gave, which may have passed.
 #[inline]
-fn put_expiring(cx: &mut Context, key: Key, value: &[u8], deadline: Deadline) -> Outcome {
+fn put_expiring(cx: &mut Context, key: Key, value: Word, deadline: Deadline) -> Outcome {
     if deadline.has_passed(cx.txn.now_ms()) {
         cx.delete(key);
         return Ok(());
@@ -157,7 +168,7 @@ fn put_expiring(cx: &mut Context, key: Key, value: &[u8], deadline: Deadline) ->
 fn set_for(cx: &mut Context, request: Request, unit: Unit) -> Outcome {
     let deadline = unit.positive_deadline(request.arg(2), cx.txn.now_ms(), request)?;
     cx.reply.ok();
-    put_expiring(cx, request.key(1), request.arg(3), deadline)
+    put_expiring(cx, request.key(1), Word(&request, 3), deadline)
 }
 
 pub fn setex(cx: &mut Context, request: Request) -> Outcome {
@@ -170,7 +181,7 @@ pub fn psetex(cx: &mut Context, request: Request) -> Outcome {
 
 pub fn getset(cx: &mut Context, request: Request) -> Outcome {
     get(cx, request)?;
-    put(cx, request.key(1), request.arg(2), cx.default_deadline)
+    put(cx, request.key(1), Word(&request, 2), cx.default_deadline)
 }
 
 pub fn getdel(cx: &mut Context, request: Request) -> Outcome {
@@ -195,9 +206,9 @@ pub fn getex(cx: &mut Context, request: Request) -> Outcome {
 
 /// Stores all the pairs, or none if one of them is too large.
 fn put_pairs(cx: &mut Context, request: Request) -> Outcome {
-    let mut pairs = request.keys().zip(request.args_from(2).step_by(2));
-    pairs.clone().try_for_each(|(key, value)| cx.node.store().admits(key.bytes.len(), value.len()))?;
-    pairs.try_for_each(|(key, value)| put(cx, key, value, cx.default_deadline))
+    let mut keys = request.key_positions();
+    keys.clone().try_for_each(|at| cx.node.store().admits(request.arg(at).len(), request.arg(at + 1).len()))?;
+    keys.try_for_each(|at| put(cx, request.key(at), Word(&request, at + 1), cx.default_deadline))
 }
 
 pub fn mset(cx: &mut Context, request: Request) -> Outcome {
@@ -255,7 +266,7 @@ pub fn msetex(cx: &mut Context, request: Request) -> Outcome {
     let allowed = pairs.must_exist.is_none_or(|wanted| request.keys().all(|key| cx.txn.peek(key).is_some() == wanted));
     cx.reply.flag(allowed);
     request.key_positions().filter(|_| allowed).try_for_each(|at| {
-        let (key, value) = (request.key(at), request.arg(at + 1));
+        let (key, value) = (request.key(at), Word(&request, at + 1));
         let kept = cx.txn.peek(key).filter(|_| pairs.keeps_deadlines).map(Entry::deadline);
         match pairs.deadline {
             Some(deadline) => put_expiring(cx, key, value, deadline),

@@ -5,6 +5,7 @@ pub(crate) mod changes;
 pub mod effects;
 pub mod frame;
 mod history;
+mod lanes;
 mod notebook;
 pub mod notes;
 mod readers;
@@ -78,14 +79,6 @@ impl Log {
         self.history.includes(position, self.end())
     }
 
-    #[inline]
-    pub(crate) fn append(&mut self, entries: &mut Vec<u8>) -> Offset {
-        if self.backlog.append(entries) {
-            self.trim();
-        }
-        self.end()
-    }
-
     pub(crate) fn trim(&mut self) {
         self.backlog.trim(self.capacity_bytes, self.least_sent());
     }
@@ -96,7 +89,12 @@ impl Log {
 
     /// Whether writes must wait for a reader. Waiting, unlike cutting it off, cannot end in copy after copy.
     pub fn is_congested(&self) -> bool {
-        self.end().bytes_since(self.least_sent()) > self.capacity_bytes || self.readers.hold_writes()
+        self.is_congested_at(self.end())
+    }
+
+    fn is_congested_at(&self, end: Offset) -> bool {
+        self.readers.least_sent().is_some_and(|sent| end.bytes_since(sent) > self.capacity_bytes)
+            || self.readers.hold_writes()
     }
 
     /// Makes this node the author of the log. Without a whole copy it starts a new one, which no replica can resume.

@@ -1,17 +1,49 @@
 //! The log as a node's threads share it.
 
-use std::ops::Range;
+use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use ringcache_topology::{Offset, Position, Settings};
 
-use super::{Log, notes::Note};
+use super::{Log, lanes::Lanes};
 
 /// Owns the [`Log`] and its lock. Commands and routing ask it questions and append to it. Only replication and the node's
 /// changes of role work on the log itself.
 #[derive(Default)]
-pub struct SharedLog(Mutex<Log>);
+pub struct SharedLog {
+    log: Mutex<Log>,
+    lanes: Lanes,
+}
+
+/// The log, with every entry that had been written when it was locked.
+pub(crate) struct LockedLog<'l> {
+    log: MutexGuard<'l, Log>,
+    lanes: &'l Lanes,
+    end_before: Offset,
+}
+
+impl Deref for LockedLog<'_> {
+    type Target = Log;
+
+    fn deref(&self) -> &Log {
+        &self.log
+    }
+}
+
+impl DerefMut for LockedLog<'_> {
+    fn deref_mut(&mut self) -> &mut Log {
+        &mut self.log
+    }
+}
+
+impl Drop for LockedLog<'_> {
+    fn drop(&mut self) {
+        if self.log.end() != self.end_before {
+            self.lanes.continue_from(self.log.end());
+        }
+    }
+}
 
 /// What a primary must know of its log before it takes writes.
 pub struct Headroom {
@@ -23,23 +55,27 @@ pub struct Headroom {
 
 impl SharedLog {
     #[inline]
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Log> {
-        self.0.lock()
+    pub(crate) fn lock(&self) -> LockedLog<'_> {
+        let mut log = self.log.lock();
+        if log.end() != self.lanes.end() {
+            self.lanes.merge_into(&mut log);
+        }
+        LockedLog { end_before: log.end(), log, lanes: &self.lanes }
     }
 
-    /// Appends an entry, leaving it empty, and gives the new end. `notes` is the part of it that is notes.
+    /// Appends an entry, leaving it empty, and gives the new end. Its last `note_bytes` are notes.
     #[inline]
-    pub(crate) fn append(&self, entry: &mut Vec<u8>, notes: Range<usize>) -> Offset {
-        let (mut log, mut notes) = (self.lock(), &entry[notes]);
-        while !notes.is_empty() {
-            log.notebook.add(Note::take(&mut notes).expect("this node wrote the notes"));
+    pub(crate) fn append(&self, entry: &mut Vec<u8>, note_bytes: usize) -> Offset {
+        let (end, is_lane_full) = self.lanes.push(entry, note_bytes);
+        if is_lane_full {
+            drop(self.lock());
         }
-        log.append(entry)
+        end
     }
 
     #[inline]
     pub fn end(&self) -> Offset {
-        self.lock().end()
+        self.lanes.end()
     }
 
     /// The end of the log, if the node has a whole copy of its shard.
@@ -87,8 +123,9 @@ impl SharedLog {
     /// `copies` is how many replicas must be in sync.
     #[inline]
     pub fn headroom(&self, copies: usize, settings: &Settings, now_ms: u64) -> Headroom {
-        let log = self.lock();
+        // None of this needs the entries themselves, so they stay in their lanes.
+        let (log, end) = (self.log.lock(), self.end());
         let in_sync = || log.replica_reports(settings, now_ms).filter(|replica| replica.in_sync).count();
-        Headroom { end: log.end(), is_congested: log.is_congested(), has_copies: copies == 0 || in_sync() >= copies }
+        Headroom { end, is_congested: log.is_congested_at(end), has_copies: copies == 0 || in_sync() >= copies }
     }
 }

@@ -157,6 +157,25 @@ impl Parser {
         self.wanted
     }
 
+    /// Takes the argument that is arriving out of the buffer, and leaves an empty one in its place. Gives its bytes so
+    /// far, in an allocation that the whole will fill.
+    pub fn take_arriving(&mut self, buffer: &mut Vec<u8>) -> Option<Vec<u8>> {
+        let (len, start) = self.arriving(buffer)?;
+        let mut value = Vec::with_capacity(len);
+        value.extend_from_slice(&buffer[start..]);
+        buffer.truncate(self.position);
+        buffer.extend_from_slice(b"$0\r\n");
+        self.wanted = buffer.len() + 2;
+        Some(value)
+    }
+
+    /// The length and the start of an argument of which only a part is in the buffer.
+    pub fn arriving(&self, buffer: &[u8]) -> Option<(usize, usize)> {
+        (self.missing > 0 && self.wanted > buffer.len() + 2).then_some(())?;
+        let (len, start) = header(buffer, self.position, ProtocolError::BadLength).ok()??;
+        Some((usize::try_from(len).ok()?, start))
+    }
+
     /// Call when the [consumed](Self::consumed) bytes have been removed from the buffer.
     pub fn rebase(&mut self) {
         self.position -= self.start;

@@ -1,5 +1,7 @@
 //! Writes replies in the protocol version that the client chose.
 
+use std::sync::Arc;
+
 use crate::budget::Room;
 
 /// The most that a bulk string takes beside its bytes.
@@ -101,6 +103,19 @@ impl<'a> Reply<'a> {
             len => self.number_line(b'$', len),
         };
         self.raw(bytes).raw(b"\r\n")
+    }
+
+    /// For a string that is the whole reply. It is not copied if the room [borrows](Room::borrowing) such strings.
+    #[cold]
+    pub fn long_bulk(&mut self, value: Arc<Vec<u8>>) {
+        if !self.room.as_mut().is_some_and(|room| room.borrow(&value)) {
+            self.bulk(&*value);
+        }
+    }
+
+    /// What comes before the bytes of a bulk string.
+    pub fn bulk_head(&mut self, len: usize) -> &mut Self {
+        self.number_line(b'$', len)
     }
 
     #[inline]

@@ -6,8 +6,6 @@
 //!
 //! A primary's own clients are spared the records under `Async`: if it is lost, so are their connections.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use ringcache_topology::{FeatureLevel, Position, Shard, ShardId};
 
 use super::{
@@ -45,19 +43,29 @@ impl Call<'_> {
         let first_term = shard.term;
         let attempt = open.as_ref().map(|it| Attempt { call: it.id, number: 0, first_term, unrecorded_after: None });
         let mode = Mode { attempt, ..self.who.mode(&router.node, shard, self.style) };
-        let delivery = if is_local && attempt.is_none() {
-            match serve::run(router, self.requests, mode, self.who.port, self.room_bytes).await {
-                Ran { answer, commit: Commit::Lapsed(before) } => return self.recover(answer, before, deadline).await,
-                ran => router.before(deadline.attempt_deadline_ms(router), ran.settle(router)).await.flatten(),
-            }
-        } else {
-            self.send(shard, mode, &mut deadline).await
-        };
-        match (delivery, attempt) {
-            (None, Some(first)) => Box::pin(self.repeat(first, deadline)).await,
-            (None, None) if !self.writes() => Some(Answer::refusal(Obstacle::Unreachable)),
-            (delivery, _) => delivery,
+        if is_local && attempt.is_none() {
+            return Box::pin(self.run_unrecorded(mode, deadline)).await;
         }
+        match (self.send(shard, mode, &mut deadline).await, attempt) {
+            (None, Some(first)) => Box::pin(self.repeat(first, deadline)).await,
+            (delivery, _) => delivery.or_else(|| self.unanswered()),
+        }
+    }
+
+    async fn run_unrecorded(&self, mode: Mode, mut deadline: RequestDeadline) -> Delivery {
+        let router = self.router;
+        match serve::run(router, self.requests, mode, self.who.port, self.room_bytes).await {
+            Ran { answer, commit: Commit::Lapsed(before) } => self.recover(answer, before, deadline).await,
+            ran => {
+                let delivery = router.before(deadline.attempt_deadline_ms(router), ran.settle(router)).await;
+                delivery.flatten().or_else(|| self.unanswered())
+            }
+        }
+    }
+
+    /// Reads that got no answer may as well not have run.
+    fn unanswered(&self) -> Delivery {
+        (!self.writes()).then(|| Answer::refusal(Obstacle::Unreachable))
     }
 
     /// For requests that ran on this node with no records, while its lease ran out. The log ended at `before` then, if they
@@ -103,7 +111,7 @@ impl Call<'_> {
     async fn send(&self, shard: &Shard, mode: Mode, deadline: &mut RequestDeadline) -> Delivery {
         let router = self.router;
         if !router.is_primary_of(shard) {
-            router.node.totals.forwarded.fetch_add(self.requests.len() as u64, Relaxed);
+            router.node.totals.forwarded.add(self.requests.len());
         }
         let sent = router.send(shard, self.requests, mode, self.who.port, self.room_bytes);
         router.before(deadline.attempt_deadline_ms(router), sent).await.flatten()
@@ -152,7 +160,7 @@ impl Router {
         match shard.primary() {
             None => Some(Answer::refusal(Obstacle::Unreachable)),
             Some(_) if self.is_primary_of(shard) => {
-                serve::run(self, requests, mode, port, room_bytes).await.settle(self).await
+                Box::pin(async { serve::run(self, requests, mode, port, room_bytes).await.settle(self).await }).await
             }
             Some(primary) => {
                 let frame = forward::encode_within(mode, room_bytes, requests.iter().copied());

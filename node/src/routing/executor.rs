@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 pub(super) use parts::Decision;
 pub(super) use recorder::{Recorder, is_overtaken};
-use ringcache_store::{Deadline, Entry, Place, Session, Stalls, Txn};
+use ringcache_store::{Deadline, Place, Session, Stalls, Txn};
 use ringcache_topology::{Epoch, Position, Role, Slot};
 
 use super::{
@@ -17,7 +17,7 @@ use super::{
     forward::{Answer, ROOM_SLACK_BYTES},
 };
 use crate::{
-    budget::{Room, SHARED_BYTES},
+    budget::Room,
     clients::Port,
     clock::Now,
     commands::{Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, replies},
@@ -152,7 +152,7 @@ impl<'n> Executor<'n> {
         self.needed_bytes
     }
 
-    /// After [`Obstacle::NoRoom`], the reply itself, if the node is holding it for another client anyway.
+    /// After [`Obstacle::NoRoom`], the string that is the reply, if it can be sent from where it is.
     #[inline]
     pub(super) fn take_shared(&mut self) -> Option<Bytes> {
         self.shared.take()
@@ -214,7 +214,7 @@ impl<'n> Executor<'n> {
         let start = out.len();
         for at in 0..count {
             let (request, reply_start) = (request_at(at), out.len());
-            if at % PREFETCH_REQUESTS == 0 && (at + 1 < count || request.command.keys != Keys::One) {
+            if at % PREFETCH_REQUESTS == 0 {
                 Request::prefetch((at..count.min(at + PREFETCH_REQUESTS)).map(&request_at), &self.settings.node.store);
             }
             self.run_one(request, out)?;
@@ -263,16 +263,13 @@ impl<'n> Executor<'n> {
             let (budget, needed_bytes) =
                 (&self.settings.node.budget, out.len() - start + missing_bytes + ROOM_SLACK_BYTES);
             out.truncate(start);
-            let value = (request.command.reply == ReplySize::WholeValue)
-                .then(|| txn.peek(request.key(1)))
-                .flatten()
-                .map(Entry::value);
-            self.shared = value.filter(|value| value.len() >= SHARED_BYTES).and_then(|it| budget.shared_bulk(&it));
+            let borrowed = self.room.as_deref_mut().and_then(|room| Some((room.take_borrowed()?, room)));
+            self.shared = borrowed.and_then(|(value, room)| budget.share_value(value, room, start));
             if self.shared.is_none() {
                 txn.forget_traffic();
             }
             drop(txn);
-            return self.lacks_room(needed_bytes, out);
+            return if self.shared.is_some() { Err(Obstacle::NoRoom) } else { self.lacks_room(needed_bytes, out) };
         }
         if let Some(recorder) = &mut self.recorder {
             recorder.log(txn.journal_mut(), [&out[start..]]);
@@ -428,7 +425,7 @@ fn meets_stall(stalls: Stalls, requests: &[Request<'_>]) -> bool {
 fn returned_bytes<'n>(txn: &mut Txn<'_, 'n, Journal<'n>>, request: Request<'_>) -> usize {
     let returns_strings = match request.command.reply {
         ReplySize::Small | ReplySize::Measured => false,
-        ReplySize::WholeValue | ReplySize::Strings => true,
+        ReplySize::Strings => true,
         ReplySize::StringIfAsked => request.args_from(3).any(|word| word.eq_ignore_ascii_case(b"GET")),
     };
     if returns_strings { string_bytes(txn, request) } else { 0 }

@@ -111,7 +111,7 @@ pub type Delivery = Option<Answer>;
 
 /// What a request takes in a frame.
 pub(super) fn encoded_bytes(request: Request<'_>) -> usize {
-    4 + request.args_from(0).map(|word| 4 + word.len()).sum::<usize>()
+    4 + request.args().iter().map(|word| 4 + word.span.len as usize).sum::<usize>()
 }
 
 /// A request frame without its id, which the link adds.
@@ -172,9 +172,7 @@ pub fn decode_within(bytes: Vec<u8>, store: &Store) -> Option<(u64, Mode, Option
     let mut frame = &bytes[..];
     let id = frame.try_get_u64().ok()?;
     let (mode, room_bytes) = take_mode(&mut frame)?;
-    let (mut at, mut batch) = (bytes.len() - frame.len(), Batch::default());
-    batch.args.reserve((bytes.len() / 16).min(512));
-    batch.bytes = bytes;
+    let (mut at, mut batch) = (bytes.len() - frame.len(), Batch::over(bytes));
     while at < batch.bytes.len() {
         let mut rest = &batch.bytes[at..];
         let head = rest.try_get_u32().ok()?;

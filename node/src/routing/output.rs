@@ -1,10 +1,13 @@
 //! The replies that wait to be sent to one client.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, io::IoSlice};
 
 use bytes::{Buf, Bytes};
 
-use crate::budget::{Account, Budget, Claim, Room, SHARED_BYTES};
+use crate::{
+    budget::{Account, Budget, Claim, Room, SHARED_BYTES},
+    resp::{Protocol, Reply},
+};
 
 /// A buffer up to this size may be kept for the next replies.
 const KEPT_BYTES: usize = 128 << 10;
@@ -66,6 +69,13 @@ impl Output {
         self.parts.push_back(reply);
     }
 
+    /// Adds a reply that is one string, which must come from [`Budget::share_value`].
+    pub(super) fn push_bulk(&mut self, budget: &Budget, value: Bytes) {
+        Reply::new(&mut self.buffer, Protocol::Resp2).bulk_head(value.len());
+        self.push(budget, value);
+        self.buffer.extend_from_slice(b"\r\n");
+    }
+
     /// Removes the end of the buffer, from `start` on, and its share of the claim. It does not copy a large one.
     pub(super) fn split_off(&mut self, start: usize) -> (Bytes, Claim) {
         let bytes = self.buffer.len() - start;
@@ -103,12 +113,21 @@ impl Output {
         self.parts.front().map_or(&self.buffer[self.sent_bytes..], |part| part)
     }
 
-    /// Call it with how much of [`Output::front`] was sent.
+    /// The next bytes to send, if they are in several places. Those at the end may be empty.
     #[inline]
-    pub fn advance(&mut self, bytes: usize) {
+    pub fn scattered(&self) -> Option<[IoSlice<'_>; 4]> {
+        let mut all = self.parts.iter().map(|part| &part[..]).chain([&self.buffer[self.sent_bytes..]]);
+        (!self.parts.is_empty()).then(|| std::array::from_fn(|_| IoSlice::new(all.next().unwrap_or_default())))
+    }
+
+    /// Call it with how much was sent.
+    #[inline]
+    pub fn advance(&mut self, mut bytes: usize) {
         self.total_bytes += bytes as u64;
+        while let Some(part) = self.parts.pop_front_if(|part| part.len() <= bytes) {
+            bytes -= part.len();
+        }
         match self.parts.front_mut() {
-            Some(part) if part.len() == bytes => drop(self.parts.pop_front()),
             Some(part) => part.advance(bytes),
             None if self.sent_bytes + bytes < self.buffer.len() => self.sent_bytes += bytes,
             None => {

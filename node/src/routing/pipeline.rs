@@ -27,6 +27,8 @@ use crate::{
 /// The room that a shard's replies are given while memory is plentiful, and while it is short.
 const AMPLE_ROOM_BYTES: usize = 64 << 10;
 const LEAST_ROOM_BYTES: usize = 1 << 10;
+/// A list of this many requests for one shard seldom has to grow.
+const USUAL_SHARE: usize = 24;
 
 /// The progress of one connection's current run of requests.
 #[derive(Default)]
@@ -153,7 +155,8 @@ impl Pipeline {
         }
 
         let executor = Executor::new(node, &view, who.protocol, who.writer, now);
-        let mut executor = executor.for_port(who.port).noting_reads(who.wants_reads).within(&mut out.room);
+        let room = out.room.borrowing(shares.is_empty() && self.early.is_empty());
+        let mut executor = executor.for_port(who.port).noting_reads(who.wants_reads).within(room);
         self.ends.clear();
         let (local, ends) = (&self.local, &mut self.ends);
         let obstacle = executor.run_each(local.len(), |at| batch.get(local[at]), &mut out.buffer, ends).err();
@@ -163,6 +166,7 @@ impl Pipeline {
         let has_published = executor.has_published();
         self.note_obstacle(obstacle, self.local.get(self.ends.len()).copied());
         let commit = executor.finish(|| router.host.clock_ms());
+        out.room.borrowing(false);
         if let Commit::Done(position) = commit
             && shares.is_empty()
             && !has_published
@@ -177,16 +181,13 @@ impl Pipeline {
             self.open.start += self.ends.len() + usize::from(shared.is_some());
             self.deadline.note_progress();
             out.settle(&node.budget, self.ends.iter().nth_back(1).map_or(start, |&end| end));
-            shared.into_iter().for_each(|reply| out.push(&node.budget, reply));
+            shared.into_iter().for_each(|value| out.push_bulk(&node.budget, value));
             return was_slow.then_some(Round::Pause);
         }
         let direct = view.own_shard().filter(|_| !self.local.is_empty()).map(|shard| {
-            let ((replies, claim), indices) = (out.split_off(start), std::mem::take(&mut self.local));
+            let ((replies, claim), indices) = (out.split_off(start), self.local.clone());
             self.claim(out).absorb(claim);
             let ends: Vec<_> = self.ends.iter().map(|end| end - start).collect();
-            if let (Commit::Done(_), Some(reply)) = (commit, shared) {
-                self.answer(indices[ends.len()], reply);
-            }
             let (written, lapse) = match commit {
                 Commit::Done(written) => (written, None),
                 Commit::Lapsed(before) => (None, Some(before)),
@@ -215,7 +216,7 @@ impl Pipeline {
             Round::Pause => return router.host.yield_now().await,
             Round::Spread => {
                 let start = out.buffer.len();
-                spread(router, batch.get(first), who, written, &mut self.deadline, out).await;
+                Box::pin(spread(router, batch.get(first), who, written, &mut self.deadline, out)).await;
                 router.node.usage.note_error(
                     batch.get(first).command.row(),
                     out.buffer.get(start..).unwrap_or(&[]),
@@ -328,7 +329,11 @@ impl Pipeline {
                             share.indices.push(index);
                             share.frame_bytes += frame_bytes;
                         }
-                        None => shares.push(Share { shard, indices: vec![index], frame_bytes, room_bytes: 0 }),
+                        None => {
+                            let mut indices = Vec::with_capacity((self.open.end - index).min(USUAL_SHARE));
+                            indices.push(index);
+                            shares.push(Share { shard, indices, frame_bytes, room_bytes: 0 });
+                        }
                     }
                 }
                 Some(Route::Held) if self.exhausted => self.answer(index, gave_up(None)),

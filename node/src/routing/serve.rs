@@ -66,11 +66,13 @@ impl Frame {
 }
 
 /// Runs as many of the requests as this node serves. A room of zero is no limit.
+///
+/// Here and in a call, what is seldom needed is boxed. A future is as large as its largest branch, and is moved whole.
 pub async fn run(router: &Router, requests: &[Request<'_>], mode: Mode, port: Port, room_bytes: usize) -> Ran {
     let room_bytes = if room_bytes == 0 { usize::MAX } else { room_bytes };
     let job = Job { requests, first_index: 0, mode, port, room_bytes, holder: None };
     match (mode.style, mode.attempt) {
-        (Style::Step(work, step), _) => across::take_part(router, requests, mode, work, step).await,
+        (Style::Step(work, step), _) => Box::pin(across::take_part(router, requests, mode, work, step)).await,
         (_, None) => run_in_turn(router, job).await,
         (_, Some(attempt)) => match Running::begin(router, mode, attempt) {
             Err(obstacle) => Ran::refusal(obstacle),
@@ -152,7 +154,7 @@ async fn run_repeat(router: &Router, job: Job<'_>, recorded: &[u8]) -> Ran {
 async fn run_in_turn(router: &Router, job: Job<'_>) -> Ran {
     let (node, host, leads) = (&*router.node, &router.host, job.mode.style == Style::Lead);
     if leads && across::must_lead(node, job.requests) {
-        return across::lead(router, job).await;
+        return Box::pin(across::lead(router, job)).await;
     }
     let mut ticket: Option<Ticket> = None;
     loop {
@@ -162,7 +164,9 @@ async fn run_in_turn(router: &Router, job: Job<'_>) -> Ran {
             return ran;
         }
         match (ran.answer.obstacle, blocker) {
-            (Some(Obstacle::OtherShard), _) | (_, Some(_)) if leads => return across::lead(router, job).await,
+            (Some(Obstacle::OtherShard), _) | (_, Some(_)) if leads => {
+                return Box::pin(across::lead(router, job)).await;
+            }
             (_, Some(place)) if Box::pin(ticket.get_or_insert_with(|| Ticket::new(router)).wait_for(place)).await => {}
             _ => return ran,
         }

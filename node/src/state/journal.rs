@@ -12,6 +12,7 @@ use crate::{
 
 /// Once a transaction has this much to publish, each further event is kept only if somebody has subscribed to it.
 const UNSORTED_BYTES: usize = 1 << 20;
+const USUAL_ENTRY_BYTES: usize = 512;
 
 /// Takes down the changes of one session on the store, a transaction at a time.
 pub struct Journal<'n> {
@@ -92,6 +93,7 @@ impl<'n> Journal<'n> {
     #[inline]
     fn open_entry(&mut self) {
         if self.entry.is_empty() {
+            self.entry.reserve(USUAL_ENTRY_BYTES);
             self.entry.extend_from_slice(&[0; effects::ENTRY_HEADER_BYTES]);
         }
     }
@@ -137,8 +139,7 @@ impl<'n> Journal<'n> {
         }
         if let Some(log) = self.log.filter(|_| !self.entry.is_empty()) {
             effects::close_entry(&mut self.entry);
-            let notes = self.entry.len() - std::mem::take(&mut self.note_bytes)..self.entry.len();
-            self.end = Some(log.append(&mut self.entry, notes));
+            self.end = Some(log.append(&mut self.entry, std::mem::take(&mut self.note_bytes)));
         }
         if !self.messages.is_empty() {
             self.node.messages.publish_committed(self.take_messages().into_iter(), self.end);

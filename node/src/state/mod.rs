@@ -31,7 +31,7 @@ mod usage;
 
 use std::sync::{
     Arc,
-    atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
 };
 
 pub use compressor::Compressor;
@@ -42,7 +42,7 @@ pub use large_scripts::LargeTurn;
 pub use locks::{Blocked, Locks, Turn};
 pub use memory::{Governor, Reading};
 pub(crate) use open_calls::OpenCall;
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 pub use restore::Copy;
 use ringcache_store::{Authority, Limits, Logging, Policy, Session, Stats, Store};
 use ringcache_topology::{
@@ -65,6 +65,7 @@ use crate::{
     hot_keys::HotKeys,
     log::SharedLog,
     messages::Broker,
+    per_worker::{Counter, PerWorker},
     spanning_keys::SpanningKeys,
     tracking::{Source, Tracker},
 };
@@ -73,8 +74,8 @@ use crate::{
 #[derive(Default)]
 pub struct Totals {
     /// Counted where the client is connected, so a forwarded command counts once.
-    pub commands: AtomicU64,
-    pub forwarded: AtomicU64,
+    pub commands: Counter,
+    pub forwarded: Counter,
     /// Work that spanned shards, counted at the node that led it.
     pub cross_shard: AtomicU64,
     /// The slots that this node has handed to other shards as a primary.
@@ -111,7 +112,9 @@ pub struct Node {
     pub totals: Totals,
     pub usage: Usage,
     pub slowlog: Mutex<Slowlog>,
-    view: RwLock<Arc<View>>,
+    /// Each worker reads its own, and a change locks them all.
+    view: PerWorker<RwLock<Arc<View>>>,
+    member_count: AtomicUsize,
     lease: lease::Lease,
     seal_times: Mutex<sealed_moves::SealTimes>,
     memory_ceiling_bytes: u64,
@@ -185,7 +188,8 @@ impl Node {
             totals: Totals::default(),
             usage: Usage::default(),
             slowlog: Mutex::default(),
-            view: RwLock::new(view),
+            view: PerWorker::new(|| RwLock::new(view.clone())),
+            member_count: AtomicUsize::new(1),
             lease: lease::Lease::default(),
             seal_times: Mutex::default(),
             memory_ceiling_bytes: max_bytes,
@@ -202,12 +206,17 @@ impl Node {
     /// Keeps the topology from changing until it is dropped.
     #[inline]
     pub fn view(&self) -> RwLockReadGuard<'_, Arc<View>> {
-        self.view.read()
+        self.view.own().read()
     }
 
     /// The current view, which may be out of date by the time it is read.
     pub fn snapshot(&self) -> Arc<View> {
-        self.view.read().clone()
+        self.view.own().read().clone()
+    }
+
+    /// How many nodes the cache has. It does not take the view, so one who holds that may ask.
+    pub fn member_count(&self) -> usize {
+        self.member_count.load(Relaxed)
     }
 
     /// The eviction policy in force, named as Redis would.
@@ -243,18 +252,23 @@ impl Node {
     /// Adopts a topology, unless the node has that epoch or a later one already.
     pub fn install(&self, topology: Arc<Topology>, now: Now) -> Result<(), ForeignTopology> {
         let new = self.view_of(topology, now);
-        let mut view = self.view.write();
-        if new.topology.cluster_uid != view.topology.cluster_uid {
+        let mut views = self.lock_views();
+        if new.topology.cluster_uid != views[0].topology.cluster_uid {
             return Err(ForeignTopology);
         }
-        if new.topology.epoch > view.topology.epoch {
-            self.replace_view(&mut view, new, now);
+        if new.topology.epoch > views[0].topology.epoch {
+            self.replace_view(&mut views, new, now);
         }
         Ok(())
     }
 
-    /// `view` is the write side of the lock.
-    fn replace_view(&self, view: &mut Arc<View>, new: View, now: Now) {
+    /// Waits until no worker is running anything, and keeps them all from beginning.
+    fn lock_views(&self) -> Vec<RwLockWriteGuard<'_, Arc<View>>> {
+        self.view.all().map(RwLock::write).into()
+    }
+
+    fn replace_view(&self, views: &mut [RwLockWriteGuard<'_, Arc<View>>], new: View, now: Now) {
+        let view = &*views[0];
         let term = |view: &View| view.own_shard().map(|shard| (shard.id, shard.term));
         self.tracker.adopt(view, &new);
         self.release_messages(view);
@@ -305,7 +319,9 @@ impl Node {
         log.imports.retain(|id, _| new.batch(*id).is_some());
         log.finished_moves.retain(|&id| !new.recorded.has_ended(id));
         new.shed_readers(&mut log, now);
-        *view = Arc::new(new);
+        self.member_count.store(new.topology.members().count(), Relaxed);
+        let new = Arc::new(new);
+        views.iter_mut().for_each(|view| **view = new.clone());
         self.signals.changed();
     }
 
@@ -370,7 +386,7 @@ impl Node {
     pub fn report(&self, now: Now) -> Report {
         let Stats { hits, misses, sets, deletes, evictions, expirations, entries, bytes, .. } = self.store.stats();
         let saved_bytes = self.store.saved_bytes();
-        let (view, commands) = (self.view(), self.totals.commands.load(Relaxed));
+        let (view, commands) = (self.view(), self.totals.commands.total());
         let log = self.log.lock();
         Report {
             name: self.name.clone(),

@@ -85,7 +85,7 @@ impl Node {
 
     /// Ends the node's service as a primary for good. No write is running when it returns.
     pub fn halt(&self) {
-        let _view = self.view.write();
+        let _views = self.lock_views();
         self.halted.store(true, Relaxed);
     }
 }

@@ -31,7 +31,7 @@ pub struct Scripts {
     pub(super) large: AtomicU64,
     pub info: ScriptInfo,
     pub(crate) threads: ScriptThreads,
-    /// Called on a thread that a script has occupied for a while, so that the runtime can wake another.
+    /// Called on a thread that a script has occupied for a while, so that another can take over its other work.
     pub on_long_run: OnceLock<fn()>,
 }
 

@@ -38,9 +38,9 @@ impl Node {
             return;
         }
         let new = self.view_of(Arc::clone(&old.recorded), now);
-        let mut view = self.view.write();
-        if Arc::ptr_eq(&view, &old) {
-            self.replace_view(&mut view, new, now);
+        let mut views = self.lock_views();
+        if Arc::ptr_eq(&views[0], &old) {
+            self.replace_view(&mut views, new, now);
         }
     }
 

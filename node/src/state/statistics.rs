@@ -1,6 +1,6 @@
 //! The statistics of `INFO`: this node's own, the latest from each of the others, and their sum for the whole cache.
 
-use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
 use parking_lot::Mutex;
 use ringcache_topology::Incarnation;
@@ -191,7 +191,7 @@ impl StatisticsBoard {
 
 impl Node {
     fn activity(&self) -> Activity {
-        let (stats, commands) = (self.store.stats(), self.totals.commands.load(Relaxed));
+        let (stats, commands) = (self.store.stats(), self.totals.commands.total());
         Activity {
             commands,
             hits: stats.hits,
@@ -223,7 +223,7 @@ impl Node {
 
     /// Follows the peak of the memory and the rate of the commands. Call it several times a second.
     pub(super) fn sample_statistics(&self, clock_ms: u64) {
-        let (commands, state) = (self.totals.commands.load(Relaxed), &mut *self.statistics.state.lock());
+        let (commands, state) = (self.totals.commands.total(), &mut *self.statistics.state.lock());
         state.peak_bytes = state.peak_bytes.max(self.store.used_bytes());
         if let elapsed_ms @ 1000.. = clock_ms.saturating_sub(state.sample.0) {
             state.commands_per_second = (commands - state.sample.1) * 1000 / elapsed_ms;

@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 use ringcache_topology::LATENCY_BUCKETS_MICROS;
 use serde::{Deserialize, Serialize};
 
-/// Clients are spread over this many sets of counters, so that threads seldom meet.
-const PARTS: usize = 16;
+use crate::per_worker::PerWorker;
+
 /// Scripts can make up codes.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_CODE_BYTES: usize = 32;
@@ -77,7 +77,7 @@ struct Line {
 /// The counts of one node.
 #[derive(Default)]
 pub struct Usage {
-    parts: [Mutex<Vec<Line>>; PARTS],
+    parts: PerWorker<Mutex<Vec<Line>>>,
     errors: Mutex<BTreeMap<String, u64>>,
 }
 
@@ -93,10 +93,10 @@ fn line_of(part: &mut Vec<Line>, Row { index, name }: Row) -> &mut Line {
 impl Usage {
     /// For `total` requests that ran together. All were answered at the end, so each has waited the whole time.
     #[inline]
-    pub fn record(&self, client: u64, runs: impl Iterator<Item = (Row, usize)>, total: usize, took: Duration) {
+    pub fn record(&self, runs: impl Iterator<Item = (Row, usize)>, total: usize, took: Duration) {
         let nanos = took.as_nanos() as u64;
         let bucket = LATENCY_BUCKETS_MICROS.iter().take_while(|&&micros| micros * 1000 < nanos).count();
-        let mut part = self.parts[client as usize % PARTS].lock();
+        let mut part = self.parts.own().lock();
         for (row, count) in runs {
             let (Line { counts, waits, .. }, count) = (line_of(&mut part, row), count as u64);
             let waited_nanos = nanos.wrapping_mul(count);
@@ -108,8 +108,8 @@ impl Usage {
     }
 
     /// For a request whose time says nothing about the node, such as one that is queued or asks to wait.
-    pub fn count(&self, client: u64, row: Row) {
-        line_of(&mut self.parts[client as usize % PARTS].lock(), row).counts.calls += 1;
+    pub fn count(&self, row: Row) {
+        line_of(&mut self.parts.own().lock(), row).counts.calls += 1;
     }
 
     /// Does nothing unless the reply is an error.
@@ -117,7 +117,7 @@ impl Usage {
     pub fn note_error(&self, row: Option<Row>, reply: &[u8], has_run: bool) {
         let Some(text) = reply.strip_prefix(b"-") else { return };
         if let Some(row) = row {
-            let mut part = self.parts[row.index % PARTS].lock();
+            let mut part = self.parts.own().lock();
             let counts = &mut line_of(&mut part, row).counts;
             *(if has_run { &mut counts.failed } else { &mut counts.rejected }) += 1;
         }
@@ -129,7 +129,7 @@ impl Usage {
 
     fn lines(&self) -> impl Iterator<Item = Line> {
         let mut sums = BTreeMap::<_, Line>::new();
-        for part in &self.parts {
+        for part in self.parts.all() {
             for line in part.lock().iter().filter(|line| !line.name.is_empty()) {
                 let sum = sums.entry(line.name).or_insert(Line { name: line.name, ..Line::default() });
                 sum.counts.add(&line.counts);
@@ -146,7 +146,7 @@ impl Usage {
 
     pub fn overall(&self) -> Histogram {
         let mut all = Histogram::default();
-        self.parts.iter().for_each(|part| part.lock().iter().for_each(|line| all.add(&line.waits)));
+        self.parts.all().iter().for_each(|part| part.lock().iter().for_each(|line| all.add(&line.waits)));
         all
     }
 
@@ -162,6 +162,7 @@ impl Usage {
     /// Starts the counts again. The histograms are also metrics, and go on.
     pub fn reset(&self) {
         self.parts
+            .all()
             .iter()
             .for_each(|part| part.lock().iter_mut().for_each(|line| line.counts = CommandCounts::default()));
         self.errors.lock().clear();

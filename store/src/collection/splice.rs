@@ -5,20 +5,16 @@ use std::sync::Arc;
 use smallvec::{SmallVec, smallvec};
 
 use super::{
+    leaf::{LEAF_BYTES, Leaf},
     record::{Order, Record, bytes_of_first, records},
-    tree::{Child, LEAF_BYTES, Node, Tree, child_at},
+    tree::{Child, Node, Tree, child_at},
 };
 
 const BRANCH_CHILDREN: usize = 32;
-/// A leaf's share of the branches above it.
-const BRANCH_BYTES_PER_LEAF: usize = 40;
-const ARC_HEADER_BYTES: usize = 16;
-
-/// The memory that a leaf takes. Allocators have four sizes for each power of two, and use whole pages above those.
-fn memory_of(leaf: &[u8]) -> u64 {
-    let bytes = leaf.len() + ARC_HEADER_BYTES;
-    (bytes.next_multiple_of((bytes.next_power_of_two() / 8).clamp(16, 64 << 10)) + BRANCH_BYTES_PER_LEAF) as u64
-}
+/// A leaf that gains a record of up to this length is given room for more.
+const SHORT_RECORD_BYTES: usize = LEAF_BYTES / 8;
+/// Leaves that share out their records are left no fuller than this.
+const REPACKED_BYTES: usize = LEAF_BYTES * 15 / 16;
 
 impl Tree {
     /// Removes `remove` records from `rank` on, which must all be there, and puts the record `new` there, if not empty.
@@ -29,7 +25,7 @@ impl Tree {
             let mut splice = Splice { order: self.order, tree: self, remove, new, removed: 0 };
             let children = Arc::make_mut(&mut root);
             if children.is_empty() {
-                children.push(splice.leaf(new.into(), 1));
+                children.push(splice.leaf(Leaf::exact(new), 1));
             } else {
                 splice.descend(children, rank);
             }
@@ -80,6 +76,9 @@ impl Splice<'_> {
                 let count = pieces.len();
                 children.reserve_exact(count - 1);
                 children.splice(at..=at, pieces);
+                if count == 2 && self.repack(children, at) {
+                    return;
+                }
                 count
             }
             Node::Branch(below) => {
@@ -121,30 +120,27 @@ impl Splice<'_> {
     }
 
     /// The leaves that take the place of one that has `len` records. There is at least one.
-    fn rewrite(&mut self, leaf: &mut Arc<[u8]>, len: usize, rank: usize) -> SmallVec<[Child; 3]> {
+    fn rewrite(&mut self, leaf: &mut Leaf, len: usize, rank: usize) -> SmallVec<[Child; 3]> {
         self.removed = self.remove.min(len - rank);
         self.release(leaf);
         let start = if rank == len { leaf.len() } else { bytes_of_first(rank, leaf) };
         let (new, end) = (self.new, start + bytes_of_first(self.removed, &leaf[start..]));
-        // A new score or a counter's next value is as long as the old one, and can take its place.
-        if self.removed == 1
-            && end - start == new.len()
-            && let Some(bytes) = Arc::get_mut(leaf)
-        {
-            bytes[start..end].copy_from_slice(new);
+        let counts = [rank, usize::from(!new.is_empty()), len - rank - self.removed];
+        let len = counts.iter().sum();
+        if leaf.replace(start..end, new) {
             return smallvec![self.leaf(leaf.clone(), len)];
         }
+        let make = if (1..=SHORT_RECORD_BYTES).contains(&new.len()) { Leaf::roomy } else { Leaf::exact };
         let (head, tail) = (&leaf[..start], &leaf[end..]);
-        let counts = [rank, usize::from(!new.is_empty()), len - rank - self.removed];
-        let (bytes, len) = (head.len() + new.len() + tail.len(), counts.iter().sum());
+        let bytes = head.len() + new.len() + tail.len();
         if bytes <= LEAF_BYTES {
             let mut joined = SmallVec::<[u8; 1024]>::new();
             [head, new, tail].iter().for_each(|part| joined.extend_from_slice(part));
-            return smallvec![self.leaf(joined[..].into(), len)];
+            return smallvec![self.leaf(make(&joined), len)];
         }
         // A long record is not copied for its neighbours' sake, and records that come in order fill their leaves.
         if new.len() > LEAF_BYTES / 2 || leaf.len() > LEAF_BYTES || head.is_empty() || tail.is_empty() {
-            let kept = |part: &[u8]| if std::ptr::eq(part, &leaf[..]) { leaf.clone() } else { part.into() };
+            let kept = |part: &[u8]| if std::ptr::eq(part, &leaf[..]) { leaf.clone() } else { Leaf::exact(part) };
             let parts = [head, new, tail].into_iter().zip(counts).filter(|&(_, count)| count > 0);
             return parts.map(|(part, count)| self.leaf(kept(part), count)).collect();
         }
@@ -152,7 +148,38 @@ impl Splice<'_> {
         let mut rest = &joined[..];
         let cuts = (1..len).filter_map(|count| Record::take(&mut rest).map(|_| (count, bytes - rest.len())));
         let (count, cut) = cuts.min_by_key(|&(_, cut)| cut.abs_diff(bytes / 2)).expect("three records or more");
-        smallvec![self.leaf(joined[..cut].into(), count), self.leaf(joined[cut..].into(), len - count)]
+        smallvec![self.leaf(make(&joined[..cut]), count), self.leaf(make(&joined[cut..]), len - count)]
+    }
+
+    /// After a leaf has split into the two from `at` on, shares their records out with their neighbours, if one leaf fewer
+    /// then holds them. That keeps leaves about seven eighths full, where splitting alone leaves them at two thirds.
+    fn repack(&mut self, children: &mut Vec<Child>, at: usize) -> bool {
+        let near = at.saturating_sub(1)..children.len().min(at + 3);
+        let leaves = children[near.clone()].iter().filter_map(|child| match &child.node {
+            Node::Leaf(leaf) => Some(leaf),
+            Node::Branch(_) => None,
+        });
+        let (bytes, mut wanted) = (leaves.clone().map(|leaf| leaf.len()).sum::<usize>(), near.len() - 1);
+        if bytes > wanted * REPACKED_BYTES || leaves.clone().filter(|leaf| leaf.is_roomy()).count() < wanted {
+            return false;
+        }
+        let joined = leaves.clone().map(|leaf| &leaf[..]).collect::<Vec<_>>().concat();
+        let (mut rest, mut pieces) = (&joined[..], SmallVec::<[_; 3]>::new());
+        while !rest.is_empty() {
+            let (whole, share, mut count) = (rest, rest.len().div_ceil(wanted.max(1)), 0);
+            while whole.len() - rest.len() < share && Record::take(&mut rest).is_some() {
+                count += 1;
+            }
+            pieces.push((&whole[..whole.len() - rest.len()], count));
+            wanted = wanted.saturating_sub(1);
+        }
+        if pieces.iter().any(|(piece, _)| piece.len() > LEAF_BYTES) {
+            return false;
+        }
+        leaves.for_each(|leaf| self.release(leaf));
+        children.splice(near, pieces.into_iter().map(|(piece, count)| self.leaf(Leaf::roomy(piece), count)));
+        children.shrink_to_fit();
+        true
     }
 
     /// Joins two neighbours if together they leave room to grow.
@@ -162,7 +189,7 @@ impl Splice<'_> {
             (Node::Leaf(x), Node::Leaf(y)) if x.len() + y.len() <= LEAF_BYTES * 3 / 4 => {
                 self.release(x);
                 self.release(y);
-                self.leaf([&x[..], &y[..]].concat().into(), a.len + b.len)
+                self.leaf(Leaf::exact(&[&x[..], &y[..]].concat()), a.len + b.len)
             }
             (Node::Branch(x), Node::Branch(y)) if x.len() + y.len() <= BRANCH_CHILDREN * 3 / 4 => {
                 branch([&x[..], &y[..]].concat())
@@ -173,16 +200,16 @@ impl Splice<'_> {
         children.shrink_to_fit();
     }
 
-    fn leaf(&mut self, bytes: Arc<[u8]>, len: usize) -> Child {
-        self.tree.bytes += memory_of(&bytes);
+    fn leaf(&mut self, bytes: Leaf, len: usize) -> Child {
+        self.tree.bytes += bytes.memory_bytes();
         let first = records(&bytes).next().map_or(0, |record| self.order.key(record));
         Child { first, len, node: Node::Leaf(bytes) }
     }
 
-    fn release(&mut self, leaf: &Arc<[u8]>) {
-        self.tree.bytes -= memory_of(leaf);
-        if Arc::strong_count(leaf) > 1 {
-            self.tree.unshared_bytes += memory_of(leaf);
+    fn release(&mut self, leaf: &Leaf) {
+        self.tree.bytes -= leaf.memory_bytes();
+        if leaf.is_shared() {
+            self.tree.unshared_bytes += leaf.memory_bytes();
         }
     }
 }
@@ -201,7 +228,7 @@ mod tests {
             Node::Leaf(leaf) => {
                 assert_eq!((child.first, child.len), (records(leaf).next().unwrap().number, records(leaf).count()));
                 assert!(leaf.len() <= 2 * LEAF_BYTES || child.len == 1);
-                (0, memory_of(leaf))
+                (0, leaf.memory_bytes())
             }
             Node::Branch(below) => {
                 assert_eq!((child.first, child.len), (below[0].first, below.iter().map(|it| it.len).sum()));
@@ -258,6 +285,20 @@ mod tests {
         tree.splice(1, 1, &Record::numbered(b"name", 11).encoded());
         assert_eq!(contents(&clone), [(1, 4), (10, 4), (20, 4)]);
         assert_eq!(contents(&tree), [(1, 4), (11, 4), (20, 4)]);
+    }
+
+    #[test]
+    fn records_that_come_in_no_order_fill_most_of_their_leaves() {
+        let mut tree = Tree::new(Order::Numbered);
+        for n in 1..=100_000usize {
+            tree.splice(
+                (n.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 20) % n,
+                0,
+                &Record::numbered(b"eleven byte", 0).encoded(),
+            );
+        }
+        assert_eq!(contents(&tree).len(), 100_000);
+        assert!(tree.bytes < 100_000 * 20 * 4 / 3, "{} bytes", tree.bytes);
     }
 
     #[test]

@@ -5,17 +5,17 @@
 
 use std::{cmp::Ordering, sync::Arc};
 
-use super::record::{Order, Record, records};
+use super::{
+    leaf::{LEAF_BYTES, Leaf},
+    record::{Order, Record, records},
+};
 use crate::prefetch::prefetch;
 
-/// A leaf is searched in a straight line and rewritten whole, so it is short. A longer record gets a leaf of its own.
-pub(super) const LEAF_BYTES: usize = 1008;
 const CACHE_LINE_BYTES: usize = 64;
 
 #[derive(Clone)]
 pub(super) enum Node {
-    /// One record or more.
-    Leaf(Arc<[u8]>),
+    Leaf(Leaf),
     Branch(Branch),
 }
 

@@ -24,4 +24,4 @@ pub(crate) use pages::{PAGE_BYTES, Page};
 pub use purging::{return_freed_memory_now, return_freed_memory_promptly};
 
 /// Above this size, a mapping's last page and its system calls cost little beside the bytes.
-pub(crate) const MAX_PACKED_BYTES: usize = 512 << 10;
+pub(crate) const MAX_PACKED_BYTES: usize = (256 << 10) - 1;

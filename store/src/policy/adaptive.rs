@@ -10,7 +10,10 @@
 //! - **A second turn in the window** goes to keys that were used once in it, while such keys return more often than
 //!   unused ones.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{
+    cell::Cell,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use super::{
     Fate, PolicyState, Queue, Reuse, Rules, Tails,
@@ -48,6 +51,19 @@ const FAR_STEP: f64 = NEAR_STEP / 16.0;
 const KEPT_STEP: f64 = NEAR_STEP / 32.0;
 /// One in this many of the keys that were used once gets no second turn, which shows whether they still return.
 const PROBED: u64 = 8;
+/// A large cache learns from one in this many evictions and returns, so that threads seldom write what they all read.
+const SAMPLED: u64 = 64;
+
+thread_local! {
+    static DRAWS: Cell<u64> = const { Cell::new(0) };
+}
+
+/// True once in so many calls, in no pattern that a workload could fall in step with.
+#[inline]
+fn one_in(count: u64) -> bool {
+    DRAWS.set(DRAWS.get().wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1));
+    (DRAWS.get() >> 40).is_multiple_of(count)
+}
 
 /// The rules of [`Policy::Adaptive`](super::Policy::Adaptive).
 pub struct Adaptive;
@@ -104,8 +120,9 @@ impl Tuning {
 
     /// Counts the eviction of an entry that came into its queue at `tick`.
     #[inline]
-    fn depart(&self, origin: Origin, tick: u64, per_entry: f64) -> Departure {
+    fn depart(&self, origin: Origin, tick: u64, sample: Option<f64>) -> Departure {
         let before = self.clock(origin).load(Relaxed);
+        let Some(per_entry) = sample else { return Departure { origin, epoch: (before >> 32) as u32 & EPOCH_MASK } };
         let after = before.wrapping_add((per_entry * (u64::from(TURNOVER_EPOCHS) << 32) as f64) as i64 as u64);
         self.clock(origin).store(after, Relaxed);
         let epoch = (after >> 32) as u32;
@@ -118,9 +135,12 @@ impl Tuning {
         Departure { origin, epoch: epoch & EPOCH_MASK }
     }
 
-    fn grants_second_turn(&self) -> bool {
-        read(self.returns(Origin::UsedOnce)) > read(self.returns(Origin::Unused))
-            && !self.second_turns.fetch_add(1, Relaxed).is_multiple_of(PROBED)
+    fn grants_second_turn(&self, totals: &Totals) -> bool {
+        let is_probed = || match totals.is_large() {
+            true => one_in(PROBED),
+            false => self.second_turns.fetch_add(1, Relaxed).is_multiple_of(PROBED),
+        };
+        read(self.returns(Origin::UsedOnce)) > read(self.returns(Origin::Unused)) && !is_probed()
     }
 }
 
@@ -134,10 +154,11 @@ fn update(number: &AtomicU64, change: impl FnOnce(f64) -> f64) {
     number.store(change(read(number)).to_bits(), Relaxed);
 }
 
-/// One entry's share of the cache.
+/// The share of the cache that one entry stands for, if the policy is to learn from it.
 #[inline]
-fn per_entry(totals: &Totals) -> f64 {
-    1.0 / totals.capacity().max(1) as i64 as f64
+fn sample(totals: &Totals) -> Option<f64> {
+    let entries = if totals.is_large() { one_in(SAMPLED).then_some(SAMPLED)? } else { 1 };
+    Some(entries as f64 / totals.capacity().max(1) as i64 as f64)
 }
 
 /// The memo holds the share's distance from where it starts.
@@ -147,8 +168,8 @@ fn window_share(totals: &Totals) -> f64 {
 }
 
 #[inline]
-fn resize_window(totals: &Totals, entries: f64) {
-    let share = (window_share(totals) + entries * per_entry(totals)).clamp(MIN_SHARE, MAX_SHARE);
+fn resize_window(totals: &Totals, by_share: f64) {
+    let share = (window_share(totals) + by_share).clamp(MIN_SHARE, MAX_SHARE);
     update(&totals.memo.0, |_| share - FIRST_SHARE);
 }
 
@@ -175,8 +196,8 @@ impl Rules for Adaptive {
         let (tuning, origin) = (&totals.tuning.0, departure.origin);
         let age = tuning.age(departure);
         let is_recent = age < TURNOVER_EPOCHS;
-        if is_recent {
-            let step = if age < NEAR_EPOCHS { NEAR_STEP } else { FAR_STEP };
+        if is_recent && let Some(per_entry) = sample(totals) {
+            let step = per_entry * if age < NEAR_EPOCHS { NEAR_STEP } else { FAR_STEP };
             match origin {
                 Origin::Main => resize_window(totals, -step),
                 Origin::Unused | Origin::UsedOnce => resize_window(totals, step),
@@ -184,7 +205,7 @@ impl Rules for Adaptive {
                 Origin::Refused => {}
             }
             if origin != Origin::Main {
-                update(tuning.returns(origin), |rate| rate + per_entry(totals));
+                update(tuning.returns(origin), |rate| rate + per_entry);
             }
         }
         let is_admitted = match origin {
@@ -216,17 +237,19 @@ impl Rules for Adaptive {
         let origin = match (queue, uses) {
             (WINDOW, UNUSED) => Origin::Unused,
             (WINDOW, REFUSED) => Origin::Refused,
-            (WINDOW, USED_ONCE) if tuning.grants_second_turn() => return Fate::Spare(WINDOW.into()),
+            (WINDOW, USED_ONCE) if tuning.grants_second_turn(totals) => return Fate::Spare(WINDOW.into()),
             (WINDOW, USED_ONCE) => Origin::UsedOnce,
             (WINDOW, _) => return Fate::Spare(MAIN.into()),
             (_, 0) => Origin::Main,
             (_, turns) => {
-                if turns == 1 {
-                    resize_window(totals, -KEPT_STEP);
+                if turns == 1
+                    && let Some(per_entry) = sample(totals)
+                {
+                    resize_window(totals, -KEPT_STEP * per_entry);
                 }
                 return Fate::Spare(PolicyState { queue: MAIN, uses: turns - 1 });
             }
         };
-        Fate::Remember(tuning.depart(origin, tick, per_entry(totals)))
+        Fate::Remember(tuning.depart(origin, tick, sample(totals)))
     }
 }

@@ -68,7 +68,7 @@ pub(crate) trait Rules {
     /// What a use does to an entry that went to the head of its queue `idle_ticks` ago.
     fn reuse(&self, totals: &Totals, policy_state: PolicyState, idle_ticks: u64) -> Reuse;
 
-    /// Whether a use moves an entry, and so writes to its neighbours.
+    /// Whether a use moves an entry. In a large cache, a move within one queue waits until the entry comes up for eviction.
     fn moves_on_use(&self) -> bool {
         true
     }
@@ -113,6 +113,8 @@ pub(crate) struct Arrivals {
     pub ticks: Range<u64>,
     /// How many went to the first queue.
     pub in_first: u64,
+    /// In a large cache, the stripe of the latest. Its lines are in this core's cache, so it is the cheapest to evict from.
+    pub stripe: Option<usize>,
     /// The queue that remembered the latest new key.
     pub ghost: Option<Queue>,
 }
@@ -125,6 +127,13 @@ pub(crate) struct Tails<'a> {
 }
 
 impl Tails<'_> {
+    /// The oldest entry of a queue, or one that is as good and is close at hand.
+    #[inline]
+    pub fn of(&self, queue: Queue) -> Option<Tail> {
+        let near = self.arrivals.stripe.and_then(|stripe| self.totals.tail_near(stripe, queue, self.now_tick));
+        near.or_else(|| self.totals.tail(queue))
+    }
+
     pub fn first_len(&self) -> u64 {
         self.totals.len(Queue::FIRST).saturating_sub(self.arrivals.in_first)
     }
@@ -155,7 +164,7 @@ impl Tails<'_> {
             let beats = |tick| lowest.is_none_or(|(lowest, _)| rank(queue, tick) < lowest);
             if len > 0
                 && beats(self.totals.floor(queue))
-                && let Some(tail) = self.totals.tail(queue)
+                && let Some(tail) = self.of(queue)
                 && !self.arrivals.ticks.contains(&tail.tick)
                 && beats(tail.tick)
             {

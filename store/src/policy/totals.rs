@@ -2,10 +2,13 @@
 //!
 //! Each stripe reports here as its lock is released. A queue's oldest entry is the oldest of the stripes' oldest, so on
 //! one thread a policy sees exactly the queues that it would have with no stripes.
+//!
+//! A large cache gives up a little of that, so that threads seldom write here. A stripe then reports only when it has
+//! changed by enough, and a writer evicts from the stripe that it has just used if that has an entry nearly as old as any.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
-use super::{Queue, adaptive::Tuning};
+use super::{Policy, Queue, adaptive::Tuning};
 use crate::{Deadline, Limits, key::STRIPES};
 
 /// Keeps what different threads write on different cache lines.
@@ -16,6 +19,11 @@ pub(crate) struct Padded<T>(pub T);
 const EMPTY: u64 = u64::MAX;
 /// A cache of up to this many entries keeps its queues in exact order.
 const EXACT_ENTRIES: u64 = 1 << 16;
+/// In a larger one, an entry whose age is within this share of the oldest's is as good to evict.
+const NEARLY_OLDEST_DIVISOR: u64 = 32;
+/// What a stripe may leave unreported is this share of the limit, which is a 2048th of it for them all.
+const UNREPORTED_DIVISOR: u64 = 1 << 17;
+const MAX_UNREPORTED_BYTES: u64 = 8 << 10;
 
 /// The oldest entry of a queue.
 #[derive(Clone, Copy, Debug)]
@@ -23,6 +31,13 @@ pub(crate) struct Tail {
     pub queue: Queue,
     pub stripe: usize,
     pub tick: u64,
+}
+
+impl Tail {
+    #[inline]
+    fn of_word(queue: Queue, word: u64) -> Option<Self> {
+        (word != EMPTY).then_some(Self { queue, stripe: word as usize % STRIPES, tick: word / STRIPES as u64 })
+    }
 }
 
 #[derive(Default)]
@@ -40,6 +55,8 @@ pub(crate) struct Totals {
     max_bytes: AtomicU64,
     max_entries: AtomicU64,
     only_expiring: AtomicBool,
+    /// An index into [`Policy::ALL`].
+    policy: AtomicU8,
     /// The part of the bytes that the stripes' histories take.
     history_bytes: AtomicU64,
     /// Large collections that have been removed and wait to be freed. They are no part of the counts.
@@ -67,6 +84,7 @@ impl Totals {
             max_bytes,
             max_entries,
             only_expiring,
+            policy: AtomicU8::new(Policy::default() as u8),
             history_bytes,
             garbage_bytes: AtomicU64::new(0),
             refusals: AtomicU64::new(0),
@@ -104,6 +122,17 @@ impl Totals {
     #[inline]
     pub fn entries(&self) -> u64 {
         self.counts.0.entries.load(Relaxed)
+    }
+
+    pub fn set_policy(&self, policy: Policy) {
+        if self.policy.swap(policy as u8, Relaxed) != policy as u8 {
+            self.memo.0.store(0, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn policy(&self) -> Policy {
+        Policy::ALL[usize::from(self.policy.load(Relaxed))]
     }
 
     pub fn set_only_expiring(&self, only_expiring: bool) {
@@ -156,7 +185,20 @@ impl Totals {
     /// hardly change when it is evicted.
     #[inline]
     pub fn fresh_ticks(&self) -> u64 {
-        Some(self.capacity()).filter(|&entries| entries > EXACT_ENTRIES).map_or(0, |entries| entries / 32)
+        if self.is_large() { self.capacity() / 32 } else { 0 }
+    }
+
+    #[inline]
+    pub fn is_large(&self) -> bool {
+        self.capacity() > EXACT_ENTRIES
+    }
+
+    /// By how much a stripe may differ from what it has reported. Where writes are refused or entries are counted against
+    /// a limit, that is nothing.
+    #[inline]
+    pub fn unreported_bytes(&self) -> u64 {
+        let is_allowed = self.is_large() && !self.evicts_only_expiring() && self.max_entries() == u64::MAX;
+        if is_allowed { (self.max_bytes() / UNREPORTED_DIVISOR).min(MAX_UNREPORTED_BYTES) } else { 0 }
     }
 
     /// How many entries like those that it holds would fill the cache.
@@ -177,17 +219,35 @@ impl Totals {
         self.lengths.0[queue.index()].load(Relaxed)
     }
 
+    /// Whether it may be, with what the stripes have not reported.
     #[inline]
     pub fn is_over_limit(&self) -> bool {
-        self.entries() > self.max_entries() || self.bytes() > self.max_bytes()
+        self.entries() > self.max_entries()
+            || self.bytes() + STRIPES as u64 * self.unreported_bytes() > self.max_bytes()
+    }
+
+    /// The oldest entry of one stripe, if that is nearly as old as any.
+    #[inline]
+    pub fn tail_near(&self, stripe: usize, queue: Queue, now_tick: u64) -> Option<Tail> {
+        let floor = self.floor(queue);
+        let latest = floor + now_tick.saturating_sub(floor) / NEARLY_OLDEST_DIVISOR;
+        self.tail_of(stripe, queue).filter(|tail| tail.tick <= latest && floor > 0)
+    }
+
+    #[inline]
+    pub fn tail_of(&self, stripe: usize, queue: Queue) -> Option<Tail> {
+        Tail::of_word(queue, self.oldest[queue.index()].0[stripe].load(Relaxed))
     }
 
     pub fn tail(&self, queue: Queue) -> Option<Tail> {
         // In rows, so that each comparison does not wait for all those before it.
         let rows = self.oldest[queue.index()].0.as_chunks::<8>().0.iter();
         let oldest = rows.map(|row| row.iter().map(|it| it.load(Relaxed)).fold(EMPTY, u64::min)).fold(EMPTY, u64::min);
-        let tail = Tail { queue, stripe: oldest as usize % STRIPES, tick: oldest / STRIPES as u64 };
-        (oldest != EMPTY).then_some(tail).inspect(|tail| self.floors.0[queue.index()].store(tail.tick, Relaxed))
+        let tail = Tail::of_word(queue, oldest)?;
+        if self.floor(queue) != tail.tick {
+            self.floors.0[queue.index()].store(tail.tick, Relaxed);
+        }
+        Some(tail)
     }
 
     /// No later than the tick of the queue's tail, and far cheaper to find.

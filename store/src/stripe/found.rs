@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use smallvec::SmallVec;
+
 use super::{Stripe, table_of};
 use crate::{
     Deadline, Entry, Kind, Place,
@@ -97,8 +99,7 @@ impl<'a> Found<'a> {
             stripe.forget(self.handle);
             stripe.heap.get_mut(self.handle).fill(key, value);
             stripe.count(self.handle);
-            // The queues may have no news, and then the stripe does not report as it is unlocked.
-            stripe.report_size(used.totals);
+            stripe.queues.add_news();
         } else {
             let policy_state = stripe.heap.get(self.handle).policy_state();
             stripe.release(self.handle);
@@ -169,19 +170,29 @@ impl<'a> Found<'a> {
         true
     }
 
-    /// Replaces a field of a packed hash with an encoded record that has no deadline, if the field is there and the result
-    /// fits where the hash is. Returns whether it did.
+    /// Replaces a field of a packed hash with one that has no deadline, if the field is there and the result fits where the
+    /// hash is. `record` is the new field, encoded. Returns whether it did.
     #[inline]
-    pub fn replace_field_in_place(&mut self, name: &[u8], record: &[u8]) -> bool {
+    pub fn replace_field_in_place(&mut self, name: &[u8], value: &[u8], record: &[u8]) -> bool {
         let entry = self.entry();
         if entry.kind() != Kind::Hash || !entry.is_packed() || entry.has(TIMED) {
             return false;
         }
-        // Only the descriptor comes before the records.
-        let records = &entry.payload()[1..];
-        let (place, Some(_)) = place_of(name, records) else { return false };
-        let fits = records.len() + record.len() - place.len() <= MAX_PACKED_BYTES
-            && self.stripe.heap.get_mut(self.handle).splice(place.start + 1..place.end + 1, record);
+        // Only the descriptor comes before the fields.
+        let (fields, mut short) = (&entry.payload()[1..], SmallVec::<[u8; 64]>::new());
+        let (place, new) = if entry.shaped().is_some() {
+            let (Some(old), Ok(len)) = (entry.externals.shapes.find(fields, name), u8::try_from(value.len())) else {
+                return false;
+            };
+            short.push(len);
+            short.extend_from_slice(value);
+            (old.start - 1..old.end, &short[..])
+        } else {
+            let (place, Some(_)) = place_of(name, fields) else { return false };
+            (place, record)
+        };
+        let fits = fields.len() + new.len() - place.len() <= MAX_PACKED_BYTES
+            && self.stripe.heap.get_mut(self.handle).splice(place.start + 1..place.end + 1, new);
         if fits {
             self.stripe.watches.void(self.place);
         }

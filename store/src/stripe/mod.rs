@@ -262,7 +262,7 @@ impl Stripe {
         }
     }
 
-    /// Undoes [`Stripe::count`], and lets go of the entry's external value or dictionary.
+    /// Undoes [`Stripe::count`], and lets go of the entry's external value, dictionary or shape.
     #[inline]
     fn forget(&mut self, handle: Handle) {
         let entry = self.heap.get(handle);
@@ -273,6 +273,7 @@ impl Stripe {
             match (entry.external_number(), entry.compressed().map(|(number, it)| (number, it.saved_bytes()))) {
                 (Some(number), _) => self.heap.externals.remove(number),
                 (_, Some((number, saved_bytes))) => self.heap.externals.dictionaries.remove(number, saved_bytes),
+                _ if let Some(&[shape, ..]) = entry.shaped() => self.heap.externals.shapes.remove(shape),
                 _ => {}
             }
         }
@@ -302,8 +303,17 @@ impl Stripe {
         if self.heap.is_sparse() {
             self.compact(placer);
         }
+        if self.queues.report_oldest(&self.heap, totals, index)
+            || self.stats.bytes.abs_diff(self.reported.0) >= totals.unreported_bytes()
+            || self.heap.externals.garbage.bytes != self.reported_garbage_bytes
+        {
+            self.report_all(totals);
+        }
+    }
+
+    pub fn report_all(&mut self, totals: &Totals) {
         self.report_size(totals);
-        self.queues.report(&self.heap, totals, index);
+        self.queues.report_lengths(totals);
     }
 
     #[inline]

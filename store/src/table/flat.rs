@@ -46,6 +46,23 @@ impl Group {
     }
 }
 
+/// The address of a whole slot's groups and, in the top 16 bits, their number.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Whereabouts(pub u64);
+
+impl Whereabouts {
+    /// Of a table whose groups are in several places.
+    pub const SPLIT: Self = Self(1);
+    const ADDRESS_BITS: u32 = 48;
+
+    #[inline]
+    pub fn prefetch(self, place: Place) {
+        let home = (u64::from(place.hash) * (self.0 >> Self::ADDRESS_BITS)) >> 32;
+        let address = self.0 % (1 << Self::ADDRESS_BITS) + home * size_of::<Group>() as u64;
+        prefetch(std::ptr::without_provenance(address as usize));
+    }
+}
+
 /// The entries whose hashes begin with the same `shared_bits` bits. Aligned so that it lies in one cache line.
 #[repr(align(32))]
 pub(crate) struct Flat {
@@ -120,6 +137,11 @@ impl Flat {
     #[inline]
     pub fn prefetch(&self, place: Place) {
         prefetch(self.groups.as_ptr().wrapping_add(self.home(place.hash)).cast());
+    }
+
+    #[inline]
+    pub fn whereabouts(&self) -> Whereabouts {
+        Whereabouts(self.groups.as_ptr().addr() as u64 | (self.groups.len() as u64) << Whereabouts::ADDRESS_BITS)
     }
 
     #[inline]

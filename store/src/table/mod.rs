@@ -10,6 +10,7 @@ mod flat;
 mod tests;
 
 use flat::Flat;
+pub(crate) use flat::Whereabouts;
 
 use crate::{Deadline, Entry, Place, handle::Handle, heap::Heap};
 
@@ -135,6 +136,14 @@ impl Table {
     #[inline]
     pub fn prefetch(&self, place: Place) {
         self.flat(place.hash).prefetch(place);
+    }
+
+    #[inline]
+    pub fn whereabouts(&self) -> Whereabouts {
+        match self {
+            Self::Flat(flat) => flat.whereabouts(),
+            Self::Split(_) => Whereabouts::SPLIT,
+        }
     }
 
     #[inline]

@@ -87,7 +87,7 @@ impl<J: Journal> Txn<'_, '_, J> {
         self.save(key);
         let record = Record { value, ..Record::named(name) }.encoded();
         let Ok((mut found, used)) = self.live(key) else { return false };
-        if !found.replace_field_in_place(name, &record) {
+        if !found.replace_field_in_place(name, value, &record) {
             return false;
         }
         found.touch(used);

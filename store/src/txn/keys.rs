@@ -3,6 +3,7 @@
 use crate::{
     Authority, Change, Deadline, Effect, Entry, Event, Journal, Key, Session, Txn, WatchToken,
     entry::Payload,
+    key::stripe_of,
     payload::Prepared,
     policy::Queue,
     queues::Use,
@@ -112,6 +113,7 @@ impl<'s, J: Journal> Txn<'_, 's, J> {
         arrivals.ticks = if arrivals.entries == 0 { used.tick } else { arrivals.ticks.start }..used.tick + 1;
         arrivals.bytes += new_bytes;
         arrivals.entries += 1;
+        arrivals.stripe = (used.fresh_ticks > 0).then(|| stripe_of(key.place.slot));
         stripe.traffic.sets += 1;
         match stripe.find(key) {
             Ok(mut found) => {

@@ -22,6 +22,16 @@ impl<J: Journal> Txn<'_, '_, J> {
         Ok(())
     }
 
+    /// The same for a string of [`SHARED_STRING_BYTES`] or more, which is kept where it is and not copied.
+    pub fn put_shared(&mut self, key: Key<'_>, value: &Arc<Vec<u8>>, deadline: Deadline) -> Result<(), PutError> {
+        self.session.store.admits(key.bytes.len(), value.capacity())?;
+        self.save(key);
+        let prior = self.install_value(key, Value::SharedString(value.clone()), deadline, Arrival::Whole);
+        self.record(key, Change::Put { value, deadline });
+        self.announce(key, prior);
+        Ok(())
+    }
+
     #[inline]
     pub(super) fn store(&mut self, key: Key<'_>, value: &[u8], deadline: Deadline) -> Prior {
         let prior = if key.db() == 0 && value.len() < SHARED_STRING_BYTES && !self.session.compresses {

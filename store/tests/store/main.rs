@@ -5,5 +5,6 @@ mod collections;
 mod compression;
 mod evict_only;
 mod keys;
+mod large_caches;
 mod model;
 mod policies;

@@ -102,7 +102,11 @@ pub fn hincrbyfloat(cx: &mut Context, request: Request) -> Outcome {
 }
 
 pub fn hget(cx: &mut Context, request: Request) -> Outcome {
-    cx.reply.optional(read(cx.txn, request)?.get(request.arg(2)).map(|field| field.value));
+    let now_ms = cx.txn.now_ms();
+    match cx.txn.get(request.key(1)) {
+        Some(hash) => hash.with_field(request.arg(2), now_ms, |value| _ = cx.reply.optional(value))?,
+        None => _ = cx.reply.null(),
+    }
     Ok(())
 }
 

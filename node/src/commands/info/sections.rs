@@ -1,6 +1,6 @@
 //! The fields of `INFO`. One that has no meaning here is left out, unless tools insist on it.
 
-use std::{fmt::Display, sync::atomic::Ordering::Relaxed};
+use std::fmt::Display;
 
 use ringcache_topology::{Member, Report, Role};
 
@@ -183,7 +183,7 @@ impl Reading<'_> {
         out.field("total_net_input_bytes", census.received_bytes).field("total_net_output_bytes", census.sent_bytes);
         out.field("total_error_replies", self.shown.errors.values().sum::<u64>());
         out.field("total_keys", self.shown.databases.values().map(|[keys, _]| keys).sum::<u64>());
-        out.field("forwarded_commands", node.totals.forwarded.load(Relaxed));
+        out.field("forwarded_commands", node.totals.forwarded.total());
         out.field("ring_silent_nodes", self.silent_nodes);
         out.field("pubsub_channels", node.messages.topic_count(Kind::Channel));
         out.field("pubsub_patterns", node.messages.topic_count(Kind::Pattern));

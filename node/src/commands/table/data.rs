@@ -11,7 +11,7 @@ use crate::commands::{
     },
     Keys::{self, AfterSubcommand, CountedPairs, One, OneAndStore, Slots, Two},
     Merge,
-    ReplySize::{Measured, Small, StringIfAsked, Strings, WholeValue},
+    ReplySize::{Measured, Small, StringIfAsked, Strings},
     Stores::{Arguments, Bytes, Duplicate, Nothing, Pairs, Sorted, Stated, Value, ValueWithTtl},
     Whole, conditions, expiry, internal, keys, keyspace, lcs, leases, numbers, object, preview, sort, strings,
     transfer,
@@ -19,7 +19,7 @@ use crate::commands::{
 
 #[rustfmt::skip]
 pub const STRINGS: &[Command] = rows!(data_row, Group::String, [
-    ("get", 2, V0_1, Read, One, Values, WholeValue, Nothing, Data(strings::get), "Reads a value."),
+    ("get", 2, V0_1, Read, One, Values, Strings, Nothing, Data(strings::get), "Reads a value."),
     ("set", -3, V0_1, Overwrite, One, Values, StringIfAsked, Value, Data(strings::set), "Stores a value. Takes EX, PX, EXAT, PXAT, KEEPTTL, NX, XX, IFEQ, IFNE, IFDEQ, IFDNE and GET."),
     ("setex", 4, V0_1, Overwrite, One, Values, Small, ValueWithTtl(1000), Data(strings::setex), "Stores a value for some seconds."),
     ("psetex", 4, V0_1, Overwrite, One, Values, Small, ValueWithTtl(1), Data(strings::psetex), "Stores a value for some milliseconds."),

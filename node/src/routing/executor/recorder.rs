@@ -36,7 +36,7 @@ impl Recorder {
             index: job.first_index,
             first_index: job.first_index,
             overtaken: if has_reads { is_overtaken(job.requests) } else { Vec::new() },
-            unlogged: Vec::new(),
+            unlogged: Vec::with_capacity(64),
             is_logged: false,
             left_bytes: sizing::recorded_reply_bytes(node.store.limits().max_bytes) as usize / 2,
         })

@@ -20,7 +20,7 @@ const MAX_SPARE_BYTES: usize = 8 << 20;
 
 static MAPPINGS: AtomicUsize = AtomicUsize::new(0);
 /// The standard mutex never allocates.
-static SPARE: Mutex<[Option<Mapped>; 8]> = Mutex::new([const { None }; 8]);
+static SPARE: Mutex<[Option<Mapped>; 16]> = Mutex::new([const { None }; 16]);
 
 /// An anonymous mapping that belongs to its holder.
 struct Mapped {

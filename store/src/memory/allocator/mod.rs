@@ -2,7 +2,7 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 
-/// Wraps the program's allocator, and serves allocations of over 512 KiB straight from the system.
+/// Wraps the program's allocator, and serves allocations of 256 KiB or more straight from the system.
 ///
 /// Such an allocation then takes no more pages than it needs, grows without being copied, and leaves the process when
 /// it is freed, apart from 8 MiB that are kept for reuse. Anywhere but on Linux, the wrapped allocator serves them all.
