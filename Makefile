@@ -8,7 +8,7 @@ SCRIPTS = $(shell grep -rlE '^\#!.*sh$$|^\# shellcheck shell' .ci bench cache-se
 BINARIES = $(RINGCACHE_CACHE)/e2e/binaries
 
 .PHONY: demo build test lint generate manual release clients apps soak dashboard e2e chaos simulate fuzz bench
-.PHONY: bench-programs cluster-up cluster-down
+.PHONY: bench-programs profile cluster-up cluster-down
 .NOTPARALLEL:
 
 demo:
@@ -78,6 +78,11 @@ simulate:
 
 fuzz:
 	fuzz/run $(or $(FUZZ_SECONDS),300)
+
+# Records the profile that guides the shipping build. Do it before a release, and when the compiler or a dependency changes.
+profile: build
+	scripts/need redis-cli
+	scripts/train-profile $(CARGO_TARGET_DIR)/debug/cache-operator
 
 bench-programs:
 	scripts/build-shipping $(BINARIES)
