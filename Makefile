@@ -93,8 +93,9 @@ bench-programs:
 # for other than two workers in each node.
 bench: bench-programs
 	scripts/need xz memcached
+	$(if $(filter jobs,$(or $(BENCHMARKS),jobs)),e2e/apps/install $(RINGCACHE_CACHE)/apps)
 	redis=$$(scripts/conda-package newest-redis) && valkey=$$(scripts/conda-package valkey) && \
-		PATH=$$redis:$$valkey:$$PATH $(BINARIES)/ringcache-bench $(BENCHMARKS) \
+		PATH=$$redis:$$valkey:$$PATH RINGCACHE_APPS=$(RINGCACHE_CACHE)/apps $(BINARIES)/ringcache-bench $(BENCHMARKS) \
 		$(if $(TRACES),--traces $(TRACES)) $(if $(VALUES),--values $(VALUES)) \
 		$(if $(SCALE_DOWN),--scale-down $(SCALE_DOWN)) $(if $(THREADS),--threads $(THREADS)) \
 		$(if $(SCALE_DOWN)$(THREADS),,--docs docs)

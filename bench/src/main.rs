@@ -11,6 +11,7 @@ mod latency;
 mod load;
 mod memory;
 mod pauses;
+mod queues;
 mod rebalance;
 mod report;
 mod servers;
@@ -77,6 +78,10 @@ enum Benchmark {
     Throughput,
     /// Hashes, a sorted set and a script, beside Redis and Valkey
     Collections,
+    /// Blocking pops and streams, beside Valkey
+    Queues,
+    /// Laravel's queue and BullMQ on three shards, beside Valkey
+    Jobs,
     /// SET with a replica, and with a full cache
     Writes,
     /// The plain port of three shards
@@ -152,6 +157,8 @@ impl Cli {
         let (scale_down, in_docs) = (self.scale_down, |name| self.docs.as_ref().map(|docs| docs.join(name)));
         let table = match benchmark {
             Benchmark::Throughput => throughput::one_node(scale_down, in_docs("performance.svg").as_deref()),
+            Benchmark::Queues => queues::one_shard(scale_down),
+            Benchmark::Jobs => queues::libraries(scale_down),
             Benchmark::Collections => throughput::collections(scale_down),
             Benchmark::Compression => compression::run(&self.values(), scale_down),
             Benchmark::Writes => throughput::writes(scale_down),

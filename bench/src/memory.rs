@@ -71,6 +71,9 @@ pub fn per_key(scale_down: u64) -> Table {
             &[],
         );
     });
+    row("entries of one stream, with two fields", KEYS, &|wire, job| {
+        wire.resp(&[b"XADD", b"one", b"*", b"event", b"completed", b"job", job.to_string().as_bytes()], &[]);
+    });
     for (name, command) in
         [("fields of one hash", "HSET"), ("members of one set", "SADD"), ("members of one sorted set", "ZADD")]
     {

@@ -54,8 +54,8 @@ pub struct Config {
     #[arg(long, env = "RINGCACHE_EVICTION", conflicts_with = "cluster_uid")]
     pub eviction: Option<Eviction>,
 
-    /// Which keys may be evicted: Any, or Expiring to keep those with no TTL and refuse writes that cannot fit
-    /// [default: Any]
+    /// Which keys may be evicted: Any, Expiring to keep those with no TTL, or Nothing. With the last two, writes that
+    /// cannot fit are refused [default: Any]
     #[arg(long, env = "RINGCACHE_EVICT_ONLY", value_parser = evict_only, conflicts_with = "cluster_uid")]
     pub evict_only: Option<EvictOnly>,
 
@@ -162,7 +162,8 @@ fn evict_only(text: &str) -> Result<EvictOnly, String> {
     match text.to_ascii_lowercase().as_str() {
         "any" => Ok(EvictOnly::Any),
         "expiring" => Ok(EvictOnly::Expiring),
-        _ => Err("use Any or Expiring".into()),
+        "nothing" => Ok(EvictOnly::Nothing),
+        _ => Err("use Any, Expiring or Nothing".into()),
     }
 }
 

@@ -29,7 +29,7 @@ use crate::{
     node::{Compressor, Node, Upkeep},
     peer::{self, Connector, Links, Members, PeerPort, Peering},
     report::Reporter,
-    routing::{Router, finish_led_work, settle_work},
+    routing::{Router, call_waiters, finish_led_work, settle_work},
     secret::{SecretError, SecretFile},
     snapshot::{Schedule, Snapshots},
     tls::{FolderError, Tls},
@@ -192,6 +192,8 @@ impl Server {
         tasks.spawn(peer::gather_statistics(self.peering.clone()));
         let router = frontend.router.clone();
         tasks.spawn(async move { settle_work(&router).await });
+        let router = frontend.router.clone();
+        tasks.spawn(async move { call_waiters(&router).await });
         tasks.spawn(client::inform_scripts(frontend.clone(), self.endpoint.ports.plain));
         tasks.spawn(keep_up(node.clone(), *clock));
         tasks.spawn(keep_compressed(node.clone(), *clock));

@@ -107,8 +107,8 @@ fn the_checks_pass_on_redis() {
 
 #[test]
 fn the_layers_work_on_three_shards_through_a_scale_out_and_failovers() {
-    // Symfony's tags refuse a cache that may evict keys with no deadline.
-    let spec = |shards| format!("shards: {shards}, replicasPerShard: 2, writeConcern: Quorum, evictOnly: Expiring");
+    // Symfony's tags, Sidekiq and BullMQ complain of a cache that may evict their keys.
+    let spec = |shards| format!("shards: {shards}, replicasPerShard: 2, writeConcern: Quorum, evictOnly: Nothing");
     let cluster = LocalCluster::start(&spec(3));
     let ready = || cluster.is_ready().is_ok();
     let mut layers = Layers::start([cluster.replicas(0)[0].ports.plain, cluster.primary(0).ports.plain]);

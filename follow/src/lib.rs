@@ -31,6 +31,7 @@ mod read;
 mod scope;
 mod session;
 mod status;
+mod stream;
 mod sweep;
 mod tracking;
 mod value;

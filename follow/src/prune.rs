@@ -88,7 +88,7 @@ async fn look_up(session: &Session, database: u8, keys: Vec<Bytes>) -> Result<Pa
 
     let in_scope: Vec<_> = keys.iter().filter(|key| session.settings.scope.includes(key)).collect();
     let absent = keep(Reader { cache: &session.source, database }, &in_scope, |it| *it == Shape::Absent).await?;
-    // A kind that is never copied, such as a stream in the Redis that one goes back to, is never deleted either.
+    // A kind that is never copied, such as a module's in the Redis that one goes back to, is never deleted either.
     let extra = keep(Reader { cache: &session.target, database }, &absent, |it| matches!(it, Shape::Held(..))).await?;
     Ok(Page { listed: keys.len(), in_scope: in_scope.len(), extra: extra.into_iter().cloned().collect() })
 }

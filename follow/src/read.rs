@@ -5,10 +5,12 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
+use ringcache_topology::Slot;
 
 use crate::{
     cache::Cache,
     failure::{self, Failure},
+    stream,
     value::{Kind, Member, Value},
     wire::{Call, Reply},
 };
@@ -160,6 +162,9 @@ impl Reader<'_> {
         most: usize,
     ) -> Result<Result<Vec<Member>, Fault>, Failure> {
         let count = cursor.count(most);
+        if kind == Kind::Stream {
+            return self.entries(key, cursor, count).await;
+        }
         let number = |number: usize| number.to_string().into_bytes();
         let call = match kind.scan_command() {
             Some(name) => Call::new(name, &[key, &cursor.scan.clone().unwrap_or_default(), b"COUNT", &number(count)]),
@@ -177,6 +182,35 @@ impl Reader<'_> {
         let mut page = Ok(Some(page));
         self.finish(vec![(key, &mut page)]).await?;
         Ok(page.map(|page| page.map(|page| page.members).unwrap_or_default()))
+    }
+
+    async fn entries(
+        self,
+        key: &[u8],
+        cursor: &mut Cursor,
+        count: usize,
+    ) -> Result<Result<Vec<Member>, Fault>, Failure> {
+        let from = cursor.scan.take().unwrap_or_default();
+        let call = Call::new("XRANGE", &[key, &from, b"+", b"COUNT", count.to_string().as_bytes()]);
+        let reply = self.cache.run_one(self.database, call).await?;
+        let entry = |entry: &Reply| {
+            let [id, fields] = entry.list()? else { return None };
+            Some(Member { bytes: id.bytes()?.clone(), detail: stream::pack(&fields.strings()?), deadline: None })
+        };
+        let Some(entries) = reply.list().and_then(|list| list.iter().map(entry).collect::<Option<Vec<_>>>()) else {
+            return Ok(Err(Fault::of(&reply)));
+        };
+        cursor.scan = entries.get(count - 1).map(|last| stream::after(&last.bytes));
+        cursor.members += entries.len();
+        cursor.bytes += entries.iter().map(Member::size).sum::<usize>();
+        Ok(Ok(entries))
+    }
+
+    /// `XINFO`, whose key comes after its subcommand.
+    pub async fn stream_info(self, words: &[&[u8]]) -> Result<Reply, Failure> {
+        let mut call = Call::new("XINFO", words);
+        call.slot = Slot::of(words[1]);
+        self.cache.run_one(self.database, call).await
     }
 
     /// Nothing for a key that is gone, or else its deadline if it has one.

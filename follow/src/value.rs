@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use bytes::Bytes;
 
-use crate::wire::Call;
+use crate::{stream, wire::Call};
 
 /// The kinds that ringcache holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +14,7 @@ pub enum Kind {
     Set,
     SortedSet,
     List,
+    Stream,
 }
 
 impl Kind {
@@ -25,6 +26,7 @@ impl Kind {
             "set" => Self::Set,
             "zset" => Self::SortedSet,
             "list" => Self::List,
+            "stream" => Self::Stream,
             _ => return None,
         })
     }
@@ -37,6 +39,7 @@ impl Kind {
             Self::Set => "SCARD",
             Self::SortedSet => "ZCARD",
             Self::List => "LLEN",
+            Self::Stream => "XLEN",
         };
         Call::new(name, &[key])
     }
@@ -48,16 +51,17 @@ impl Kind {
             Self::Set => Call::new("SMEMBERS", &[key]),
             Self::SortedSet => Call::new("ZRANGE", &[key, b"0", b"-1", b"WITHSCORES"]),
             Self::List => Call::new("LRANGE", &[key, b"0", b"-1"]),
+            Self::Stream => Call::new("XRANGE", &[key, b"-", b"+"]),
         }
     }
 
-    /// A list has none, and is read by index.
+    /// A list has none, and is read by index. A stream is read by id.
     pub fn scan_command(self) -> Option<&'static str> {
         match self {
             Self::Hash => Some("HSCAN"),
             Self::Set => Some("SSCAN"),
             Self::SortedSet => Some("ZSCAN"),
-            Self::String | Self::List => None,
+            Self::String | Self::List | Self::Stream => None,
         }
     }
 }
@@ -65,9 +69,9 @@ impl Kind {
 /// A string, or one member of a collection.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member {
-    /// The string, the element, or the name of a field.
+    /// The string, the element, the name of a field, or the id of an entry.
     pub bytes: Bytes,
-    /// A field's value, or a score as the source wrote it.
+    /// A field's value, a score as the source wrote it, or an entry's [packed](stream::pack) fields.
     pub detail: Bytes,
     /// A field's own, in Unix milliseconds.
     pub deadline: Option<i64>,
@@ -127,6 +131,12 @@ impl Value {
 
 /// Adds members to a collection.
 pub fn add(kind: Kind, key: &[u8], members: &[Member]) -> Vec<Call> {
+    if kind == Kind::Stream {
+        let add_entry = |Member { bytes, detail, .. }: &Member| {
+            Call::new("XADD", &[key, bytes].into_iter().chain(stream::unpack(detail)).collect::<Vec<_>>())
+        };
+        return members.iter().map(add_entry).collect();
+    }
     let mut words = vec![key];
     for Member { bytes, detail, .. } in members {
         match kind {
@@ -139,7 +149,7 @@ pub fn add(kind: Kind, key: &[u8], members: &[Member]) -> Vec<Call> {
         Kind::Hash => "HSET",
         Kind::Set => "SADD",
         Kind::SortedSet => "ZADD",
-        Kind::String | Kind::List => "RPUSH",
+        Kind::String | Kind::List | Kind::Stream => "RPUSH",
     };
     let expire = |field: &Member| {
         Some(Call::new("HPEXPIREAT", &[key, field.deadline?.to_string().as_bytes(), b"FIELDS", b"1", &field.bytes]))

@@ -1,7 +1,7 @@
 //! Any bytes as the effects of a log or a snapshot. What the decoders accept is applied, and must leave a sound store.
 
 use ringcache_node::replication::effects;
-use ringcache_store::{Authority, Copier, Hash, Kind, Limits, List, Set, SortedSet, Store};
+use ringcache_store::{Authority, Copier, Hash, Kind, Limits, List, Set, SortedSet, Store, Stream, StreamId};
 
 const NOW_MS: u64 = 1 << 40;
 
@@ -18,6 +18,12 @@ fn contents(store: &Store) -> Vec<String> {
             Kind::Hash => describe(entry.collection::<Hash>(NOW_MS).unwrap().iter()),
             Kind::Set => describe(entry.collection::<Set>(NOW_MS).unwrap().iter()),
             Kind::SortedSet => describe(entry.collection::<SortedSet>(NOW_MS).unwrap().iter().enumerate()),
+            Kind::Stream => {
+                let stream = entry.collection::<Stream>(NOW_MS).unwrap();
+                describe(
+                    stream.range(StreamId::default()..=StreamId::MAX).map(|it| (it.id, Vec::from_iter(it.fields()))),
+                )
+            }
             Kind::List => describe(entry.collection::<List>(NOW_MS).unwrap().iter().enumerate()),
         };
         assert_eq!(members.len(), entry.members(NOW_MS));

@@ -1,8 +1,10 @@
-# Keys without a time to live, such as a job queue's, are never evicted. Subscribers hear of keys that expire.
+# For a job queue. No key is ever evicted, and a job that was acknowledged outlives the loss of any one pod.
 apiVersion: ringcache.dev/v1alpha1
 kind: CacheCluster
 metadata:
   name: queues
 spec:
-  evictOnly: Expiring
-  keyspaceEvents: Ex
+  shards: 1
+  replicasPerShard: 2
+  writeConcern: Quorum
+  evictOnly: Nothing

@@ -23,13 +23,17 @@ fn is_known_to_all(eviction: Eviction) -> bool {
 
 /// The fields of the spec that nodes at this level could not parse, or would ignore.
 pub(crate) fn unsupported(settings: &Settings, level: FeatureLevel) -> Vec<&'static str> {
+    let (is_first, is_second) = (level < FeatureLevel::COLLECTIONS, level < FeatureLevel::TRANSACTIONS);
     let fields = [
-        ("eviction", !is_known_to_all(settings.eviction)),
-        ("evictOnly", settings.evict_only != EvictOnly::Any),
-        ("compression", settings.compression != Compression::Off),
-        ("keyspaceEvents", !settings.keyspace_events.is_empty()),
+        ("eviction", is_first && !is_known_to_all(settings.eviction)),
+        (
+            "evictOnly",
+            is_first && settings.evict_only != EvictOnly::Any || is_second && settings.evict_only == EvictOnly::Nothing,
+        ),
+        ("compression", is_first && settings.compression != Compression::Off),
+        ("keyspaceEvents", is_first && !settings.keyspace_events.is_empty()),
     ];
-    fields.into_iter().filter(|(_, set)| *set && level < FeatureLevel::COLLECTIONS).map(|(name, _)| name).collect()
+    fields.into_iter().filter(|&(_, is_unsupported)| is_unsupported).map(|(name, _)| name).collect()
 }
 
 pub(crate) fn effective(state: &ClusterState) -> Settings {
@@ -40,6 +44,10 @@ pub(crate) fn effective(state: &ClusterState) -> Settings {
         let known = [settings.eviction, current.eviction].into_iter().find(|it| is_known_to_all(*it));
         settings.eviction = known.unwrap_or_default();
         (settings.evict_only, settings.keyspace_events, settings.compression) = Default::default();
+    }
+    if settings.features < FeatureLevel::TRANSACTIONS && settings.evict_only == EvictOnly::Nothing {
+        // That is the nearest that they know.
+        settings.evict_only = EvictOnly::Expiring;
     }
     if holders().all(|shard| shard.primary.is_none()) {
         return settings;

@@ -1,5 +1,8 @@
 //! Accounts and queues in several shards, between which clients move money and jobs. The totals never change.
 
+use std::pin::pin;
+
+use futures::future::select;
 use rand::{RngExt, rngs::StdRng, seq::index};
 use ringcache_node::{resp::Value, routing::Router};
 
@@ -12,6 +15,8 @@ const ACCOUNTS: usize = 8;
 const QUEUES: usize = 3;
 const OPENING_BALANCE: i64 = 100;
 const JOBS_IN_EACH: usize = 4;
+/// Together they outlast a request's wait for a failover.
+const HAND_OUT_PROBES: usize = 30;
 
 /// It answers how often this transfer has been made.
 const TRANSFER: &[u8] = b"redis.call('DECRBY', KEYS[1], ARGV[1]) redis.call('INCRBY', KEYS[2], ARGV[1])
@@ -31,6 +36,8 @@ pub enum Business {
     /// It reads both balances, and writes them in a transaction unless they have changed.
     WatchedTransfer([Vec<u8>; 2]),
     MoveJob(Words),
+    /// A worker blocks on two empty lists, and after this many milliseconds a job is pushed to one.
+    HandOut(Token, u64),
     CountMoney,
     CountJobs,
 }
@@ -49,6 +56,9 @@ fn number(value: &Value<'_>) -> Option<i64> {
 
 impl Business {
     pub fn draw(token: Token, rng: &mut StdRng) -> Self {
+        if rng.random_ratio(1, 10) {
+            return Self::HandOut(token, rng.random_range(0..400));
+        }
         let accounts = index::sample(rng, ACCOUNTS, 2);
         let ([from, to], token) = ([0, 1].map(|at| account(accounts.index(at))), token.to_string().into_bytes());
         match rng.random_range(0..10) {
@@ -78,6 +88,7 @@ impl Business {
             Self::WatchedTransfer(accounts) => {
                 return watched_transfer(&router, accounts).await.unwrap_or_else(|error| error);
             }
+            Self::HandOut(token, delay_ms) => return hand_out(&router, token, delay_ms).await,
             Self::Transfer(words) | Self::MoveJob(words) => vec![words],
             Self::Open => {
                 let balance = OPENING_BALANCE.to_string();
@@ -100,6 +111,7 @@ impl Business {
     pub fn check(&self, reply: &Value<'_>, may_lose: bool) -> Result<(), String> {
         let (what, found, expected) = match (self, reply) {
             (Self::Transfer(_), _) => ("a transfer was made", number(reply), 1),
+            (Self::HandOut(..), Value::Integer(_)) => ("a worker sleeps beside its jobs, which are", number(reply), 0),
             _ if may_lose => return Ok(()),
             (Self::CountMoney, Value::Array(balances)) => {
                 ("the bank is torn: its money is", balances.iter().map(number).sum(), OPENING_BALANCE * ACCOUNTS as i64)
@@ -119,4 +131,24 @@ async fn watched_transfer(router: &Router, [from, to]: [Vec<u8>; 2]) -> Result<V
         (0, words([b"SET", key, (number(&balances[at]).unwrap_or(0) + change).to_string().as_bytes()]))
     };
     Ok(connection::transaction(router, &watched, &[set(&from, 0, -5), set(&to, 1, 5)]).await)
+}
+
+/// Gives the worker's reply, or an error, or else the length of the list: zero if the job was lost, and one if it has lain
+/// there for seconds in which the shard could be reached.
+async fn hand_out(router: &Router, token: Token, delay_ms: u64) -> Vec<u8> {
+    let [urgent, usual] = ["urgent", "usual"].map(|name| format!("{name}:{token}").into_bytes());
+    let worker = connection::block(router, token.into(), (0, words([b"BLPOP", &urgent, &usual, b"0"])));
+    let producer = async {
+        router.host.sleep_until(router.host.clock_ms() + delay_ms).await;
+        let mut length = connection::pipeline(router, &[(0, words([b"RPUSH", &usual, b"job"]))]).await;
+        for _ in 0..HAND_OUT_PROBES {
+            if length != b":1\r\n" {
+                break;
+            }
+            router.host.sleep_until(router.host.clock_ms() + 500).await;
+            length = connection::pipeline(router, &[(0, words([b"LLEN", &usual]))]).await;
+        }
+        length
+    };
+    select(pin!(worker), pin!(producer)).await.factor_first().0
 }

@@ -235,7 +235,8 @@ impl Intent {
     ) {
         match (error.split(|&byte| byte == b' ').next().unwrap_or_default(), self) {
             (b"ERR", Self::Rename(_)) if error == b"ERR no such key" => {}
-            (b"ERR" | b"WRONGTYPE" | b"OOM", Self::Medley) if !error.windows(5).any(|word| word == b"shard") => {}
+            (b"ERR" | b"WRONGTYPE" | b"OOM" | b"NOGROUP" | b"BUSYGROUP" | b"INVALIDOBJ", Self::Medley)
+                if !error.windows(5).any(|word| word == b"shard") => {}
             // A script that has waited too long for a shard has written nothing.
             (b"ERR", Self::Bank(_) | Self::Medley) if error.ends_with(b"ms for other shards") => {}
             (b"UNCERTAIN", _) => {

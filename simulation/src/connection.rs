@@ -1,9 +1,12 @@
 //! What a client's connection does with its requests, without the socket.
 
 use ringcache_node::{
+    clients::Port,
     commands::{Batch, Origin, internal},
     resp::{Protocol, Reply, Value},
-    routing::{AtomicWork, Failure, Output, Pipeline, RequestDeadline, Requester, Router, Watched, Written},
+    routing::{
+        AtomicWork, Failure, Output, Pipeline, RequestDeadline, Requester, Router, Waiter, Watched, Written, is_nothing,
+    },
 };
 
 use crate::values::{Words, words};
@@ -22,16 +25,31 @@ fn batch_of(router: &Router, requests: &[Request], origin: Origin) -> Batch {
 
 /// Gives the replies to a pipeline, one after another.
 pub async fn pipeline(router: &Router, requests: &[Request]) -> Vec<u8> {
-    serve(router, batch_of(router, requests, Origin::Client)).await
+    serve(router, &batch_of(router, requests, Origin::Client)).await
 }
 
-async fn serve(router: &Router, batch: Batch) -> Vec<u8> {
+/// Gives the reply to a blocking command that has no timeout.
+pub async fn block(router: &Router, client: u64, request: Request) -> Vec<u8> {
+    let (batch, now) = (batch_of(router, &[request], Origin::Client), router.host.now());
+    let mut reply = serve(router, &batch).await;
+    let mut waiter = Waiter::new(router, batch.get(0), Port::Plain, client, (now.unix_ms * 1000, now.clock_ms));
+    while is_nothing(&reply) {
+        reply = match waiter.turn().await {
+            Ok(_) => serve(router, &waiter.batch).await,
+            Err(error) => format!("-{}\r\n", error.0).into(),
+        };
+    }
+    waiter.leave().await;
+    reply
+}
+
+async fn serve(router: &Router, batch: &Batch) -> Vec<u8> {
     let (mut pipeline, budget) = (Pipeline::default(), &router.node.budget);
     let (mut written, mut replies) = (Written::default(), Vec::new());
     let mut out = Output::new(budget, budget.client_account());
     pipeline.begin(0..batch.len(), RequestDeadline::default());
     while !pipeline.is_finished() {
-        pipeline.step(router, &batch, Requester::INTERNAL, &mut written, &mut out).await;
+        pipeline.step(router, batch, Requester::INTERNAL, &mut written, &mut out).await;
         while !out.is_empty() {
             replies.extend_from_slice(out.front());
             out.advance(out.front().len());
@@ -42,7 +60,7 @@ async fn serve(router: &Router, batch: Batch) -> Vec<u8> {
 
 /// `WATCH` of a key of database 0. It fails with the error that the client would get.
 pub async fn watch<'k>(router: &Router, key: &'k [u8]) -> Result<Watched<'k>, Vec<u8>> {
-    let reply = serve(router, batch_of(router, &[(0, words([internal::WATCH.as_bytes(), key]))], Origin::Node)).await;
+    let reply = serve(router, &batch_of(router, &[(0, words([internal::WATCH.as_bytes(), key]))], Origin::Node)).await;
     let token = Value::of(&reply).and_then(|value| value.integer());
     token.map(|token| Watched { database: 0, key, token }).ok_or(reply)
 }

@@ -7,7 +7,7 @@ use rand::RngExt;
 use ringcache_node::{
     chance::Chance,
     clock::Now,
-    routing::{Router, settle_work},
+    routing::{Router, call_waiters, settle_work},
     signal::Listener,
     state::{Node, Upkeep},
 };
@@ -38,7 +38,7 @@ pub struct Process {
     streams: Streams,
     upkeep: Upkeep,
     changes: Listener,
-    /// The node's task that finishes work across shards.
+    /// The node's tasks that finish work across shards, and call blocked clients.
     settling: LocalBoxFuture<'static, ()>,
 }
 
@@ -53,7 +53,8 @@ impl Process {
         let own_router = router.clone();
         Self {
             changes: router.node.signals.on_change(),
-            settling: async move { settle_work(&own_router).await }.boxed_local(),
+            settling: async move { futures::future::join(settle_work(&own_router), call_waiters(&own_router)).await.0 }
+                .boxed_local(),
             router,
             address,
             paused_until_ms: 0,

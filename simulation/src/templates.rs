@@ -104,6 +104,50 @@ const LISTS: &[&str] = &[
     "SORT <own> ALPHA GET <lookup>", "MSET {t}w1 <digit> {t}w2 <digit> {t}wa <digit> {t}wb <number>", "HSET {t}h1 f <digit>",
 ];
 
+#[rustfmt::skip]
+const BLOCKING_POPS: &[&str] = &[
+    "RPUSH <own> <member> <member> <member>", "RPUSH <tagged> <crowd>", "RPUSH <tagged> a b c d e f g h", "DEL <tagged>",
+    "ZADD <own> <score> <member> 1 a 2 b 3 c 4 d", "BLPOP <own> <timeout>", "BRPOP <tagged> <tagged> <tagged>? <timeout>",
+    "BLMOVE <tagged> <tagged> <end> <end> <timeout>", "BRPOPLPUSH <tagged> <tagged> <timeout>",
+    "BLMPOP <timeout> <counted> <end> COUNT|<count>?", "BZPOPMIN <own> <timeout>", "BZPOPMAX <tagged> <tagged> <timeout>",
+    "BZMPOP <timeout> <counted> <extreme> COUNT|<count>?",
+];
+
+/// Ids are given, and trimming is exact, since the clock and the size of a block differ between servers.
+#[rustfmt::skip]
+const STREAMS: &[&str] = &[
+    "XADD <own> <new-id> <member> <value> <member>|<value>?", "XADD <own> 5-* f <value>", "XADD <own> 5-* f <value>",
+    "XADD <own> NOMKSTREAM? <trim>? <new-id> f <value> x?", "XTRIM <own> <trim> <rarely>?", "XDEL <own> <id> <id>?",
+    "XLEN <own>", "XRANGE <own> - +", "XRANGE <own> <edge> <edge> COUNT|<count>?", "XREVRANGE <own> <edge> <edge> COUNT|<count>?",
+    "XSETID <own> <id> ENTRIESADDED|100? MAXDELETEDID|<id>?", "XREAD COUNT|<count>? STREAMS <own> <from>",
+    "XREAD BLOCK|1? STREAMS <tagged> <tagged> <from> <from> <rarely>?", "XGROUP CREATE <own> <group> <start> MKSTREAM? ENTRIESREAD|1?",
+    "XGROUP CREATE <own> g 0 MKSTREAM", "XGROUP SETID <own> <group> <start> ENTRIESREAD|2?", "XGROUP DESTROY <own> h",
+    "XGROUP CREATECONSUMER <own> <group> <consumer>", "XGROUP DELCONSUMER <own> <group> <consumer>",
+    "XREADGROUP GROUP g <consumer> COUNT|1? STREAMS <own> >", "XREADGROUP GROUP <group> <consumer> COUNT|<count>? NOACK? STREAMS <own> <from>",
+    "XREADGROUP GROUP g <consumer> COUNT|1? STREAMS {t}a {t}b <from> >", "XACK <own> <group> <id> <id>?", "XPENDING <own> <group>",
+    "XPENDING <own> <group> IDLE|<idle>? <edge> <edge> <count> <consumer>?",
+    "XCLAIM <own> <group> <consumer> <idle> <id> <id>? <claim>? <claim>?", "XAUTOCLAIM <own> <group> <consumer> <idle> <edge> COUNT|<digit>? JUSTID?",
+    "XINFO STREAM <own> FULL?", "XINFO GROUPS <own>", "XINFO CONSUMERS <own> <group>",
+];
+
+/// `PFCOUNT` changes a sketch in Redis, so its bytes are read only after a change that both servers make.
+#[rustfmt::skip]
+const SKETCHES: &[&str] = &[
+    "PFADD <sketch> <member>? <member>?", "PFADD <sketch> <crowd>", "PFCOUNT <sketch> <sketch>? <sketch>?",
+    "PFMERGE <sketch> <sketch>? <sketch>?", "STRLEN <sketch>", "GETRANGE <sketch> 16 -1", "DEL <sketch>", "PFCOUNT <own>",
+];
+
+#[rustfmt::skip]
+const PLACES: &[&str] = &[
+    "GEOADD <map> <town> <town>? <town>?", "GEOADD <map> <geoadd> <geoadd>? <town>", "GEOADD <map> <spot> x <member>?",
+    "ZRANGE <map> 0 -1 WITHSCORES", "GEOPOS <map> <town-name> <town-name>?", "GEOHASH <map> <town-name>?",
+    "GEODIST <map> <town-name> <town-name> <length>?", "GEOSEARCH <map> <centre> <area> <order> <extra>? <extra>?",
+    "GEOSEARCHSTORE {t}found <map> <centre> <area> <order>? WITHDIST?", "ZRANGE {t}found 0 -1 WITHSCORES",
+    "GEORADIUS <map> <spot> <reach> <length> <order> <extra>? STORE|{t}found?", "GEORADIUS_RO <map> <spot> <reach> km <order> <extra>?",
+    "GEORADIUSBYMEMBER <map> <town-name> <reach> km <order> <extra>? STORE|{t}found?",
+    "GEORADIUSBYMEMBER_RO <map> <town-name> <reach> mi <order> STORE|x?",
+];
+
 /// What came after Redis 7.4, with enough older commands to give it something to work on.
 #[rustfmt::skip]
 pub const NEWER: &[&str] = &[
@@ -120,7 +164,7 @@ pub const OF_VALKEY: &[&str] = &["DELIFEQ <key> <value>", "SET <key> <value>", "
 /// The templates for the rows that are `wanted`, by family. One kind's commands should be most of a sequence, so that its
 /// collections grow. The rest meet them with the wrong kind. [`NEWER`] and [`OF_VALKEY`] are not among them.
 pub fn families(wanted: impl Fn(&Command) -> bool) -> Vec<Vec<String>> {
-    let written = [STRINGS, KEYS, BITS, HASHES, SETS, SORTED_SETS, LISTS];
+    let written = [STRINGS, KEYS, BITS, HASHES, SETS, SORTED_SETS, LISTS, BLOCKING_POPS, STREAMS, SKETCHES, PLACES];
     let all = [&written.concat(), NEWER, OF_VALKEY].concat();
     let names: BTreeSet<_> = all.iter().filter_map(|it| it.split(' ').next()).map(str::to_lowercase).collect();
     let others =
@@ -133,7 +177,8 @@ pub fn families(wanted: impl Fn(&Command) -> bool) -> Vec<Vec<String>> {
 fn template_of(command: &Command) -> String {
     let keys = match command.keys {
         Keys::None | Keys::Slots => "",
-        Keys::One | Keys::OneAndStore => " <own>",
+        Keys::One | Keys::OneAndStore | Keys::OneAndGeoStore { .. } | Keys::BeforeTimeout => " <own>",
+        Keys::AfterStreams => " STREAMS <own> 0",
         Keys::AfterSubcommand => " <member> <own>",
         Keys::Two | Keys::Many { step: 1, .. } => " <tagged> <tagged>",
         Keys::Many { .. } => " <tagged> <member> <tagged> <member>",
@@ -235,6 +280,32 @@ fn choices(list: &str) -> &'static [&'static str] {
         "pairs" => &["FIELDS|1|<member>|<value>", "FIELDS|2|<member>|<value>|<member>|<value>", "FIELDS|2|a|b", "FIELDS|0|a|b"],
         "side" => &["BEFORE", "BEFORE", "after", "AFTER", "NEAR"],
         "end" => &["LEFT", "left", "RIGHT", "RIGHT", "MIDDLE"],
+        "timeout" => &["0.001", "0.001", "1e-3", ".002", "0.001", "-1", "x", "1e300"],
+        "id" => &["5-0", "5-1", "5-2", "5-3", "5", "1-1", "7-7", "0", "x"],
+        "new-id" => &["1-1", "2", "5-*", "5-*", "5-*", "5-*", "5-9", "0-0", "0-*", "1-x"],
+        "edge" => &["-", "-", "+", "+", "5", "5-1", "(5-1", "(5", "0", "9", "(-", "x"],
+        "from" => &[">", ">", "0", "0", "5-1", "$", "x"],
+        "start" => &["0", "0", "$", "5-1", "x"],
+        "trim" => &["MAXLEN|3", "MAXLEN|=|9", "maxlen|0", "MINID|5-2", "MINID|=|2", "MAXLEN|-1", "MAXLEN|3|LIMIT|1"],
+        "group" => &["g", "g", "g", "h"],
+        "consumer" => &["ann", "ann", "bob", ""],
+        "idle" => &["0", "0", "0", "100000000", "x"],
+        "claim" => &["FORCE", "JUSTID", "RETRYCOUNT|7", "IDLE|5", "LASTID|5-2", "OTHER"],
+        "sketch" => &["{t}seen", "{t}heard", "{t}met"],
+        "map" => &["{t}map", "{t}map", "{t}map", "{t}atlas"],
+        "town" => &[
+            "13.405|52.52|berlin", "2.3522|48.8566|paris", "-0.1276|51.5072|london", "13.0645|52.3906|potsdam",
+            "178.4419|-18.1416|suva", "-175.2018|-21.1394|tonga", "15.6356|78.2232|svalbard", "13.4|52.5|berlin",
+        ],
+        "town-name" => &["berlin", "paris", "suva", "svalbard", "nowhere"],
+        "spot" => &["13.3|52.4", "0|50", "179.9|-19", "20|80", "181|0", "0|86", "x|0"],
+        "geoadd" => &["NX", "XX", "ch"],
+        "length" => &["m", "KM", "km", "km", "mi", "ft", "yd"],
+        "reach" => &["0", "50", "1000", "1000", "3000", "-1"],
+        "centre" => &["FROMMEMBER|<town-name>", "FROMLONLAT|<spot>"],
+        "area" => &["BYRADIUS|<reach>|<length>", "BYBOX|<reach>|<reach>|km"],
+        "order" => &["ASC", "DESC"],
+        "extra" => &["WITHCOORD", "WITHDIST", "WITHHASH", "COUNT|2", "COUNT|0", "OTHER"],
         other => panic!("no list called {other}"),
     }
 }

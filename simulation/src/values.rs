@@ -3,15 +3,20 @@
 use std::{
     collections::BTreeMap,
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+    ops::RangeInclusive,
 };
 
 use rand::{RngExt, rngs::StdRng};
 use ringcache_node::{resp::Value, state::Node};
-use ringcache_store::{Authority, Entry, Hash, Journal, Key, Kind, List, ScanCursor, Set, SortedSet, Txn};
+use ringcache_store::{
+    Authority, Entry, Hash, Journal, Key, Kind, List, ScanCursor, Set, SortedSet, Stream, StreamId, Txn,
+};
 use ringcache_topology::Slot;
 
 /// Deadlines are later than this, so none of these keys expires in a run.
 const FAR_MS: u64 = 1 << 40;
+
+const EVERY_ID: RangeInclusive<StreamId> = StreamId { ms: 0, seq: 0 }..=StreamId::MAX;
 
 /// The number of one write.
 pub type Token = u32;
@@ -34,6 +39,7 @@ pub enum Shape {
     Set,
     SortedSet,
     List,
+    Stream,
 }
 
 pub fn words<const N: usize>(words: [&[u8]; N]) -> Words {
@@ -61,9 +67,9 @@ fn tokens(mut bytes: &[u8]) -> impl Iterator<Item = Token> {
 }
 
 impl Shape {
-    pub const ALL: [Self; 9] = {
+    pub const ALL: [Self; 11] = {
         use Shape::*;
-        [Replaced, Hash, Replaced, Set, Replaced, SortedSet, Replaced, List, Appended]
+        [Replaced, Hash, Replaced, Set, Replaced, SortedSet, Replaced, List, Appended, Replaced, Stream]
     };
 
     pub fn write(self, key: &[u8], token: Token, rng: &mut StdRng) -> Words {
@@ -73,6 +79,7 @@ impl Shape {
             Self::Hash => words([b"HSET", key, &label(token), &element(token, rng)]),
             Self::Set => words([b"SADD", key, &element(token, rng)]),
             Self::SortedSet => words([b"ZADD", key, token.to_string().as_bytes(), &element(token, rng)]),
+            Self::Stream => words([b"XADD", key, b"*", b"job", &element(token, rng)]),
             Self::List => words([b"RPUSH", key, &element(token, rng)]),
         }
     }
@@ -92,6 +99,7 @@ impl Shape {
             Self::Hash => words([b"HKEYS", key]),
             Self::Set => words([b"SMEMBERS", key]),
             Self::SortedSet => words([b"ZRANGE", key, b"0", b"-1"]),
+            Self::Stream => words([b"XRANGE", key, b"-", b"+"]),
             Self::List => words([b"LRANGE", key, b"0", b"-1"]),
         }
     }
@@ -99,9 +107,15 @@ impl Shape {
     /// What a reply to [`Shape::read`] shows.
     pub fn contents_of(self, reply: Value<'_>) -> Contents {
         let items = if let Value::Array(items) = reply { items } else { vec![reply] };
-        self.collect(
-            items.into_iter().filter_map(|item| if let Value::Bulk(bytes) = item { Some(bytes) } else { None }),
-        )
+        // An entry of a stream ends with its fields, and those with the value.
+        fn last_string(item: Value<'_>) -> Option<&[u8]> {
+            match item {
+                Value::Bulk(bytes) => Some(bytes),
+                Value::Array(mut parts) => last_string(parts.pop()?),
+                _ => None,
+            }
+        }
+        self.collect(items.into_iter().filter_map(last_string))
     }
 
     fn collect<'a>(self, strings: impl Iterator<Item = &'a [u8]>) -> Contents {
@@ -119,6 +133,10 @@ impl Shape {
             Self::Hash => self.collect(txn.inspect::<Hash>(key).expect(KEPT)?.iter().map(|field| field.name)),
             Self::Set => self.collect(txn.inspect::<Set>(key).expect(KEPT)?.iter()),
             Self::SortedSet => self.collect(txn.inspect::<SortedSet>(key).expect(KEPT)?.iter().map(|it| it.0)),
+            Self::Stream => {
+                let stream = txn.inspect::<Stream>(key).expect(KEPT)?;
+                self.collect(stream.range(EVERY_ID).flat_map(|entry| entry.fields()).map(|[_, value]| value))
+            }
             Self::List => self.collect(txn.inspect::<List>(key).expect(KEPT)?.iter()),
         })
     }
@@ -169,6 +187,15 @@ fn digest(entry: Entry<'_>) -> u64 {
         Kind::Hash => sum(entry.collection::<Hash>(1).expect(KIND).iter().map(|it| (it.name, it.value, it.deadline.0))),
         Kind::Set => sum(entry.collection::<Set>(1).expect(KIND).iter()),
         Kind::SortedSet => sum(entry.collection::<SortedSet>(1).expect(KIND).iter().map(|it| (it.0, it.1.to_bits()))),
+        Kind::Stream => {
+            let stream = entry.collection::<Stream>(1).expect(KIND);
+            let describe = |(name, group)| {
+                let pending: Vec<_> = stream.pending(group, StreamId::default()).collect();
+                format!("{name:?} {group:?} {:?} {pending:?}", stream.consumers(group))
+            };
+            let entries = sum(stream.range(EVERY_ID).map(|it| (it.id.ms, it.id.seq, Vec::from_iter(it.fields()))));
+            of((entries, format!("{:?}", stream.summary()), sum(stream.groups().into_iter().map(describe))))
+        }
         Kind::List => sum(entry.collection::<List>(1).expect(KIND).iter().enumerate()),
     };
     of((entry.kind().name(), contents, entry.deadline().0))

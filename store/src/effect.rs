@@ -66,7 +66,7 @@ pub enum Change<'a> {
     /// Ends the copy of a collection that took several steps, and gives it its deadline. Until then it is hidden.
     Finish(Deadline),
     Members(Members<'a>),
-    /// Removes the elements of a list whose labels are in this range.
+    /// Removes the elements of a list whose labels are in this range, or the records of a stream whose keys are.
     Trim {
         first: u64,
         last: u64,

@@ -63,6 +63,9 @@ impl<J: Journal> Session<'_, J> {
     /// Returns the bytes that were freed, or their worth in other work, or `None` if nothing may be evicted.
     fn evict_one(&mut self, arrivals: &Arrivals) -> Option<u64> {
         let store = self.store;
+        if store.totals.evicts_nothing() {
+            return (self.forget_any() || self.drop_history()).then_some(GHOST_BYTES);
+        }
         for spared in 0.. {
             let candidate =
                 |arrivals| self.rules.candidate(&Tails { totals: &store.totals, arrivals, now_tick: self.tick });

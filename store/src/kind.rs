@@ -8,14 +8,15 @@ pub enum Kind {
     Set = 2,
     SortedSet = 3,
     List = 4,
+    Stream = 5,
 }
 
 impl Kind {
     /// In the order of their numbers.
-    pub const ALL: [Self; 5] = [Self::String, Self::Hash, Self::Set, Self::SortedSet, Self::List];
+    pub const ALL: [Self; 6] = [Self::String, Self::Hash, Self::Set, Self::SortedSet, Self::List, Self::Stream];
 
     /// The name that Redis's `TYPE` gives it.
     pub fn name(self) -> &'static str {
-        ["string", "hash", "set", "zset", "list"][self as usize]
+        ["string", "hash", "set", "zset", "list", "stream"][self as usize]
     }
 }

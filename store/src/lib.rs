@@ -15,8 +15,8 @@
 //!
 //! # Values
 //!
-//! A key is in one of 16 databases, and holds a string, a [`Hash`](struct@Hash), a [`Set`], a [`SortedSet`] or a
-//! [`List`]. [`Txn::read`] gives a view of a collection, and [`Txn::edit`] changes one.
+//! A key is in one of 16 databases, and holds a string, a [`Hash`](struct@Hash), a [`Set`], a [`SortedSet`], a
+//! [`List`] or a [`Stream`]. [`Txn::read`] gives a view of a collection, and [`Txn::edit`] changes one.
 //!
 //! | Value | Where it is |
 //! |---|---|
@@ -26,7 +26,7 @@
 //! | A collection of up to 128 members and 8 KiB | Packed in the entry, one record after another |
 //! | Such a hash with the same fields as others | In the entry without its names, which its stripe holds once |
 //! | Such a set that holds only integers | In the entry, sorted, each in as few bytes as the widest needs |
-//! | A larger collection | In B+ trees whose leaves are about a kilobyte of the same records |
+//! | A larger collection, and any stream | In B+ trees whose leaves are about a kilobyte of the same records |
 //!
 //! One tree orders a hash, a set or a sorted set by the hashes of its names, which are also the cursors of a scan.
 //! Another orders a sorted set by score, a list by position, and a hash's expiring fields by deadline. Branches count
@@ -78,7 +78,10 @@ mod undo;
 mod value;
 mod watches;
 
-pub use collection::{Action, Collection, Edit, Field, Growth, Hash, List, Members, Set, SortedSet};
+pub use collection::{
+    Action, Collection, Consumer, Edit, Field, Group, Growth, Hash, List, MAX_GROUPS, Members, Pending, Set, SortedSet,
+    Stream, StreamEntry, StreamId, Summary, Trim,
+};
 pub use compression::{Recompression, Sample};
 pub use copier::Copier;
 pub use counts::KeyCounts;

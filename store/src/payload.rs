@@ -24,8 +24,9 @@ use crate::{
 
 const DB_MASK: u8 = 0x0F;
 const FORM_SHIFT: u32 = 4;
-/// The form of a set of integers. The lower forms are the numbers of the kinds.
-const INTEGERS: u8 = Kind::ALL.len() as u8;
+/// The form of a set of integers. The lower forms are the numbers of the kinds. A stream has this one too, and is told
+/// apart by being external.
+const INTEGERS: u8 = Kind::Stream as u8;
 const COMPRESSED: u8 = INTEGERS + 1;
 /// A hash whose names are in a [shape](crate::collection::shapes).
 const SHAPED: u8 = COMPRESSED + 1;
@@ -129,7 +130,7 @@ impl<'a> Entry<'a> {
     #[inline]
     pub fn kind(self) -> Kind {
         match self.form() {
-            INTEGERS => Kind::Set,
+            INTEGERS if self.is_packed() => Kind::Set,
             SHAPED => Kind::Hash,
             form => *Kind::ALL.get(usize::from(form)).unwrap_or(&Kind::String),
         }

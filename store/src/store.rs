@@ -130,6 +130,18 @@ impl Store {
         }
     }
 
+    /// Extends [`Store::set_evict_only_expiring`], while that is on, to the keys that have a deadline.
+    pub fn set_evict_nothing(&self, evicts_nothing: bool) {
+        if self.totals.set_evicts_nothing(evicts_nothing) != evicts_nothing {
+            (0..STRIPES).for_each(|index| self.lock(index).stripe.report_size(&self.totals));
+        }
+    }
+
+    pub fn evicts_nothing(&self) -> bool {
+        self.totals.evicts_nothing()
+    }
+
+    /// Whether some keys may not be evicted, so that writes can be refused.
     #[inline]
     pub fn evicts_only_expiring(&self) -> bool {
         self.totals.evicts_only_expiring()

@@ -59,6 +59,8 @@ pub enum EvictOnly {
     Any,
     /// Keys with no deadline stay, and a write that cannot fit is refused.
     Expiring,
+    /// Every key stays. Nodes under [`FeatureLevel::TRANSACTIONS`] do not know it.
+    Nothing,
 }
 
 /// Whether nodes hold strings compressed.

@@ -58,7 +58,7 @@ import { fromBlob, toBlob } from "./bytes.js";
  * @property {Shard[]} shards
  * @property {{from: number, to: number, slots: Ranges}[]} moves
  *
- * @typedef {"hash" | "set" | "zset" | "list"} CollectionType
+ * @typedef {"hash" | "set" | "zset" | "list" | "stream"} CollectionType
  * @typedef {{field?: Bytes, value: Bytes, score?: string, ttlMs?: number, cut: boolean}} Item
  * @typedef {{type: "string", length: number, ttlMs: number | null, start: Bytes, digest?: string}} StringValue
  * @typedef {{type: CollectionType, length: number, ttlMs: number | null, bytes: number, members: Item[]}} Collection

@@ -1,4 +1,4 @@
-// The first members of a hash, a set, a sorted set or a list, as a table.
+// The first members of a hash, a set, a sorted set, a list or a stream, as a table.
 
 import { escaped } from "./bytes.js";
 import { html } from "./dom.js";
@@ -10,16 +10,26 @@ import { counted, duration } from "./format.js";
  * @typedef {[title: string, cell: (item: Item, index: number) => string]} Column
  */
 
-export const TYPE_NAMES = { string: "String", hash: "Hash", set: "Set", zset: "Sorted set", list: "List" };
-const NOUNS = { hash: "field", set: "member", zset: "member", list: "element" };
+export const TYPE_NAMES = {
+  string: "String",
+  hash: "Hash",
+  set: "Set",
+  zset: "Sorted set",
+  list: "List",
+  stream: "Stream",
+};
+const NOUNS = { hash: "field", set: "member", zset: "member", list: "element", stream: "record" };
 
 /** @param {Item} item */
 const value = (item) => escaped(item.value) + (item.cut ? "…" : "");
 
+/** @param {Item} item */
+const field = (item) => (item.field ? escaped(item.field) : "");
+
 /** @type {Record<Collection["type"], Column[]>} */
 const COLUMNS = {
   hash: [
-    ["Field", (item) => (item.field ? escaped(item.field) : "")],
+    ["Field", field],
     ["Value", value],
     ["Expires in", (item) => (item.ttlMs === undefined ? "" : duration(item.ttlMs))],
   ],
@@ -31,6 +41,10 @@ const COLUMNS = {
   list: [
     ["Index", (_, index) => String(index)],
     ["Element", value],
+  ],
+  stream: [
+    ["Id", field],
+    ["Fields", value],
   ],
 };
 

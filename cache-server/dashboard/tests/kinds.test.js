@@ -15,16 +15,18 @@ test("every kind is shown as text, in the database that is chosen", async (t) =>
     `HSET hash ${markup} ${markup}`,
     `SADD set ${markup}`,
     `ZADD zset 1700000000.123456 ${markup} -inf "\\xff"`,
+    `XADD stream 7-1 job ${markup} tries 2`,
     `RPUSH list ${elements}`,
   ]);
   const { page, offences } = await open(t, url);
   await shows(page.locator("#found button"), "plain");
   await page.getByLabel("Database", { exact: true }).selectOption("5");
-  await shows(page.locator("#count"), "4 keys");
+  await shows(page.locator("#count"), "5 keys");
   for (const { key, type, cells } of [
     { key: "hash", type: "Hash", cells: `${markup}|${markup}|` },
     { key: "set", type: "Set", cells: markup },
     { key: "zset", type: "Sorted set", cells: `-inf|\\xff|1700000000.123456|${markup}` },
+    { key: "stream", type: "Stream", cells: `7-1|job=${markup} tries=2` },
     { key: "list", type: "List", cells: /^0\|0\|1\|1\|.*\|99\|99$/ },
   ]) {
     await page.getByLabel("Type of key").selectOption(key);

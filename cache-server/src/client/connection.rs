@@ -26,7 +26,7 @@ use crate::{
     },
     limits::{AUTHENTICATION_DEADLINE_MS, FLUSH_BYTES},
     resp::{Bounds, Protocol, Reply},
-    routing::{Pipeline, RequestDeadline, Requester, spread},
+    routing::{Pipeline, RequestDeadline, Requester, spread, unblock_elsewhere},
     tcp, threads,
 };
 
@@ -339,11 +339,21 @@ impl Connection<'_> {
                 Ok((replicas, timeout_ms)) => return self.wait_for_replicas(replicas, timeout_ms).await,
                 Err(error) => Err(error),
             },
-            Action::Connection(handler, _) => handler(&mut caller, request),
+            Action::Connection(handler, _) => {
+                let outcome = handler(&mut caller, request);
+                let buffer = &mut self.socket.out.buffer;
+                if request.is_subcommand(Subject::Client, b"UNBLOCK") && buffer[start..] == *b":0\r\n" {
+                    let was_blocked = unblock_elsewhere(router, request).await;
+                    buffer.truncate(start);
+                    Reply::new(buffer, who.protocol).flag(was_blocked);
+                }
+                outcome
+            }
             Action::AllNodes(what) => cluster_wide::run(what, &frontend.members, &mut caller, request).await,
             Action::Data(_) if let Some(waiting) = Waiting::of(request, caller.now.clock_ms) => {
                 return self.wait_for_fill(index, waiting).await;
             }
+            Action::Data(_) if request.block_ms().is_some() => return self.wait_for_data(index).await,
             Action::Data(_) | Action::Script(_) | Action::SortByKeys | Action::Whole(_) => {
                 spread(router, request, who, &mut client.written, deadline, &mut self.socket.out).await;
                 Outcome::Ok(())
@@ -361,7 +371,10 @@ impl Connection<'_> {
 #[inline]
 fn length_of_run(batch: &Batch, first: usize, features: FeatureLevel) -> usize {
     let joins = |&(command, index): &(&Command, usize)| {
-        let waits = || command.access == Access::Claim && Waiting::of(batch.get(index), 0).is_some();
+        let waits = || {
+            command.access == Access::Claim && Waiting::of(batch.get(index), 0).is_some()
+                || command.may_block && batch.get(index).block_ms().is_some()
+        };
         (matches!(command.action, Action::Data(_)) || command.is_script()) && command.needs <= features && !waits()
     };
     batch.commands(first..batch.len()).zip(first..).take_while(joins).count()

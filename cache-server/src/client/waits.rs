@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
+use futures::FutureExt;
+
 use super::{Port, connection::Connection, socket::Closing};
 use crate::{
-    commands::{CommandError, Request, Waiting},
+    clock::Clock,
+    commands::{Batch, CommandError, Request, Waiting},
     resp::Reply,
-    routing::RequestDeadline,
+    routing::{RequestDeadline, Requester, Waiter, is_nothing},
 };
 
 const COVERAGE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -20,23 +23,68 @@ impl Connection<'_> {
     }
 
     pub(super) async fn wait_for_fill(&mut self, index: usize, waiting: Waiting) -> Result<(), Closing> {
-        let host = &self.frontend.router.host;
-        let exception = self.client.tracking.as_ref().is_some_and(|tracking| tracking.exception);
+        let (host, exception) = (&self.frontend.router.host, self.caching_exception());
         loop {
-            if let Some(tracking) = &mut self.client.tracking {
-                tracking.exception = exception;
-            }
-            // The reply is then all that the output holds.
-            self.socket.flush().await?;
-            self.note_reads(index..index + 1);
-            self.pipeline.begin(index..index + 1, RequestDeadline::default());
-            while !self.pipeline.is_finished() {
-                self.step().await;
-            }
+            self.attempt(index, None, exception).await?;
             let Some(at) = waiting.next_attempt(self.socket.out.front(), host.clock_ms()) else { return Ok(()) };
             self.socket.out.advance(self.socket.out.front().len());
             self.while_connected(host.sleep_until(at)).await?;
         }
+    }
+
+    /// Serves a blocking pop, or a blocking read of streams.
+    pub(super) async fn wait_for_data(&mut self, index: usize) -> Result<(), Closing> {
+        let (router, exception) = (&self.frontend.router, self.caching_exception());
+        let since = (Clock::system_micros(), router.host.clock_ms());
+        self.attempt(index, None, exception).await?;
+        if !is_nothing(self.socket.out.front()) {
+            return Ok(());
+        }
+        let entry = &self.client.entry;
+        let mut waiter = Waiter::new(router, self.socket.input.batch.get(index), entry.port, entry.id, since);
+        let outcome = self.wait_in_line(index, &mut waiter, exception).await;
+        waiter.leave().await;
+        outcome
+    }
+
+    async fn wait_in_line(&mut self, index: usize, waiter: &mut Waiter<'_>, exception: bool) -> Result<(), Closing> {
+        while is_nothing(self.socket.out.front()) {
+            self.socket.out.advance(self.socket.out.front().len());
+            let turn = self.while_connected(waiter.turn()).await?;
+            if let Ok(true) = turn {
+                // A client that has left or been killed in the same moment must not take anything.
+                self.socket.read_ahead().now_or_never().transpose()?;
+                self.send_pushes().await?;
+                self.attempt(index, Some(&waiter.batch), exception).await?;
+                continue;
+            }
+            let mut reply = Reply::new(&mut self.socket.out.buffer, self.client.protocol);
+            match turn {
+                Ok(_) => reply.null_array(),
+                Err(error) => reply.error(&error.0),
+            };
+            break;
+        }
+        Ok(())
+    }
+
+    /// Whether `CLIENT CACHING` came before this request.
+    fn caching_exception(&self) -> bool {
+        self.client.tracking.as_ref().is_some_and(|tracking| tracking.exception)
+    }
+
+    /// Runs the request at `index` once, or the one in its `stead`. Its reply is then all that the output holds.
+    async fn attempt(&mut self, index: usize, stead: Option<&Batch>, exception: bool) -> Result<(), Closing> {
+        self.client.tracking.iter_mut().for_each(|tracking| tracking.exception = exception);
+        self.socket.flush().await?;
+        self.note_reads(index..index + 1);
+        let (batch, index) = stead.map_or((&self.socket.input.batch, index), |batch| (batch, 0));
+        let (router, who) = (&self.frontend.router, Requester::of(&self.client));
+        self.pipeline.begin(index..index + 1, RequestDeadline::default());
+        while !self.pipeline.is_finished() {
+            self.pipeline.step(router, batch, who, &mut self.client.written, &mut self.socket.out).await;
+        }
+        Ok(())
     }
 
     /// For what may take long: earlier replies and invalidations go out meanwhile, and it ends if the client leaves.
@@ -65,6 +113,6 @@ impl Connection<'_> {
 
 pub(super) fn wait_arguments(request: Request<'_>) -> Result<(i64, Option<u64>), CommandError> {
     let replicas = request.integer(1)?;
-    let timeout_ms = u64::try_from(request.integer(2)?).map_err(|_| CommandError::fixed("ERR timeout is negative"))?;
+    let timeout_ms = u64::try_from(request.integer(2)?).map_err(|_| CommandError::NEGATIVE_TIMEOUT)?;
     Ok((replicas, Some(timeout_ms).filter(|&ms| ms > 0)))
 }

@@ -57,7 +57,7 @@ struct Preview {
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct PreviewedMember {
-    /// In a hash
+    /// In a hash. In a stream it is the entry's id, and the value lists the entry's fields.
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<Blob>,
     value: Blob,

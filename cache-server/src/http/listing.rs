@@ -82,7 +82,7 @@ pub async fn keys(State(frontend): Shared, Parameters(listing): Parameters<Listi
     let pattern = listing.pattern.as_deref().unwrap_or("*").as_bytes();
     let kind = listing.r#type.as_deref();
     if kind.is_some_and(|name| Kind::ALL.iter().all(|kind| kind.name() != name)) {
-        return Err(ApiError::invalid("type must be string, hash, set, zset or list"));
+        return Err(ApiError::invalid("type must be string, hash, set, zset, list or stream"));
     }
     let options = ScanOptions { kind: kind.map(str::as_bytes), ..ScanOptions::matching(pattern, STEP_ENTRIES) };
     let database = listing.db.open(&frontend).await?;

@@ -100,6 +100,7 @@ impl Collector for NodeMetrics {
             ),
             ("cache_freeing_bytes", "Removed collections that wait to be freed", node.store.garbage_bytes() as f64),
             ("cache_pubsub_bytes", "Subscriptions and unread messages", node.messages.bytes() as f64),
+            ("cache_blocked_clients", "Clients that wait in a blocking command", node.sleepers.count() as f64),
             ("cache_connections", "Clients on the RESP ports", clients.count() as f64),
             ("cache_primary", "1 on a primary", f64::from(report.role == Role::Primary)),
             ("cache_epoch", "The version of the topology", report.epoch.0 as f64),

@@ -27,6 +27,7 @@ pub enum Type {
     Set,
     Zset,
     List,
+    Stream,
 }
 
 /// A node's part in its shard

@@ -196,7 +196,9 @@ fn take<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
 
 #[cfg(test)]
 mod tests {
-    use ringcache_store::{Action, Authority, Deadline, Hash, Kind, Limits, List, Members, Set, SortedSet, Store};
+    use ringcache_store::{
+        Action, Authority, Deadline, Hash, Kind, Limits, List, Members, Set, SortedSet, Store, Stream, StreamId,
+    };
     use ringcache_topology::{Epoch, Offset, Position, ShardId};
 
     use super::*;
@@ -204,6 +206,7 @@ mod tests {
     /// A snapshot as users have them on their volumes. It must open, whole, in every release.
     const VERSION_1: &[u8] = include_bytes!("../../tests/samples/snapshot-v1");
     const VERSION_2: &[u8] = include_bytes!("../../tests/samples/snapshot-v2");
+    const WITH_A_STREAM: &[u8] = include_bytes!("../../tests/samples/snapshot-v2-stream");
     const KEYS: [Effect<'static>; 2] = [
         Effect::Put { key: b"plain", value: b"value", deadline: Deadline::NEVER },
         Effect::Put { key: b"\xff\0", value: b"", deadline: Deadline(4_102_444_800_000) },
@@ -244,13 +247,35 @@ mod tests {
         assert_eq!(write(&KEYS), (VERSION_1.to_vec(), 2));
     }
 
+    fn load(file: &[u8]) -> Store {
+        let (store, (mut reader, _)) =
+            (Store::new(Limits { max_bytes: 1 << 20, max_entries: None }, |_| 0), Reader::begin(file).unwrap());
+        while let Some(block) = reader.next().unwrap() {
+            store.session(0, Authority::Own, ()).apply(block);
+        }
+        store
+    }
+
+    #[test]
+    fn a_saved_stream_has_its_entries_and_its_groups() {
+        let (store, id) = (load(WITH_A_STREAM), |seq| StreamId { ms: 7, seq });
+        let mut session = store.session(0, Authority::Own, ());
+        let mut txn = session.lock([0]);
+        let stream = txn.read::<Stream>(store.key(b"jobs")).unwrap().unwrap();
+        let entries = stream
+            .range(StreamId::ZERO..=StreamId::MAX)
+            .map(|it| (it.id, it.fields().flatten().collect::<Vec<_>>().concat()));
+        assert!(entries.eq((1..=150).filter(|&seq| seq != 2).map(|seq| (id(seq), format!("job{seq}").into_bytes()))));
+        let (summary, group) = (stream.summary(), stream.group(b"workers").unwrap());
+        assert_eq!((summary.len, summary.added, summary.max_deleted_id, group.last_id), (149, 150, id(2), id(3)));
+        let pending = stream.pending(group, StreamId::ZERO).map(|it| (it.id, it.consumer, it.deliveries));
+        assert!(pending.eq([1, 3].map(|seq| (id(seq), &b"ann"[..], 1))));
+    }
+
     #[test]
     fn version_2_holds_every_kind_and_database() {
-        let store = Store::new(Limits { max_bytes: 1 << 20, max_entries: None }, |_| 0);
-        let (mut session, (mut reader, _)) = (store.session(0, Authority::Own, ()), Reader::begin(VERSION_2).unwrap());
-        while let Some(block) = reader.next().unwrap() {
-            session.apply(block);
-        }
+        let store = load(VERSION_2);
+        let mut session = store.session(0, Authority::Own, ());
         let (mut txn, key) = (session.lock([0]), |db, name: &'static str| store.key(name.as_bytes()).in_db(db));
         assert_eq!(txn.peek(key(15, "string")).unwrap().string().as_deref(), Ok(&b"v"[..]));
         let hash = txn.read::<Hash>(key(0, "hash")).unwrap().unwrap().detach();

@@ -5,10 +5,13 @@ import { inspect } from "node:util";
 import { cacheManager, sessions } from "./caches.js";
 import { commander } from "./commander.js";
 import { expressRateLimit, rateLimiterFlexible } from "./limiters.js";
+import { bull, bullMq } from "./queues.js";
 import { socketIo } from "./sockets.js";
 
 /** @type {Record<string, () => Promise<import("./checks.js").Check>>} */
 const layers = {
+  bull,
+  bullmq: bullMq,
   "cache-manager": cacheManager,
   "connect-redis": sessions,
   "express-rate-limit": expressRateLimit,

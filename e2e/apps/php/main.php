@@ -6,16 +6,22 @@ declare(strict_types=1);
 
 require 'Illuminate/Cache/autoload.php';
 require 'Illuminate/Container/autoload.php';
+require 'Illuminate/Queue/autoload.php';
 require 'Illuminate/Redis/autoload.php';
 require 'Symfony/Component/Cache/autoload.php';
 require 'Symfony/Component/Lock/autoload.php';
 require __DIR__ . '/checks.php';
 require __DIR__ . '/laravel.php';
+require __DIR__ . '/queue.php';
 require __DIR__ . '/sessions.php';
 require __DIR__ . '/symfony.php';
 
+if ($argv[2] === 'work') {
+    workOnQueue();
+}
 $layers = [
     'laravel' => laravel(...),
+    'laravel-queue' => laravelQueue(...),
     'symfony-cache' => symfonyCache(...),
     'symfony-tags' => symfonyTags(...),
     'symfony-lock' => symfonyLock(...),

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 PORT, OTHER_PORT = (int(port) for port in sys.argv[1:3])
 PATIENCE_SECONDS = 60
+# No check flushes this one.
+QUEUE_DATABASE = 9
 
 Check = Callable[[str], None]
 

@@ -10,7 +10,9 @@ import celery_layer
 import django_admin
 import django_layers
 import flask_layers
+import gitea
 import habits
+import queues
 import tools
 from checks import Check
 
@@ -25,6 +27,11 @@ LAYERS: dict[str, Callable[[], Check]] = {
     "aiocache": asyncio_layers.aiocache,
     "fastapi-cache2": asyncio_layers.fastapi_cache,
     "celery": celery_layer.results,
+    "celery-broker": queues.celery,
+    "rq": queues.rq,
+    "dramatiq": queues.dramatiq,
+    "channels": queues.channels,
+    "gitea": gitea.whole,
     "undeclared-keys": lambda: habits.undeclared_keys,
     "rename": lambda: habits.rename,
     "watch": lambda: habits.watch,

@@ -33,10 +33,14 @@ def output(*command: str) -> str:
 
 
 def fill(name: str) -> list[str]:
-    redis.flushall()
+    redis.flushdb()
     keys = [f"{name}:{n}" for n in range(KEYS)]
     redis.mset(dict.fromkeys(keys, "x"))
     return keys
+
+
+def keys_of_other_databases() -> int:
+    return sum(counts["keys"] for database, counts in redis.info("keyspace").items() if database != "db0")
 
 
 def cli(name: str) -> None:
@@ -44,7 +48,7 @@ def cli(name: str) -> None:
     expect("--scan", sorted(set(output(*CLI, "--scan", "--pattern", f"{name}:*").split())), sorted(keys))
     with running(*CLI, "--stat", "-i", "0.05") as lines:
         rows = (line.split() for line in lines if line[0].isdigit())
-        eventually("the keys of --stat", lambda: next(rows)[0], str(KEYS))
+        eventually("the keys of --stat", lambda: int(next(rows)[0]) - keys_of_other_databases(), KEYS)
         expect("the memory of --stat is not zero", next(rows)[1] != "0B", True)
     redis.set(f"{name}:text", "x" * 5000)
     redis.rpush(f"{name}:list", *range(70))
@@ -64,7 +68,7 @@ def cli(name: str) -> None:
 
 
 def benchmark(_name: str) -> None:
-    redis.flushall()
+    redis.flushdb()
     tests = "ping,set,get,incr,lpush,rpush,lpop,rpop,sadd,hset,spop,zadd,zpopmin,lrange,mset"
     report = output("redis-benchmark", "-p", str(PORT), "-n", "200", "-c", "4", "--csv", "-t", tests)
     expect("complaints", [line for line in report.splitlines() if not line.startswith('"')], [])

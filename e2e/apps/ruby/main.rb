@@ -1,10 +1,14 @@
 # frozen_string_literal: true
 
-# Rails' cache store. See ../README.md.
+# Rails' cache store, and Sidekiq. See ../README.md.
 
 require 'active_support'
 require 'active_support/cache'
 require 'active_support/core_ext/numeric/time'
+require_relative 'note'
+
+# No check flushes this database. The worker is connected to the other node.
+ENV['REDIS_URL'], WORKER_URL = ARGV.map { |port| "redis://127.0.0.1:#{port}/9" }
 
 # Rails turns a failure into a miss unless it is told otherwise, and waits for only a second.
 CACHE = ActiveSupport::Cache.lookup_store(
@@ -41,13 +45,34 @@ def check_many_values(name)
   expect 'after clear', CACHE.read_multi(*values.keys), {}
 end
 
-$stdout.sync = true
-puts 'rails'
-$stdin.each_line do |line|
-  name = line.split.last
+def check_rails(name)
   check_single_values(name)
   check_expiry(name)
   check_many_values(name)
+end
+
+def start_worker
+  command = ['setpriv', '--pdeathsig=KILL', 'sidekiq', '--require', "#{__dir__}/note.rb"]
+  spawn({ 'REDIS_URL' => WORKER_URL }, *command, in: File::NULL, out: File::NULL)
+end
+
+def runs(name)
+  Sidekiq.redis { |redis| redis.lrange(name, 0, -1) }.map(&:to_i).sort
+end
+
+def check_sidekiq(name)
+  @worker ||= start_worker
+  10.times { |number| Note.perform_async(name, number) }
+  deadline = Time.now + 60
+  sleep 0.02 while runs(name).size < 10 && Time.now < deadline
+  expect 'the runs', runs(name), (0..9).to_a
+end
+
+$stdout.sync = true
+puts 'rails sidekiq'
+$stdin.each_line do |line|
+  layer, name = line.split
+  layer == 'rails' ? check_rails(name) : check_sidekiq(name)
   puts 'ok'
 rescue StandardError => e
   puts "error #{e.inspect.split.join(' ')}"

@@ -37,7 +37,8 @@ pub fn bank(session: &mut Session) -> Result<(), Failure> {
 pub fn queue(session: &mut Session) -> Result<(), Failure> {
     let unaccounted: i64 = session.request(|connection| {
         cmd("EVAL").arg((ENQUEUE, 0)).exec(connection)?;
-        let job: Option<u64> = connection.lmove("jobs:waiting", "jobs:working", Direction::Left, Direction::Right)?;
+        let job: Option<u64> =
+            connection.blmove("jobs:waiting", "jobs:working", Direction::Left, Direction::Right, 0.05)?;
         cmd("EVAL").arg((FINISH, 0, job.unwrap_or(0))).exec(connection)?;
         cmd("EVAL").arg((UNACCOUNTED, 0)).query(connection)
     })?;

@@ -1,6 +1,7 @@
 //! The real binaries on loopback: one node alone, and clusters under `cache-operator local`.
 
 mod addresses;
+mod blocking;
 mod compression;
 mod differential;
 mod evict_only;
@@ -25,6 +26,7 @@ mod scripts;
 mod security;
 mod snapshots;
 mod status;
+mod streams;
 mod tools;
 mod tracking;
 mod wire;
@@ -60,5 +62,7 @@ fn real_server(package: &str) -> (Server, PortBlock) {
     let (ports, mut command) = (PortBlock::reserve(), Command::new(program));
     // SORT follows the locale in Redis.
     command.args(["--bind", "127.0.0.1", "--save", ""]).env("LC_ALL", "C");
+    // Redis looks at the timeouts of blocked clients this many times a second.
+    command.args(["--hz", "500"]);
     (Server::start(&mut command, ports.base), ports)
 }

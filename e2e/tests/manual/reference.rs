@@ -143,8 +143,9 @@ fn operator_metrics() -> String {
 /// Of a follower whose source has a key that is skipped and one that is refused.
 fn follower_metrics(target: u16) -> String {
     let ports = PortBlock::reserve();
-    let source = Server::start(Command::new("redis-server").args(["--bind", "127.0.0.1", "--save", ""]), ports.base);
-    redis::cmd("XADD").arg(&["stream", "*", "a", "b"]).exec(&mut source.connect()).unwrap();
+    let mut redis = Command::new(process::conda_program("newest-redis", "redis-server"));
+    let source = Server::start(redis.args(["--bind", "127.0.0.1", "--save", ""]), ports.base);
+    redis::cmd("VADD").arg(&["shapes", "VALUES", "1", "1", "a"]).exec(&mut source.connect()).unwrap();
     redis::cmd("SET").arg("k".repeat(70_000)).arg("").exec(&mut source.connect()).unwrap();
     let mut command = Command::new(process::binary("cache-operator"));
     command.arg("follow").args([source.port, target].map(|port| format!("redis://127.0.0.1:{port}")));

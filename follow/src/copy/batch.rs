@@ -104,7 +104,7 @@ impl<'a> Batch<'a> {
                     self.copy_in_steps(index, kind).await?;
                     self.end(index, Outcome::Done(started.elapsed()));
                 }
-                Ok(Shape::Held(kind, size)) if kind != Kind::String && size > WHOLE_MEMBERS => {
+                Ok(Shape::Held(kind, size)) if kind == Kind::Stream || kind != Kind::String && size > WHOLE_MEMBERS => {
                     self.end(index, Outcome::Large);
                 }
                 Ok(Shape::Held(kind, size)) => {

@@ -1,4 +1,4 @@
-//! Copies a large collection a page at a time into a reserved key, which then takes the real one's place at once.
+//! Copies a large collection, or any stream, a page at a time into a reserved key, which then takes the real one's place at once.
 
 use bytes::Bytes;
 use ringcache_topology::Slot;
@@ -7,6 +7,7 @@ use super::batch::{Batch, Index, MAX_MEMBER_BYTES};
 use crate::{
     failure::{Failure, Side},
     read::{Cursor, Fault},
+    stream,
     value::{self, Kind, Member},
     wire::{Call, Reply},
 };
@@ -54,7 +55,7 @@ fn part_name(key: &[u8], unique: &str) -> Vec<u8> {
 
 impl Batch<'_> {
     pub async fn copy_in_steps(&self, index: Index, kind: Kind) -> Result<(), Failure> {
-        if self.is_checked(index) && self.equal_in_steps(index, kind).await? {
+        if self.is_checked(index) && self.equal_in_steps(index, kind).await? && !self.has_groups(index, kind).await? {
             return Ok(());
         }
         let key = self.key(index);
@@ -92,6 +93,9 @@ impl Batch<'_> {
             part.started = false;
             self.append(part, &list.map_err(at_source)?.ok_or(Stop::Gone)?.members).await?;
         }
+        if part.kind == Kind::Stream {
+            self.copy_ids_and_groups(key, part).await?;
+        }
         let deadline = self.source.deadline(key).await?.map_err(at_source)?.ok_or(Stop::Gone)?;
         if !part.started {
             return Err(at_source(Fault::Changed));
@@ -107,11 +111,49 @@ impl Batch<'_> {
         }
         while !members.is_empty() {
             let (step, rest) = members.split_at(step_length(members, self.session.settings.page_items()));
-            let renew = Call::new("PEXPIRE", &[&part.name, PART_LIFETIME_MS]);
-            let commands = [vec![renew.clone()], value::add(part.kind, &part.name, step), vec![renew]].concat();
-            self.write(commands, part.started).await?;
-            (part.started, members) = (true, rest);
+            self.add_to(part, value::add(part.kind, &part.name, step)).await?;
+            members = rest;
             part.bytes += step.iter().map(Member::size).sum::<usize>();
+        }
+        Ok(())
+    }
+
+    async fn add_to(&self, part: &mut Part, commands: Vec<Call>) -> Result<(), Stop> {
+        let renew = Call::new("PEXPIRE", &[&part.name, PART_LIFETIME_MS]);
+        self.write([vec![renew.clone()], commands, vec![renew]].concat(), std::mem::replace(&mut part.started, true))
+            .await
+    }
+
+    /// Groups are not compared, so a stream that has some is copied even if its entries are equal.
+    async fn has_groups(&self, index: Index, kind: Kind) -> Result<bool, Failure> {
+        let groups = || async { self.source.stream_info(&[b"GROUPS", self.key(index)]).await };
+        Ok(kind == Kind::Stream && groups().await?.list().is_none_or(|groups| !groups.is_empty()))
+    }
+
+    async fn copy_ids_and_groups(&self, key: &[u8], part: &mut Part) -> Result<(), Stop> {
+        // A stream or a group that goes meanwhile is an error of XINFO.
+        let unreadable = |reply: &Reply| match reply.complaint() {
+            error if error.contains("no such key") || error.starts_with("NOGROUP") => at_source(Fault::Changed),
+            _ => at_source(Fault::of(reply)),
+        };
+        let info = self.source.stream_info(&[b"STREAM", key]).await?;
+        self.add_to(part, stream::set_ids(&part.name, &info).ok_or_else(|| unreadable(&info))?).await?;
+        let (groups, count) = (self.source.stream_info(&[b"GROUPS", key]).await?, self.session.settings.page_items());
+        for group in groups.list().ok_or_else(|| unreadable(&groups))? {
+            let name = stream::word_for("name", group).ok_or_else(|| unreadable(group))?;
+            let consumers = self.source.stream_info(&[b"CONSUMERS", key, &name]).await?;
+            let commands = stream::create_group(&part.name, group, &consumers).ok_or_else(|| unreadable(&consumers))?;
+            self.add_to(part, commands).await?;
+            let mut from = Some(Bytes::from("-"));
+            while let Some(start) = from {
+                let call = Call::new("XPENDING", &[key, &name, &start, b"+", count.to_string().as_bytes()]);
+                let page = self.session.source.run_one(self.source.database, call).await?;
+                let claim = |pending| stream::claim(&part.name, &name, pending);
+                let claims = page.list().and_then(|pending| pending.iter().map(claim).collect::<Option<Vec<_>>>());
+                let (claims, ids): (Vec<_>, Vec<_>) = claims.ok_or_else(|| unreadable(&page))?.into_iter().unzip();
+                from = ids.get(count - 1).map(|last| stream::after(last));
+                self.add_to(part, claims).await?;
+            }
         }
         Ok(())
     }

@@ -107,8 +107,8 @@ fn a_source_that_closes_idle_connections_is_swept_only_once() {
 
 #[test]
 fn the_status_port_serves_json_and_metrics() {
-    let (source, target, address) = (Node::redis(&[]), Node::redis(&[]), format!("127.0.0.1:{}", free_port()));
-    source.run("SET a 1; XADD events * a 1");
+    let (source, target, address) = (Node::newest_redis(), Node::redis(&[]), format!("127.0.0.1:{}", free_port()));
+    source.run("SET a 1; VADD shapes VALUES 1 1 a");
     let (runtime, (stop, stopped)) = (runtime(), tokio::sync::oneshot::channel::<()>());
     let options = options(&source.url(), &target.url(), &["--status-address", &address]);
     let running = runtime.spawn(ringcache_follow::run(options, async { stopped.await.unwrap_or_default() }));
@@ -118,7 +118,7 @@ fn the_status_port_serves_json_and_metrics() {
         get("/status").is_ok_and(|json| serde_json::from_str::<Status>(&json).unwrap().state == State::Following)
     });
     let metrics = get("/metrics").unwrap();
-    for line in ["following 1.0", "copied_keys_total 1", "skipped_keys{kind=\"stream\"} 1", "errors_total 0"] {
+    for line in ["following 1.0", "copied_keys_total 1", "skipped_keys{kind=\"vectorset\"} 1", "errors_total 0"] {
         assert!(metrics.contains(&format!("\ncache_follow_{line}\n")), "{metrics}");
     }
     drop(stop);

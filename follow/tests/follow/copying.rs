@@ -16,17 +16,41 @@ use crate::{
 };
 
 #[test]
-fn one_copy_brings_every_kind_and_names_what_it_skips() {
+fn one_copy_brings_every_kind() {
     let (source, target) = (Node::managed(&[]), Node::valkey(&[]));
     data::everything(&mut source.connect());
-    source.run("XADD events * a 1");
-    target.run("SET events outdated; SET string:1 outdated; SADD large:list outdated");
+    target.run("SET string:1 outdated; SADD large:list outdated");
     let status = copy_once(&source.url(), &target.url(), &[]);
-    assert_eq!((status.skipped["stream"].keys, &status.skipped["stream"].names[..]), (1, &["events".into()][..]));
-    source.run("DEL events");
     data::assert_equal(&[source.port], &[target.port]);
     let keys = source.keys() + 105 + 119;
     assert_eq!(status.copied_keys, keys, "the check copies nothing that is equal");
+}
+
+#[test]
+fn another_kind_is_skipped_by_name_and_leaves_no_old_value() {
+    let (source, target) = (Node::newest_redis(), Node::valkey(&[]));
+    source.run("SET a 1; VADD shapes VALUES 1 1 a");
+    target.run("SET shapes outdated");
+    let skipped = &copy_once(&source.url(), &target.url(), &[]).skipped["vectorset"];
+    assert_eq!((skipped.keys, &skipped.names[..], target.keys()), (1, &["shapes".into()][..], 1));
+}
+
+#[test]
+fn a_stream_comes_with_its_ids_its_groups_and_what_is_pending() {
+    let (source, target) = (Node::valkey(&[]), Node::ringcache(&[]));
+    (1..3000).for_each(|id| source.run(&format!("XADD jobs {id}-1 number {id} number again")));
+    source.run("XDEL jobs 2999-1; XGROUP CREATE jobs workers 0; XGROUP CREATECONSUMER jobs workers idle");
+    source.run(
+        "XREADGROUP GROUP workers ann COUNT 2500 STREAMS jobs >; XACK jobs workers 1-1; XCLAIM jobs workers bob 0 7-1",
+    );
+    source.run("XGROUP CREATE empty readers $ MKSTREAM; XADD trimmed MAXLEN 0 5-5 a b");
+    copy_once(&source.url(), &target.url(), &[]);
+    let reads = "XRANGE jobs - +;XPENDING jobs workers;XINFO GROUPS jobs;XINFO GROUPS empty;XADD jobs 2999-* a b;XADD trimmed 5-* a b";
+    for read in reads.split(';') {
+        assert_eq!(target.query::<redis::Value>(read), source.query::<redis::Value>(read), "{read}");
+    }
+    let claimed: Vec<(String, String, u64, u64)> = target.query("XPENDING jobs workers - + 9 bob");
+    assert_eq!((claimed.len(), claimed[0].3), (1, 2));
 }
 
 #[test]

@@ -47,15 +47,15 @@ fn the_same_source_may_delete_most_keys_during_a_break() {
 
 #[test]
 fn a_target_with_data_of_its_own_is_not_touched_unasked() {
-    let (source, target) = (Node::redis(&[]), Node::redis(&[]));
+    let (source, target) = (Node::redis(&[]), Node::newest_redis());
     data::strings(&mut source.connect(), "", 100);
-    target.run("MSET own 1 other 2; XADD events * a 1");
+    target.run("MSET own 1 other 2; VADD shapes VALUES 1 1 a");
     assert_eq!(once(&source.url(), &target.url(), &[]).1, Some(Reason::TooManyExtraKeys));
     assert_eq!(target.keys(), 3);
     copy_once(&source.url(), &target.url(), &["--extra-keys=keep"]);
     assert_eq!(target.keys(), 103);
     copy_once(&source.url(), &target.url(), &["--extra-keys=delete"]);
-    assert_eq!((target.keys(), target.query("EXISTS events")), (101, true));
+    assert_eq!((target.keys(), target.query("EXISTS shapes")), (101, true));
 }
 
 #[test]

@@ -37,13 +37,13 @@ fn a_target_that_is_too_small_is_said_to_be_with_the_number_of_keys_that_it_lack
 
 #[test]
 fn commands_and_kinds_that_ringcache_lacks_stand_in_the_way_until_they_are_out_of_use() {
-    let (source, target) = (Node::valkey(&[]), Node::ringcache(&[]));
-    source.run("SET a 1; DUMP a; XADD events * a 1; CLIENT LIST");
+    let (source, target) = (Node::newest_redis(), Node::ringcache(&[]));
+    source.run("SET a 1; DUMP a; VADD shapes VALUES 1 1 a; CLIENT LIST");
     let follower = Running::start(&source.url(), &target.url(), &[]);
     let status = follower.wait_until(|status| !status.lacking_commands.is_empty() || status.copied_keys > 0);
-    assert_eq!(Vec::from_iter(status.lacking_commands), [("dump".into(), 1), ("xadd".into(), 1)]);
+    assert_eq!(Vec::from_iter(status.lacking_commands), [("dump".into(), 1), ("vadd".into(), 1)]);
     let message =
-        "some kinds of key are skipped (stream: 1); the source's clients use DUMP, XADD, which the target lacks";
+        "some kinds of key are skipped (vectorset: 1); the source's clients use DUMP, VADD, which the target lacks";
     follower.wait_until(|status| status.switch.message == message);
     source.run("FLUSHALL; CONFIG RESETSTAT");
     follower.wait_until(|status| status.switch.safe);

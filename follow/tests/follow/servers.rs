@@ -47,6 +47,12 @@ impl Node {
         Self::start(&[&[program.to_str().unwrap(), "--bind", "127.0.0.1", "--save", ""], flags].concat())
     }
 
+    /// It has vector sets, which are a kind that is never copied.
+    pub fn newest_redis() -> Self {
+        let program = conda_program("newest-redis", "redis-server");
+        Self::start(&[program.to_str().unwrap(), "--bind", "127.0.0.1", "--save", ""])
+    }
+
     /// One that watches nothing yet.
     pub fn sentinel() -> Self {
         let program = conda_program("valkey", "valkey-server");

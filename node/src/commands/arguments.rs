@@ -71,7 +71,8 @@ pub struct MultiplePop<'a> {
 impl<'a> MultiplePop<'a> {
     /// `ends` are the command's words for the front and the back.
     pub fn parse(request: Request<'a>, ends: [&[u8]; 2]) -> Result<Self, CommandError> {
-        let end_at = request.at_least(1, 1, "ERR numkeys should be greater than 0")? + 2;
+        let count_at = 1 + usize::from(request.command.may_block);
+        let end_at = request.at_least(count_at, 1, "ERR numkeys should be greater than 0")? + count_at + 1;
         if end_at >= request.words() {
             return Err(CommandError::SYNTAX);
         }
@@ -82,6 +83,7 @@ impl<'a> MultiplePop<'a> {
             }
             count = Some(request.at_least(at + 1, 1, "ERR count should be greater than 0")?);
         }
+        request.check_pop_timeout()?;
         Ok(Self { keys: request.keys().collect(), back, count: count.unwrap_or(1) })
     }
 }

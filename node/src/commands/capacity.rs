@@ -1,4 +1,4 @@
-//! The check before a write that can take more memory, under `evictOnly: Expiring`.
+//! The check before a write that can take more memory, unless `evictOnly` is `Any`.
 //!
 //! It comes before the command and judges it by its arguments, so a refused command has changed nothing. Where the
 //! size of a result cannot be known beforehand, the least that it can be is used, and the next write is refused instead.

@@ -1,12 +1,12 @@
 //! `CLIENT`.
 
-use super::{Caller, CommandError, Outcome, Request, client_list, error::quoted, tracking};
+use super::{Caller, CommandError, Outcome, Request, blocking, client_list, error::quoted, tracking};
 use crate::clients::Replies;
 
 const MAX_LABEL_BYTES: usize = 1024;
 
 pub fn client(caller: &mut Caller, request: Request) -> Outcome {
-    let Caller { client, reply, now, .. } = caller;
+    let Caller { node, client, reply, now, .. } = caller;
     let (entry, clock_ms) = (&client.entry, now.clock_ms);
     match (request.keyword(1).as_bytes(), request.words()) {
         (b"ID", 2) => reply.integer(entry.id),
@@ -24,9 +24,13 @@ pub fn client(caller: &mut Caller, request: Request) -> Outcome {
             }
             reply.ok()
         }
-        (b"INFO", 2) => reply.text(&client_list::describe(entry, clock_ms)),
+        (b"INFO", 2) => reply.text(&client_list::describe(node, entry, clock_ms)),
         (b"LIST", 2..) => return client_list::list(caller, request),
         (b"KILL", 3..) => return client_list::kill(caller, request),
+        (b"UNBLOCK", 3 | 4) => {
+            let (id, how) = blocking::whom_to_unblock(request, 2)?;
+            reply.flag(node.sleepers.unblock(id, how))
+        }
         (subcommand @ (b"NO-EVICT" | b"NO-TOUCH" | b"REPLY"), 3) => match (subcommand, request.keyword(2).as_bytes()) {
             // No client is evicted to make room for data, so there is nothing to switch.
             (b"NO-EVICT", b"ON" | b"OFF") | (b"NO-TOUCH", b"OFF") => reply.ok(),

@@ -6,20 +6,26 @@ use super::{Caller, CommandError, Keyword, Outcome, Request, error::quoted};
 use crate::{
     clients::{ClientEntry, Doing},
     messages::Dismissal,
+    state::Node,
 };
 
 /// Redis has at most one filter of each kind, and there are six kinds.
 const MAX_KILL_WORDS: usize = 32;
 
-pub fn describe(entry: &ClientEntry, clock_ms: u64) -> String {
+pub fn describe(node: &Node, entry: &ClientEntry, clock_ms: u64) -> String {
     let ClientEntry { id, remote, local, connected_ms, .. } = entry;
     let (age, backlog) = (age_seconds(entry, clock_ms), entry.mailbox.backlog_bytes());
     let labels = entry.labels.lock();
     let ([sub, psub, ssub], doing) = (labels.subscriptions, labels.doing);
     let Doing { watched, transaction_bytes, input_bytes, output_bytes, requests, received_bytes, sent_bytes, .. } =
         doing;
-    let letters =
-        [(labels.monitors, 'O'), (sub + psub + ssub > 0, 'P'), (doing.queued.is_some(), 'x'), (labels.tracks, 't')];
+    let letters = [
+        (labels.monitors, 'O'),
+        (sub + psub + ssub > 0, 'P'),
+        (doing.queued.is_some(), 'x'),
+        (node.sleepers.is_blocked(*id), 'b'),
+        (labels.tracks, 't'),
+    ];
     let flags: String = letters.iter().filter(|(set, _)| *set).map(|(_, letter)| letter).collect();
     // `fd`, `qbuf-free`, `argv-mem` and `oll` are there because some clients insist on them.
     format!(
@@ -79,7 +85,9 @@ pub fn list(caller: &mut Caller, request: Request) -> Outcome {
         }
         _ => return Err(CommandError::SYNTAX),
     }
-    caller.reply.text(&entries.iter().map(|entry| describe(entry, caller.now.clock_ms)).collect::<String>());
+    caller
+        .reply
+        .text(&entries.iter().map(|entry| describe(caller.node, entry, caller.now.clock_ms)).collect::<String>());
     Ok(())
 }
 

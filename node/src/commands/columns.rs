@@ -20,6 +20,8 @@ pub struct Command {
     pub key_use: KeyUse,
     pub reply: ReplySize,
     pub stores: Stores,
+    /// Whether a client's connection may wait and run it again, when it finds nothing.
+    pub may_block: bool,
     pub allowed: Allowed,
     pub secrets: Secrets,
     pub subject: Subject,
@@ -73,6 +75,9 @@ pub enum Group {
     Set,
     SortedSet,
     List,
+    Stream,
+    HyperLogLog,
+    Geo,
     Generic,
     Lease,
     Scripting,
@@ -91,6 +96,9 @@ impl Group {
             Self::Set => "set",
             Self::SortedSet => "sorted-set",
             Self::List => "list",
+            Self::Stream => "stream",
+            Self::HyperLogLog => "hyperloglog",
+            Self::Geo => "geo",
             Self::Generic => "generic",
             Self::Lease => "lease",
             Self::Scripting => "scripting",
@@ -127,6 +135,12 @@ pub enum KeyUse {
     /// It reads its first key, and replaces any other with something that it makes of that. With a pattern after `BY` or
     /// `GET` it becomes an [`Action::SortByKeys`].
     Sort,
+    /// It reads its first key, and replaces any other with what it finds there.
+    Search,
+    /// It adds to its first key what it makes of the others' values.
+    MergeIntoFirst,
+    /// It reads each of its streams by itself, from the id that belongs to it.
+    ReadStreams,
     /// It measures its key. Without one it is about the server.
     Measure,
     /// It replaces its second key with the first one's value, in the database that its options name.
@@ -138,7 +152,7 @@ pub enum KeyUse {
     MoveElement,
     /// It moves the member that it names from its first set to its second.
     MoveMember,
-    /// It works on the first of its counted keys that is there.
+    /// It works on the first of its keys that is there.
     FirstFound,
     /// It moves its key to the database that the next argument names.
     MoveToDatabase,

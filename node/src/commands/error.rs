@@ -16,6 +16,7 @@ impl CommandError {
     pub const NOT_FLOAT: Self = Self::fixed("ERR value is not a valid float");
     pub const NOT_FINITE: Self = Self::fixed("ERR increment would produce NaN or Infinity");
     pub const OVERFLOW: Self = Self::fixed("ERR increment or decrement would overflow");
+    pub const NEGATIVE_TIMEOUT: Self = Self::fixed("ERR timeout is negative");
     pub const NO_SUCH_KEY: Self = Self::fixed("ERR no such key");
     pub const REPLY_TOO_BIG: Self = Self::fixed("ERR the reply would be larger than 96 MiB");
     pub const CROSS_SLOT: Self = Self::fixed("CROSSSLOT Keys in request don't hash to the same slot");

@@ -10,7 +10,7 @@ use crate::{
     hot_keys::HotKeys,
     log::SharedLog,
     messages::Broker,
-    state::{FillLeases, Holds, Locks, Node, Scripts},
+    state::{FillLeases, Holds, Lines, Locks, Node, Scripts, Sleepers},
 };
 
 /// A handler runs under the view's lock and its keys' locks. Nothing here lets it take either again, or change the
@@ -42,10 +42,12 @@ lend! {
     holds: Holds,
     hot_keys: HotKeys,
     incarnation: Incarnation,
+    lines: Lines,
     locks: Locks,
     log: SharedLog,
     messages: Broker,
     scripts: Scripts,
+    sleepers: Sleepers,
     slowlog: Mutex<Slowlog>,
     store: Store,
 }

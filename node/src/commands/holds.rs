@@ -49,7 +49,7 @@ impl Depth {
         let depth = move |at| match key_use {
             KeyUse::Presence => Self::Presence,
             KeyUse::Destination(position) if usize::from(position) == at => Self::Presence,
-            KeyUse::Sort if at > 1 => Self::Presence,
+            KeyUse::Sort | KeyUse::Search if at > 1 => Self::Presence,
             KeyUse::CopyToKey | KeyUse::CopyToDatabase if at == 2 => Self::Presence,
             _ => Self::Value,
         };

@@ -60,7 +60,12 @@ fn describe<'r, 'a>(command: &Command, reply: &'r mut Reply<'a>) -> &'r mut Repl
         Access::Read => ("readonly", "@read"),
         Access::Claim | Access::Overwrite | Access::Write => ("write", "@write"),
     };
-    let flags = [Some(flag), command.grows().then_some("denyoom"), command.keys.are_movable().then_some("movablekeys")];
+    let flags = [
+        Some(flag),
+        command.grows().then_some("denyoom"),
+        command.may_block.then_some("blocking"),
+        command.keys.are_movable().then_some("movablekeys"),
+    ];
     // Cluster clients choose a node for a shard channel as they do for a key, although any node would serve it.
     let keys = match command.subject {
         Subject::Message(Kind::ShardChannel) => Keys::One,

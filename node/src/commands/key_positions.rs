@@ -28,6 +28,14 @@ pub enum Keys {
     DestinationAndCounted,
     /// The first argument, and the one after `STORE`, as in `SORT`.
     OneAndStore,
+    /// The first argument, and the one after `STORE` or `STOREDIST` in the options that begin at this word.
+    OneAndGeoStore {
+        options_at: u8,
+    },
+    /// Every argument but the last, as in `BLPOP`.
+    BeforeTimeout,
+    /// The first half of what follows `STREAMS`, as in `XREAD`.
+    AfterStreams,
     /// The first argument is a set of slots.
     Slots,
 }
@@ -75,8 +83,9 @@ impl Keys {
     /// The first key, the last key and the step, as `COMMAND` gives them. Keys that move are left out.
     pub fn fixed_positions(self) -> (i8, i8, u8) {
         match self {
-            Self::None | Self::Slots | Self::Counted { .. } | Self::CountedPairs => (0, 0, 0),
-            Self::One | Self::DestinationAndCounted | Self::OneAndStore => (1, 1, 1),
+            Self::None | Self::Slots | Self::Counted { .. } | Self::CountedPairs | Self::AfterStreams => (0, 0, 0),
+            Self::One | Self::DestinationAndCounted | Self::OneAndStore | Self::OneAndGeoStore { .. } => (1, 1, 1),
+            Self::BeforeTimeout => (1, -2, 1),
             Self::AfterSubcommand => (2, 2, 1),
             Self::Two => (1, 2, 1),
             Self::Many { step, .. } => (1, -1, step),
@@ -86,7 +95,15 @@ impl Keys {
 
     /// Whether the arguments must be read to find the keys.
     pub fn are_movable(self) -> bool {
-        matches!(self, Self::Counted { .. } | Self::CountedPairs | Self::DestinationAndCounted | Self::OneAndStore)
+        matches!(
+            self,
+            Self::Counted { .. }
+                | Self::CountedPairs
+                | Self::DestinationAndCounted
+                | Self::OneAndStore
+                | Self::OneAndGeoStore { .. }
+                | Self::AfterStreams
+        )
     }
 
     /// For a request of `words` words that fits its arity. A count of keys that is wrong stands for none, and the
@@ -111,7 +128,10 @@ impl Keys {
                 KeyPositions::every(2, 2, if end <= words { end } else { 0 })
             }
             Self::DestinationAndCounted => KeyPositions { next: 1, after: 3, ..counted(2, words, &word) },
-            Self::OneAndStore => with_store(words, &word),
+            Self::OneAndStore => with_store(2, words, &word),
+            Self::OneAndGeoStore { options_at } => with_store(options_at.into(), words, &word),
+            Self::BeforeTimeout => KeyPositions::every(1, 1, words - 1),
+            Self::AfterStreams => after_streams(words, &word),
         }
     }
 }
@@ -123,15 +143,30 @@ fn counted<'w>(at: usize, words: usize, word: &dyn Fn(usize) -> &'w [u8]) -> Key
 }
 
 #[cold]
-fn with_store<'w>(words: usize, word: &dyn Fn(usize) -> &'w [u8]) -> KeyPositions {
-    let (mut at, mut destination) = (2, None);
+fn after_streams<'w>(words: usize, word: &dyn Fn(usize) -> &'w [u8]) -> KeyPositions {
+    let mut at = 1;
+    while at < words {
+        at += match Keyword::from(word(at)).as_bytes() {
+            b"STREAMS" => return KeyPositions::every(1, at + 1, at + 1 + (words - at - 1) / 2),
+            b"BLOCK" | b"COUNT" => 2,
+            b"GROUP" => 3,
+            _ => 1,
+        };
+    }
+    KeyPositions::every(1, 0, 0)
+}
+
+/// It knows the options of `SORT` and of `GEORADIUS`, since each command refuses the other's.
+#[cold]
+fn with_store<'w>(options_at: usize, words: usize, word: &dyn Fn(usize) -> &'w [u8]) -> KeyPositions {
+    let (mut at, mut destination) = (options_at, None);
     while at + 1 < words {
         at += match Keyword::from(word(at)).as_bytes() {
-            b"STORE" => {
+            b"STORE" | b"STOREDIST" => {
                 destination = Some(at + 1);
                 2
             }
-            b"BY" | b"GET" => 2,
+            b"BY" | b"GET" | b"COUNT" => 2,
             b"LIMIT" => 3,
             _ => 1,
         };
@@ -157,6 +192,9 @@ mod tests {
             (Keys::OneAndStore, "SORT a STORE b LIMIT 0 1 store c DESC", "a c"),
             (Keys::CountedPairs, "MSETEX 2 a 1 b 2 EX 5", "a b"),
             (Keys::CountedPairs, "MSETEX 2 a 1 b", ""),
+            (Keys::BeforeTimeout, "BLPOP a b 0", "a b"),
+            (Keys::AfterStreams, "XREADGROUP GROUP streams streams NOACK STREAMS a b > >", "a b"),
+            (Keys::OneAndGeoStore { options_at: 5 }, "GEORADIUSBYMEMBER a store 1 m STOREDIST b", "a b"),
             (Keys::AfterOperation, "BITOP AND to a b", "to a b"),
         ] {
             let words: Vec<&str> = line.split(' ').collect();

@@ -24,6 +24,7 @@ fn encoding(entry: Entry, now_ms: u64) -> &'static str {
         (Kind::String, _) => "raw",
         (Kind::Set, true) if entry.collection::<Set>(now_ms).is_ok_and(only_integers) => "intset",
         (Kind::Hash, true) if entry.collection::<Hash>(now_ms).is_ok_and(has_deadlines) => "listpackex",
+        (Kind::Stream, _) => "stream",
         (_, true) => "listpack",
         (Kind::Hash | Kind::Set, false) => "hashtable",
         (Kind::SortedSet, false) => "skiplist",

@@ -8,6 +8,9 @@ use crate::{
     resp::{Protocol, Reply},
 };
 
+/// A marker, any 64-bit number and a line break.
+const SHORT_ITEM_BYTES: usize = 24;
+
 /// Writes the items of one reply, as far as the reply has room for them, and fails before they pass the limit.
 pub struct Items<'r, 'a> {
     reply: &'r mut Reply<'a>,
@@ -45,6 +48,41 @@ impl Items<'_, '_> {
     pub fn integer(&mut self, number: usize) -> Outcome {
         if self.take(digits_of(number) + ":\r\n".len())? {
             self.reply.integer(number);
+        }
+        Ok(())
+    }
+
+    /// For an item that is short whatever it says.
+    fn short(&mut self, write: impl FnOnce(&mut Reply<'_>)) -> Outcome {
+        if self.take(SHORT_ITEM_BYTES)? {
+            write(self.reply);
+        }
+        Ok(())
+    }
+
+    pub fn number(&mut self, number: impl itoa::Integer) -> Outcome {
+        self.short(|reply| _ = reply.integer(number))
+    }
+
+    pub fn array(&mut self, len: usize) -> Outcome {
+        if self.take(digits_of(len) + "*\r\n".len())? {
+            self.reply.array(len);
+        }
+        Ok(())
+    }
+
+    pub fn map(&mut self, pairs: usize) -> Outcome {
+        self.short(|reply| _ = reply.map(pairs))
+    }
+
+    pub fn null_array(&mut self) -> Outcome {
+        self.short(|reply| _ = reply.null_array())
+    }
+
+    /// A double in RESP3, and its digits in RESP2.
+    pub fn double(&mut self, digits: &str) -> Outcome {
+        if self.take(framed_bytes(digits.len()))? {
+            self.reply.printed_double(digits);
         }
         Ok(())
     }

@@ -16,12 +16,13 @@ pub enum EventClass {
     Set = b's',
     Hash = b'h',
     SortedSet = b'z',
+    Stream = b't',
     Expired = b'x',
     Evicted = b'e',
     New = b'n',
 }
 
-/// In the order that Redis shows them. `t` and `d` are for streams and modules, of which there are none.
+/// In the order that Redis shows them. `d` is for modules, of which there are none.
 const LETTERS: &[u8] = b"g$lshzxetdnKE";
 /// What `A` stands for: the first ten letters.
 const ALL: u16 = (1 << 10) - 1;

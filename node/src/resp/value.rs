@@ -14,7 +14,7 @@ pub enum Value<'a> {
 }
 
 /// Deeper than any reply that is read back.
-const MAX_DEPTH: usize = 4;
+const MAX_DEPTH: usize = 8;
 
 impl<'a> Value<'a> {
     /// Takes one value off the front of `input`.

@@ -20,7 +20,7 @@ use crate::{
     budget::Room,
     clients::Port,
     clock::Now,
-    commands::{Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, replies},
+    commands::{Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, Subject, replies},
     limits::{FLUSH_BYTES, MAX_REPLY_BYTES, MAX_REQUEST_BYTES},
     log::notes::WorkId,
     resp::{Protocol, Reply},
@@ -448,7 +448,9 @@ pub fn execute(node: &Node, batch: &Batch, mode: Mode, now: Now, clock_ms: impl 
 pub(super) fn execute_job(node: &Node, job: Job<'_>, now: Now, clock_ms: impl FnOnce() -> u64) -> (Ran, Option<Place>) {
     let (Job { requests, mode, .. }, view) = (job, node.view());
     let leads = view.led_shard().is_some_and(|shard| shard.term == mode.term);
-    let served = requests.iter().take_while(|it| leads && view.route_all(it.slots()) == Some(Route::Local)).count();
+    let is_own = |request: &Request| leads && view.route_all(request.slots()) == Some(Route::Local);
+    // What is about a node's clients needs no primary.
+    let served = requests.iter().take_while(|it| is_own(it) || it.command.subject == Subject::Client).count();
     let refused = if served < requests.len() { Err(Obstacle::NotServed) } else { Ok(()) };
 
     let (mut out, mut ends) = (Vec::with_capacity(served.min(128) * 80), Vec::with_capacity(served));

@@ -13,6 +13,7 @@
 
 mod across;
 mod atomic_work;
+mod blocking;
 mod call;
 mod commit;
 mod copying;
@@ -38,6 +39,7 @@ mod wait;
 
 pub use across::settle_work;
 pub use atomic_work::{AtomicWork, Failure, Watched};
+pub use blocking::{Waiter, call_waiters, is_nothing, unblock_elsewhere};
 pub use commit::Commit;
 pub use copying::{finish_led_work, let_holds_finish};
 pub use executor::{Executor, execute};

@@ -1,4 +1,4 @@
-//! Carries the store's changes into the log, to clients that keep copies, and to subscribers.
+//! Carries the store's changes into the log, to clients that keep copies or are blocked, and to subscribers.
 
 use ringcache_store::{Effect, Event};
 use ringcache_topology::Offset;
@@ -158,6 +158,9 @@ impl ringcache_store::Journal for Journal<'_> {
         match effects::key_of(effect) {
             Some(key) => self.source.into_iter().for_each(|source| self.node.tracker.changed(source, key, self.writer)),
             None => self.cleared = true,
+        }
+        if self.node.lines.any() && self.source == Some(Source::Own) {
+            self.node.lines.note(&self.node.sleepers, effect);
         }
         if self.log.is_some() || self.source.is_none() {
             debug_assert_eq!(self.note_bytes, 0, "an effect after a note");

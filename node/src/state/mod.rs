@@ -4,6 +4,7 @@
 //! topology has been installed, nothing is still running under the old one.
 //!
 //! Locks are taken in this order: view, a part of work across shards, store stripes, the table of key locks, log.
+//! The lines of blocked clients come after the stripes, and before the sleepers.
 //! The view is never taken twice.
 
 mod background_save;
@@ -14,6 +15,7 @@ mod journal;
 mod large_scripts;
 mod lease;
 mod led_work;
+mod lines;
 mod locks;
 mod memory;
 mod open_calls;
@@ -25,6 +27,7 @@ pub(crate) mod script_threads;
 mod scripts;
 mod sealed_moves;
 mod signals;
+mod sleepers;
 mod statistics;
 mod upkeep;
 mod usage;
@@ -39,6 +42,7 @@ pub(crate) use fill_leases::FillLeases;
 pub use holds::{Denial, HoldId, Holds};
 pub use journal::Journal;
 pub use large_scripts::LargeTurn;
+pub use lines::{Awaited, Crowded, Lines};
 pub use locks::{Blocked, Locks, Turn};
 pub use memory::{Governor, Reading};
 pub(crate) use open_calls::OpenCall;
@@ -52,6 +56,7 @@ use ringcache_topology::{
 pub use script_info::{InfoSections, ScriptInfo};
 pub use scripts::Scripts;
 pub use signals::Signals;
+pub use sleepers::{Bell, Sleepers, Ticket, Unblocked};
 pub use statistics::{Activity, Process, Statistics, StatisticsBoard};
 pub use upkeep::Upkeep;
 pub use usage::{CommandCounts, Histogram, Row, Usage};
@@ -101,6 +106,8 @@ pub struct Node {
     pub statistics: StatisticsBoard,
     pub(crate) fill_leases: fill_leases::FillLeases,
     pub locks: Locks,
+    pub lines: Lines,
+    pub sleepers: Sleepers,
     pub(crate) parts: parts::Parts,
     pub spanning_keys: SpanningKeys,
     pub holds: Holds,
@@ -144,6 +151,11 @@ fn policy(eviction: Eviction) -> Policy {
     }
 }
 
+fn set_evict_only(store: &Store, evict_only: EvictOnly) {
+    store.set_evict_nothing(evict_only == EvictOnly::Nothing);
+    store.set_evict_only_expiring(evict_only != EvictOnly::Any);
+}
+
 impl Node {
     /// Like [`Node::with_chance`], for a caller that has no run to replay.
     pub fn new(name: String, incarnation: Incarnation, first: Topology) -> Self {
@@ -157,7 +169,7 @@ impl Node {
         let limits = Limits { max_bytes, max_entries: first.settings.max_entries };
         let store = Store::with_seed(limits, |key| Slot::of(key).number(), chance.draw());
         store.set_policy(policy(first.settings.eviction));
-        store.set_evict_only_expiring(first.settings.evict_only == EvictOnly::Expiring);
+        set_evict_only(&store, first.settings.evict_only);
         store.set_compression(first.settings.compression == Compression::Auto);
         let view = Arc::new(View::new(Arc::new(first), incarnation));
         let messages = Arc::new(Broker::new(incarnation, sizing::message_bytes(max_bytes) as usize, chance.clone()));
@@ -177,6 +189,8 @@ impl Node {
             statistics: StatisticsBoard::default(),
             fill_leases: Default::default(),
             locks: Locks::default(),
+            lines: Lines::default(),
+            sleepers: Sleepers::new(incarnation),
             parts: parts::Parts::default(),
             spanning_keys: SpanningKeys::default(),
             holds: Holds::default(),
@@ -221,6 +235,9 @@ impl Node {
 
     /// The eviction policy in force, named as Redis would.
     pub fn policy_name(&self) -> &'static str {
+        if self.store.evicts_nothing() {
+            return "noeviction";
+        }
         let (any, expiring) = match self.store.policy() {
             Policy::Lru => ("allkeys-lru", "volatile-lru"),
             Policy::Lfu => ("allkeys-lfu", "volatile-lfu"),
@@ -305,7 +322,7 @@ impl Node {
         }
         let settings = new.settings();
         // Before the limits, or a lower one could evict keys that are now to stay.
-        self.store.set_evict_only_expiring(settings.evict_only == EvictOnly::Expiring);
+        set_evict_only(&self.store, settings.evict_only);
         let max_bytes = settings.max_memory_bytes.min(self.memory_ceiling_bytes);
         self.wanted_bytes.store(max_bytes, Relaxed);
         self.apply_limits(&new);

@@ -46,8 +46,8 @@ pub struct CacheClusterSpec {
     #[schemars(schema_with = "evictions")]
     pub eviction: Eviction,
 
-    /// Any, the default, lets a full pod evict any key. With Expiring, keys that have no time to live stay, and a write
-    /// that cannot fit is refused.
+    /// Any, the default, lets a full pod evict any key. With Expiring, keys that have no time to live stay, and with
+    /// Nothing all do. A write that cannot fit is then refused.
     #[schemars(schema_with = "evictable_keys")]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub evict_only: Option<EvictOnly>,
@@ -227,7 +227,7 @@ fn compression<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Comp
 }
 
 fn evictable_keys(_: &mut SchemaGenerator) -> Schema {
-    one_of([EvictOnly::Any, EvictOnly::Expiring])
+    one_of([EvictOnly::Any, EvictOnly::Expiring, EvictOnly::Nothing])
 }
 
 fn write_concerns(_: &mut SchemaGenerator) -> Schema {

@@ -7,6 +7,7 @@ use super::{
     members::{Action, Members},
     record::{NO_NUMBER, Record, bytes_of_first, place_of, records},
     run::Run,
+    stream,
 };
 use crate::{Deadline, Kind};
 
@@ -32,7 +33,11 @@ pub struct Contents<'a> {
 
 impl Contents<'_> {
     pub(crate) fn empty(kind: Kind, now_ms: u64) -> Self {
-        Self { kind, body: Body::Packed(Cow::Borrowed(&[])), now_ms }
+        let body = match kind {
+            Kind::Stream => Body::Indexed(Cow::Owned(Index::new())),
+            _ => Body::Packed(Cow::Borrowed(&[])),
+        };
+        Self { kind, body, now_ms }
     }
 
     pub(crate) fn into_owned(self) -> Contents<'static> {
@@ -58,7 +63,7 @@ impl Contents<'_> {
         }
     }
 
-    /// A sorted set's or a list's records, in their order.
+    /// A sorted set's, a list's or a stream's records, in their order.
     pub(super) fn sorted(&self) -> Run<'_> {
         match &self.body {
             Body::Packed(bytes) => Run::Packed(bytes),
@@ -69,6 +74,7 @@ impl Contents<'_> {
     /// The number of members, without expired fields.
     pub(crate) fn len(&self) -> usize {
         match &self.body {
+            _ if self.kind == Kind::Stream => stream::summary_of(self).len as usize,
             _ if self.kind != Kind::Hash => self.whole().len(),
             Body::Packed(bytes) => records(bytes).filter(|field| field.number >= self.now_ms).count(),
             Body::Indexed(_) => self.whole().len() - self.sorted().first_from(self.now_ms).0,
@@ -79,6 +85,7 @@ impl Contents<'_> {
         match &self.body {
             Body::Packed(bytes) if self.kind != Kind::Hash => bytes.is_empty(),
             Body::Packed(bytes) => records(bytes).all(|field| field.number < self.now_ms),
+            Body::Indexed(_) if self.kind == Kind::Stream => self.whole().len() == 0,
             Body::Indexed(_) => self.len() == 0,
         }
     }
@@ -110,10 +117,28 @@ impl Contents<'_> {
         next.unwrap_or(0)
     }
 
-    /// Stores a record in the place of the one with its name, or in a list its number. Returns that one's number.
+    /// In a stream, the rank that a record has or would have, and the record if it is there.
+    pub(super) fn locate(&self, number: u64, name: &[u8]) -> (usize, Option<Record<'_>>) {
+        let (rank, record) = self.sorted().find(number, name);
+        (rank, record.filter(|record| record.number == number))
+    }
+
+    /// For a stream. Returns whether the record was there.
+    pub(super) fn delete_numbered(&mut self, number: u64, name: &[u8]) -> bool {
+        let (rank, record) = self.locate(number, name);
+        let was_there = record.is_some();
+        self.splice_sorted(rank..rank + usize::from(was_there), &[]);
+        was_there
+    }
+
+    /// Stores a record in the place of the one with its name, or in a list its number, or in a stream both. Returns that
+    /// one's number.
     pub(super) fn put(&mut self, record: Record<'_>) -> Option<u64> {
-        let old = if self.kind == Kind::List {
-            let (rank, next) = self.sorted().first_from(record.number);
+        let old = if matches!(self.kind, Kind::List | Kind::Stream) {
+            let (rank, next) = match self.kind {
+                Kind::List => self.sorted().first_from(record.number),
+                _ => self.locate(record.number, record.name),
+            };
             let old = next.map(|next| next.number).filter(|&number| number == record.number);
             self.splice_sorted(rank..rank + usize::from(old.is_some()), &record.encoded());
             old
@@ -158,7 +183,7 @@ impl Contents<'_> {
         }
     }
 
-    /// Only for a list, or for packed records: there is no tree by name to keep in step.
+    /// Only for a list or a stream, or for packed records: there is no tree by name to keep in step.
     pub(super) fn splice_sorted(&mut self, ranks: Range<usize>, new: &[u8]) {
         match &mut self.body {
             Body::Indexed(index) => index.to_mut().by_number.splice(ranks.start, ranks.len(), new),
@@ -175,13 +200,14 @@ impl Contents<'_> {
         for record in records(members.bytes()) {
             match members.action() {
                 Action::Put => _ = self.put(record),
+                Action::Remove if self.kind == Kind::Stream => _ = self.delete_numbered(record.number, record.name),
                 Action::Remove => _ = self.delete(record.name),
                 Action::SetDeadline => self.renumber(record.name, record.number),
             }
         }
     }
 
-    /// Removes the elements of a list whose labels are from `first` to `last`.
+    /// Removes the elements of a list, or the records of a stream, whose numbers are from `first` to `last`.
     pub(crate) fn trim(&mut self, first: u64, last: u64) {
         let (start, end) = (self.sorted().first_from(first).0, self.sorted().first_from(last.saturating_add(1)).0);
         self.splice_sorted(start..end.max(start), &[]);

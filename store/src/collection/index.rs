@@ -13,9 +13,9 @@ use crate::Kind;
 pub(crate) struct Index {
     /// Tells a collection from the one that replaces it under the same key. Clones share it.
     pub identity: u64,
-    /// Every record, except in a list.
+    /// Every record, except in a list or a stream.
     pub(super) by_name: Tree,
-    /// The records that have a number, without their values.
+    /// The records that have a number. Only those of a stream have their values here.
     pub(super) by_number: Tree,
 }
 
@@ -33,7 +33,7 @@ impl Index {
 
     /// The tree that has the whole of every record.
     pub fn whole(&self, kind: Kind) -> &Tree {
-        if kind == Kind::List { &self.by_number } else { &self.by_name }
+        if matches!(kind, Kind::List | Kind::Stream) { &self.by_number } else { &self.by_name }
     }
 
     /// The memory that it takes, with its roots and its place among its stripe's large values.

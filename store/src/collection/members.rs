@@ -1,8 +1,9 @@
 //! Members as an effect carries them.
 
 use super::{
-    record::{NO_NUMBER, Record, number_of_score, score_of_number},
+    record::{NO_NUMBER, Record, number_of_score, records, score_of_number},
     run::Run,
+    stream,
 };
 use crate::{Kind, MAX_VALUE_BYTES};
 
@@ -46,6 +47,7 @@ impl<'a> Members<'a> {
                 |it| it.value.is_empty() && number_of_score(score_of_number(it.number)) == it.number
             }
             (Kind::List, Action::Put) => |it| it.value.is_empty() && it.number != NO_NUMBER,
+            (Kind::Stream, Action::Put | Action::Remove) => |it| it.number != NO_NUMBER,
             _ => return None,
         };
         let mut rest = bytes;
@@ -61,6 +63,15 @@ impl<'a> Members<'a> {
 
     pub fn action(self) -> Action {
         self.action
+    }
+
+    /// Whether it adds elements, members or entries, and not only what a stream knows of those.
+    pub fn adds(self) -> bool {
+        self.action == Action::Put && (self.kind != Kind::Stream || records(self.bytes).any(stream::is_block))
+    }
+
+    pub fn removes_group(self) -> bool {
+        (self.kind, self.action) == (Kind::Stream, Action::Remove) && records(self.bytes).any(stream::is_group)
     }
 
     pub fn bytes(self) -> &'a [u8] {

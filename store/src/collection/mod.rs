@@ -1,4 +1,4 @@
-//! Hashes, sets, sorted sets and lists. Each is a typed view of the same [records](record), packed or in [trees](tree).
+//! Hashes, sets, sorted sets, lists and streams. Each is a typed view of the same [records](record), packed or in [trees](tree).
 
 mod contents;
 mod edit;
@@ -14,6 +14,7 @@ mod set;
 pub(crate) mod shapes;
 mod sorted_set;
 mod splice;
+mod stream;
 mod tree;
 
 pub(crate) use contents::{Body, Contents, MAX_PACKED_BYTES};
@@ -28,11 +29,12 @@ pub(crate) use record::{Record, place_of};
 pub(crate) use run::Run;
 pub use set::Set;
 pub use sorted_set::SortedSet;
+pub use stream::{Consumer, Group, MAX_GROUPS, Pending, Stream, StreamEntry, StreamId, Summary, Trim};
 pub(crate) use tree::{Garbage, Tree};
 
 use crate::Kind;
 
-/// A kind of collection: [`Hash`](struct@Hash), [`Set`], [`SortedSet`] or [`List`].
+/// A kind of collection: [`Hash`](struct@Hash), [`Set`], [`SortedSet`], [`List`] or [`Stream`].
 pub trait Collection: Sized {
     /// The same type, borrowing from the store.
     type View<'a>: Clone + Default;
@@ -89,4 +91,4 @@ macro_rules! views {
     )*};
 }
 
-views!(Hash, Set, SortedSet, List);
+views!(Hash, Set, SortedSet, List, Stream);

@@ -10,6 +10,7 @@
 //! | set        | member  |       |                                |
 //! | sorted set | member  |       | its score, in bits that sort   |
 //! | list       | element |       | a label that gives it its turn |
+//! | stream     | see [the layout](super::stream) | | |
 //!
 //! The number is big-endian. This encoding is part of the log's and the snapshots' formats, and must not change.
 

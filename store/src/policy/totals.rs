@@ -55,6 +55,8 @@ pub(crate) struct Totals {
     max_bytes: AtomicU64,
     max_entries: AtomicU64,
     only_expiring: AtomicBool,
+    /// It counts only together with `only_expiring`.
+    evicts_nothing: AtomicBool,
     /// An index into [`Policy::ALL`].
     policy: AtomicU8,
     /// The part of the bytes that the stripes' histories take.
@@ -84,6 +86,7 @@ impl Totals {
             max_bytes,
             max_entries,
             only_expiring,
+            evicts_nothing: AtomicBool::new(false),
             policy: AtomicU8::new(Policy::default() as u8),
             history_bytes,
             garbage_bytes: AtomicU64::new(0),
@@ -144,7 +147,17 @@ impl Totals {
         self.only_expiring.load(Relaxed)
     }
 
-    /// Whether a key with this deadline may not be evicted. A collection that is still arriving may turn out to have none.
+    /// Gives what it was before.
+    pub fn set_evicts_nothing(&self, evicts_nothing: bool) -> bool {
+        self.evicts_nothing.swap(evicts_nothing, Relaxed)
+    }
+
+    #[inline]
+    pub fn evicts_nothing(&self) -> bool {
+        self.evicts_nothing.load(Relaxed) && self.evicts_only_expiring()
+    }
+
+    /// Whether a key with this deadline is set aside, since no setting but that for any key would evict it. A collection that is still arriving may turn out to have none.
     #[inline]
     pub fn pins(&self, deadline: Deadline) -> bool {
         self.evicts_only_expiring() && (deadline == Deadline::NEVER || deadline == Deadline::UNFINISHED)

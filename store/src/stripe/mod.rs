@@ -320,7 +320,11 @@ impl Stripe {
     pub fn report_size(&mut self, totals: &Totals) {
         let (bytes, entries) = std::mem::replace(&mut self.reported, (self.stats.bytes, self.stats.entries));
         totals.add(self.stats.bytes.wrapping_sub(bytes) as i64, self.stats.entries.wrapping_sub(entries) as i64);
-        self.queues.report_lasting(totals, self.lasting_bytes, self.stats.entries - self.stats.expiring);
+        let (lasting_bytes, lasting_entries) = match totals.evicts_nothing() {
+            true => (self.stats.bytes - self.stats.ghosts * GHOST_BYTES, self.stats.entries),
+            false => (self.lasting_bytes, self.stats.entries - self.stats.expiring),
+        };
+        self.queues.report_lasting(totals, lasting_bytes, lasting_entries);
         let garbage_bytes = self.heap.externals.garbage.bytes;
         totals.report_garbage(std::mem::replace(&mut self.reported_garbage_bytes, garbage_bytes), garbage_bytes);
     }

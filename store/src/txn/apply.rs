@@ -51,7 +51,11 @@ impl<J: Journal> Txn<'_, '_, J> {
                 self.record(key, change);
             }
             Change::Members(members) => self.apply_to_members(key, members.kind(), change, |it| it.apply(members)),
-            Change::Trim { first, last } => self.apply_to_members(key, Kind::List, change, |it| it.trim(first, last)),
+            Change::Trim { first, last } => {
+                let is_stream = self.stored(key).is_some_and(|found| found.entry().kind() == Kind::Stream);
+                let kind = if is_stream { Kind::Stream } else { Kind::List };
+                self.apply_to_members(key, kind, change, |it| it.trim(first, last));
+            }
             Change::CopyOf { db, key: source } => {
                 let from = self.session.store.key(source).in_db(db);
                 match self.stored(from).map(|found| (found.entry().to_value(0).into_owned(), found.entry().deadline()))

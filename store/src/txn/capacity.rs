@@ -1,4 +1,4 @@
-//! Whether a write fits, when keys with no deadline may not be evicted.
+//! Whether a write fits, when some keys or all may not be evicted.
 
 use super::Locks;
 use crate::{Deadline, Journal, Key, Txn, footprint_bytes};
@@ -44,7 +44,8 @@ impl<J: Journal> Txn<'_, '_, J> {
         }
         let (mut needed, mut replaced, mut entries) = (0u64, 0, 0);
         for (key, demand) in demands {
-            let old = self.peek(key).map(|entry| (entry.footprint_bytes(), entry.deadline() == Deadline::NEVER));
+            let is_kept = |deadline| deadline == Deadline::NEVER || totals.evicts_nothing();
+            let old = self.peek(key).map(|entry| (entry.footprint_bytes(), is_kept(entry.deadline())));
             let new = match (demand, old) {
                 (Demand::String(bytes), _) => footprint_bytes(key.bytes.len(), bytes),
                 (Demand::Footprint(bytes), _) => bytes,

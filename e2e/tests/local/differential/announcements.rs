@@ -68,9 +68,16 @@ fn compare_with_redis(port: u16, markers: &[String]) {
             let what = format!("seed {seed}: {:.300}", format!("{commands:?}"));
             // Redis invalidates a list that LTRIM leaves as it is, and not a string that a failed BITFIELD has made.
             let is_careless = commands.iter().flatten().any(|word| word == "LTRIM" || word == "FAIL");
+            // Nor does it invalidate a stream when only its groups or ids change. Its PFCOUNT writes to the sketch.
+            let names = |names: &str| commands.iter().flatten().any(|word| names.split(' ').any(|name| name == word));
+            let (may_be_more, may_be_fewer) =
+                (names("XGROUP XREADGROUP XACK XCLAIM XAUTOCLAIM XSETID"), names("PFCOUNT"));
             pair.compare(&what, commands);
             let [expected, actual] = audiences.each_mut().map(|audience| audience.hear(markers));
-            if actual != expected && !is_careless {
+            let is_alike = actual.0 == expected.0
+                && (may_be_more || actual.1.is_subset(&expected.1))
+                && (may_be_fewer || actual.1.is_superset(&expected.1));
+            if !is_alike && !is_careless {
                 differences.push(format!("{what}\n  Redis: {expected:?}\n  ours:  {actual:?}"));
             }
         }

@@ -52,6 +52,25 @@ impl Tree {
         }
     }
 
+    /// Blanks the values of `XINFO` that depend on the clock or on how a stream is stored.
+    fn blur_stream_info(&mut self) {
+        const VARYING: [&str; 6] =
+            ["radix-tree-keys", "radix-tree-nodes", "idle", "inactive", "seen-time", "active-time"];
+        for at in 1..self.1.len() {
+            match self.1[at - 1].0.trim_matches('"') {
+                name if VARYING.contains(&name) && self.1[at].0 != ":-1" => self.1[at].0.clear(),
+                "pending" => self.1[at].blur_delivery_times(),
+                _ => self.1[at].blur_stream_info(),
+            }
+        }
+        self.1.iter_mut().take(1).for_each(Self::blur_stream_info);
+    }
+
+    /// In a list of pending entries, each has its time before its count of deliveries.
+    fn blur_delivery_times(&mut self) {
+        self.1.iter_mut().filter_map(|entry| entry.1.iter_mut().nth_back(1)).for_each(|time| time.0.clear());
+    }
+
     pub fn make_comparable(&mut self, words: &[String]) {
         let has = |option: &str| words.iter().any(|word| word == option);
         self.blur_times(&words[0]);
@@ -59,6 +78,8 @@ impl Tree {
             "KEYS" | "HKEYS" | "HVALS" | "SMEMBERS" | "SPOP" | "SRANDMEMBER" | "SUNION" | "SINTER" | "SDIFF" => {
                 self.sort(false);
             }
+            "XINFO" => self.blur_stream_info(),
+            "XPENDING" if words.len() > 3 => self.blur_delivery_times(),
             "HGETALL" => self.sort(true),
             "HRANDFIELD" | "ZRANDMEMBER" => self.sort(words.len() > 3),
             name @ ("SCAN" | "SSCAN" | "HSCAN" | "ZSCAN") if self.1.len() == 2 => {

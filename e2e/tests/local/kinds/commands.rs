@@ -67,8 +67,7 @@ fn a_command_past_a_limit_changes_nothing() {
         ("EXISTS l b", ":0"),
         ("SETRANGE long 3000 x", ":3001"),
         ("LCS long long", "-ERR the lengths of the two strings multiply to more than"),
-        ("BLPOP l 0", "-ERR unknown command 'BLPOP': this is a cache, not a queue"),
-        ("xadd s * f v", "-ERR unknown command 'xadd': this is a cache, not a queue"),
+        ("FCALL f 0", "-ERR unknown command 'FCALL': ringcache has no functions"),
     ]);
 }
 

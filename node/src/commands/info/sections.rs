@@ -143,8 +143,7 @@ impl Reading<'_> {
         out.field("connected_clients", self.clients.count()).field("maxclients", self.clients.max());
         out.field("client_recent_max_input_buffer", census.max_input_bytes);
         out.field("client_recent_max_output_buffer", census.max_output_bytes);
-        // No command blocks in Redis's sense.
-        out.field("blocked_clients", 0).field("tracking_clients", census.tracking);
+        out.field("blocked_clients", self.node.sleepers.count()).field("tracking_clients", census.tracking);
         out.field("pubsub_clients", census.subscribed).field("watching_clients", census.watching);
     }
 

@@ -85,6 +85,26 @@ pub fn rpop(cx: &mut Context, request: Request) -> Outcome {
     pop(cx, request, true)
 }
 
+fn pop_first_found(cx: &mut Context, request: Request, back: bool) -> Outcome {
+    request.check_pop_timeout()?;
+    for key in request.keys() {
+        if cx.txn.inspect::<List>(key)?.is_some() {
+            cx.reply.array(2).bulk(key.bytes);
+            return take(cx, key, None, back);
+        }
+    }
+    cx.reply.null_array();
+    Ok(())
+}
+
+pub fn blpop(cx: &mut Context, request: Request) -> Outcome {
+    pop_first_found(cx, request, false)
+}
+
+pub fn brpop(cx: &mut Context, request: Request) -> Outcome {
+    pop_first_found(cx, request, true)
+}
+
 pub fn lmpop(cx: &mut Context, request: Request) -> Outcome {
     let MultiplePop { keys, back, count } = MultiplePop::parse(request, ENDS)?;
     for key in keys {
@@ -98,6 +118,7 @@ pub fn lmpop(cx: &mut Context, request: Request) -> Outcome {
 }
 
 fn transfer(cx: &mut Context, request: Request, from_back: bool, to_back: bool) -> Outcome {
+    request.check_pop_timeout()?;
     let (from, to) = (request.key(1), request.key(2));
     let source = cx.txn.inspect::<List>(from)?;
     let element = source.and_then(|list| list.get(if from_back { list.len() - 1 } else { 0 }).map(<[u8]>::to_vec));

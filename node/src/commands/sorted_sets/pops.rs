@@ -1,5 +1,7 @@
 //! Taking the lowest or the highest members of a sorted set.
 
+use std::ops::Range;
+
 use ringcache_store::{Edit, Key, SortedSet};
 
 use crate::commands::{
@@ -15,6 +17,10 @@ fn take(cx: &mut Context, key: Key, count: usize, highest: bool, nested: bool) -
         cx.reply.scored_pairs(ranks.len(), directed(set.range(ranks.clone()), highest), nested)?;
         ranks
     };
+    discard(cx, key, ranks, highest)
+}
+
+fn discard(cx: &mut Context, key: Key, ranks: Range<usize>, highest: bool) -> Outcome {
     if cx.reply.is_cut_short() {
         return Ok(());
     }
@@ -36,6 +42,29 @@ pub fn zpopmin(cx: &mut Context, request: Request) -> Outcome {
 
 pub fn zpopmax(cx: &mut Context, request: Request) -> Outcome {
     pop(cx, request, true)
+}
+
+fn pop_first_found(cx: &mut Context, request: Request, highest: bool) -> Outcome {
+    request.check_pop_timeout()?;
+    for key in request.keys() {
+        let Some(set) = cx.txn.inspect::<SortedSet>(key)? else { continue };
+        let (ranks, mut items) = (end_of(0..set.len(), 1, highest), cx.reply.items());
+        items.array(3)?;
+        items.bulk(key.bytes)?;
+        set.range(ranks.clone())
+            .try_for_each(|(member, score)| items.bulk(member).and_then(|()| items.score(score)))?;
+        return discard(cx, key, ranks, highest);
+    }
+    cx.reply.null_array();
+    Ok(())
+}
+
+pub fn bzpopmin(cx: &mut Context, request: Request) -> Outcome {
+    pop_first_found(cx, request, false)
+}
+
+pub fn bzpopmax(cx: &mut Context, request: Request) -> Outcome {
+    pop_first_found(cx, request, true)
 }
 
 pub fn zmpop(cx: &mut Context, request: Request) -> Outcome {

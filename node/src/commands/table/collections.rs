@@ -1,16 +1,18 @@
-//! The commands of hashes, sets, sorted sets, lists and bits.
+//! The commands of hashes, sets, sorted sets, lists, bits, HyperLogLogs and places.
 
 use super::rows::{V0_2, V0_3, data_row, rows, together};
 use crate::commands::{
     Access::{Overwrite, Read, Write},
     Action::Data,
     Command, Group,
-    KeyUse::{Destination, FirstFound, MoveElement, MoveMember, Values},
+    KeyUse::{Destination, FirstFound, MergeIntoFirst, MoveElement, MoveMember, Search, Values},
     Keys::{self, AfterOperation, DestinationAndCounted, One, Two},
     ReplySize::{Measured, Small},
-    Stores::{Arguments, Bit, Computed, Nothing, Union},
+    Stores::{Arguments, Bit, Computed, Nothing, Sorted, Union},
     algebra, bits,
+    geo::{self, search},
     hashes::{self, combined, deadlines},
+    hyperloglog,
     lists::{self, ends},
     sets,
     sorted_sets::{self, pops, ranges},
@@ -137,4 +139,25 @@ pub const BITS: &[Command] = rows!(data_row, Group::Bitmap, [
     ("bitop", -4, V0_2, Write, AfterOperation, Destination(2), Small, Computed, Data(bits::bitop), "Stores the AND, OR, XOR or NOT of strings."),
     ("bitfield", -2, V0_2, Write, One, Values, Small, Arguments, Data(bits::fields::bitfield), "Reads and changes integers of any width. Takes GET, SET, INCRBY and OVERFLOW."),
     ("bitfield_ro", -2, V0_2, Read, One, Values, Small, Nothing, Data(bits::fields::bitfield_ro), "BITFIELD with GET only."),
+]);
+
+#[rustfmt::skip]
+pub const HYPERLOGLOGS: &[Command] = rows!(data_row, Group::HyperLogLog, [
+    ("pfadd", -2, V0_3, Write, One, Values, Small, Arguments, Data(hyperloglog::pfadd), "Notes elements, and says whether the estimate may have changed."),
+    ("pfcount", -2, V0_3, Read, together(1), Values, Small, Nothing, Data(hyperloglog::pfcount), "Estimates how many different elements the keys have seen."),
+    ("pfmerge", -2, V0_3, Write, together(1), MergeIntoFirst, Small, Union, Data(hyperloglog::pfmerge), "Adds to the first key what the others have seen."),
+]);
+
+#[rustfmt::skip]
+pub const PLACES: &[Command] = rows!(data_row, Group::Geo, [
+    ("geoadd", -5, V0_3, Write, One, Values, Small, Arguments, Data(geo::geoadd), "Stores places in a sorted set. Takes NX, XX and CH."),
+    ("geopos", -2, V0_3, Read, One, Values, Measured, Nothing, Data(geo::geopos), "Gives the longitude and latitude of members."),
+    ("geohash", -2, V0_3, Read, One, Values, Measured, Nothing, Data(geo::geohash), "Gives the geohashes of members."),
+    ("geodist", -4, V0_3, Read, One, Values, Small, Nothing, Data(geo::geodist), "Gives the distance between two members."),
+    ("geosearch", -7, V0_3, Read, One, Values, Measured, Nothing, Data(search::geosearch), "Finds the members in a circle or a box."),
+    ("geosearchstore", -8, V0_3, Write, Two, Destination(1), Small, Computed, Data(search::geosearchstore), "Stores what GEOSEARCH gives. Takes STOREDIST."),
+    ("georadius", -6, V0_3, Write, Keys::OneAndGeoStore { options_at: 6 }, Search, Measured, Sorted, Data(search::georadius), "Finds the members around a place. Takes STORE and STOREDIST."),
+    ("georadius_ro", -6, V0_3, Read, One, Values, Measured, Nothing, Data(search::georadius), "GEORADIUS that stores nothing."),
+    ("georadiusbymember", -5, V0_3, Write, Keys::OneAndGeoStore { options_at: 5 }, Search, Measured, Sorted, Data(search::georadiusbymember), "Finds the members around another. Takes STORE and STOREDIST."),
+    ("georadiusbymember_ro", -5, V0_3, Read, One, Values, Measured, Nothing, Data(search::georadiusbymember), "GEORADIUSBYMEMBER that stores nothing."),
 ]);

@@ -1,9 +1,9 @@
 //! Every command that the server knows. [`Command`] describes the columns.
 
-mod absent;
 mod collections;
 mod data;
 mod messages;
+mod queues;
 mod rows;
 mod scripts;
 mod server;
@@ -26,7 +26,13 @@ const FAMILIES: &[&[Command]] = &[
     collections::HASHES,
     collections::SETS,
     collections::SORTED_SETS,
+    queues::OF_SORTED_SETS,
     collections::LISTS,
+    queues::OF_LISTS,
+    queues::STREAMS,
+    queues::OF_STREAMS,
+    collections::HYPERLOGLOGS,
+    collections::PLACES,
     data::KEYS,
     data::LEASES,
     // Connections and the server itself.
@@ -36,7 +42,7 @@ const FAMILIES: &[&[Command]] = &[
 ];
 
 /// The commands that only nodes may send each other.
-const INTERNAL: &[&[Command]] = &[data::INTERNAL, scripts::INTERNAL];
+const INTERNAL: &[&[Command]] = &[data::INTERNAL, scripts::INTERNAL, queues::INTERNAL, queues::FOR_ANY_NODE];
 
 /// Every command that clients may send.
 pub static COMMANDS: &[Command] = &concatenate::<{ count(FAMILIES) }>(FAMILIES);
@@ -85,11 +91,9 @@ static WRONG_ARITY: Command = refusal(wrong_arity);
 pub static KEY_TOO_LONG: Command = refusal(|_| PutError::KeyTooLong.into());
 
 fn unknown(request: Request<'_>) -> CommandError {
-    if let Some(family) = absent::family(request.arg(0)) {
+    if matches!(request.keyword(0).as_bytes(), b"FCALL" | b"FCALL_RO" | b"FUNCTION") {
         let name = quoted(request.arg(0));
-        return CommandError::new(format!(
-            "ERR unknown command '{name}': this is a cache, not a queue, and has no {family}"
-        ));
+        return CommandError::new(format!("ERR unknown command '{name}': ringcache has no functions, so use EVAL"));
     }
     let arguments: String = request.args_from(1).take(3).map(|word| format!("'{}' ", quoted(word))).collect();
     CommandError::new(format!(

@@ -43,12 +43,23 @@ pub const fn data_row(group: Group, row: DataRow) -> Command {
         key_use,
         reply,
         stores,
+        may_block: false,
         allowed: USUALLY,
         secrets: Secrets::Absent,
         subject: Subject::Other,
         action,
         summary,
     }
+}
+
+/// The same, for a command that may wait for data.
+pub const fn blocking_row(group: Group, row: DataRow) -> Command {
+    Command { may_block: true, ..data_row(group, row) }
+}
+
+/// The same, for an internal command about the clients of the node that it is sent to.
+pub const fn clients_row(group: Group, row: DataRow) -> Command {
+    Command { subject: Subject::Client, ..data_row(group, row) }
 }
 
 /// The name, the arity, the feature level, five columns that their types name, and the summary.
@@ -67,6 +78,7 @@ pub const fn connection_row(group: Group, row: ConnectionRow) -> Command {
         key_use: KeyUse::Nothing,
         reply: ReplySize::Small,
         stores: Stores::Nothing,
+        may_block: false,
         allowed,
         secrets,
         subject,
@@ -75,7 +87,7 @@ pub const fn connection_row(group: Group, row: ConnectionRow) -> Command {
     }
 }
 
-/// Makes commands of a group's rows, with [`data_row`] or [`connection_row`].
+/// Makes commands of a group's rows, with one of the functions above.
 macro_rules! rows {
     ($make:ident, $group:expr, [$($row:expr,)+]) => {
         &[$($make($group, $row)),+]

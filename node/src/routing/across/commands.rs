@@ -12,7 +12,9 @@ use ringcache_topology::{ShardId, Slot};
 use super::{Attempt, Setback};
 use crate::{
     commands::{
-        Action, Batch, CommandError, Context, KeyUse, KeyedSort, Keys, Merge, Origin, Outcome, Pairs, Request, transfer,
+        Action, Batch, CommandError, Context, KeyUse, KeyedSort, Keys, Merge, Origin, Outcome, Pairs, Request,
+        streams::reading::{self, Reading},
+        transfer,
     },
     resp::{Protocol, Reply, Value},
     routing::{Task, retry::error_reply},
@@ -53,6 +55,7 @@ impl Attempt<'_> {
             (.., KeyUse::MoveElement) => self.move_element(request, protocol).await,
             (.., KeyUse::MoveMember) => self.move_member(request).await,
             (.., KeyUse::FirstFound) => self.run_on_first_found(request, protocol).await,
+            (.., KeyUse::ReadStreams) => Box::pin(self.read_streams(request, protocol)).await,
             _ => Box::pin(self.run_on_borrowed_keys(request, protocol)).await,
         }
     }
@@ -149,13 +152,16 @@ impl Attempt<'_> {
         Ok(replies.iter().map(|reply| integer_of(reply).map(i64::unsigned_abs)).collect())
     }
 
-    /// `LMOVE` and `RPOPLPUSH`. Pushing comes first, since only that can be refused.
+    /// `LMOVE`, `RPOPLPUSH` and their blocking forms. Pushing comes first, since only that can be refused.
     async fn move_element(&mut self, request: Request<'_>, protocol: Protocol) -> Result<Bytes, Setback> {
         let is_right =
-            |at, unnamed| if request.words() > at { request.either(at, [b"LEFT", b"RIGHT"]) } else { Ok(unnamed) };
+            |at, unnamed| if request.words() > 4 { request.either(at, [b"LEFT", b"RIGHT"]) } else { Ok(unnamed) };
         let (Ok(from_right), Ok(to_right)) = (is_right(3, true), is_right(4, false)) else {
             return Ok(error_reply(&CommandError::SYNTAX));
         };
+        if let Err(error) = request.check_pop_timeout() {
+            return Ok(error_reply(&error));
+        }
         let (database, from, to) = (request.database, request.arg(1), request.arg(2));
         let found = self.ask(database, &[b"lindex", from, if from_right { b"-1" } else { b"0" }]).await?;
         let Some(Value::Bulk(element)) = Value::of(&found) else {
@@ -186,16 +192,53 @@ impl Attempt<'_> {
         }
     }
 
-    /// `LMPOP` and `ZMPOP`.
+    /// `LMPOP`, `BLPOP` and the like.
     async fn run_on_first_found(&mut self, request: Request<'_>, protocol: Protocol) -> Result<Bytes, Setback> {
-        let sizes = self.sizes(request).await?;
-        let key = request.arg(2 + sizes.iter().position(Option::is_some).unwrap_or(0));
-        let words = [request.arg(0), b"1", key].into_iter().chain(request.args_from(2 + sizes.len()));
+        let (sizes, first) = (self.sizes(request).await?, request.key_positions().next().unwrap_or_default());
         // With its options missing, the command would be refused for its number of words and not for its syntax.
-        if request.words() == 2 + sizes.len() {
+        if request.words() == first + sizes.len() {
             return Ok(error_reply(&CommandError::SYNTAX));
+        }
+        let mut words: Vec<_> = request.args_from(0).collect();
+        let key = words[first + sizes.iter().position(Option::is_some).unwrap_or(0)];
+        words.splice(first..first + sizes.len(), [key]);
+        if let Keys::Counted { at } = request.command.keys {
+            words[usize::from(at)] = b"1";
         }
         let batch = self.batch(request.database, [words]);
         Ok(self.run_each(&[batch.get(0)], protocol).await?.remove(0))
+    }
+
+    /// `XREAD` and `XREADGROUP`. Every stream is checked first, so that an error leaves nothing handed out.
+    async fn read_streams(&mut self, request: Request<'_>, protocol: Protocol) -> Result<Bytes, Setback> {
+        let asked = match Reading::parse(request) {
+            Ok(asked) => asked,
+            Err(error) => return Ok(error_reply(&error)),
+        };
+        let (mut checks, mut reads) = (Batch::default(), Batch::default());
+        for (key, id) in asked.sources(request) {
+            let (store, options) = (&self.router.node.store, request.args_from(0).take(asked.first_key));
+            (checks.database, reads.database) = (request.database, request.database);
+            checks.push(
+                [reading::CHECK.as_bytes(), key.bytes, id].into_iter().chain(asked.group()),
+                store,
+                Origin::Node,
+            );
+            reads.push(options.chain([key.bytes, id]), store, Origin::Node);
+        }
+        let verdicts = self.run_each(&checks.iter().collect::<Vec<_>>(), protocol).await?;
+        if let Some(refusal) = verdicts.into_iter().find(|reply| is_error(reply)) {
+            return Ok(refusal);
+        }
+        let replies = self.run_each(&reads.iter().collect::<Vec<_>>(), protocol).await?;
+        if replies.iter().any(|reply| is_error(reply)) {
+            return Err(CommandError::REPLY_TOO_BIG.into());
+        }
+        let found: Vec<_> = replies.iter().filter_map(|reply| reply[1..].strip_prefix(b"1\r\n")).collect();
+        Ok(reply(protocol, |reply| match (found.len(), protocol) {
+            (0, _) => reply.null_array(),
+            (count, Protocol::Resp2) => found.into_iter().fold(reply.array(count), Reply::raw),
+            (count, _) => found.into_iter().fold(reply.map(count), Reply::raw),
+        }))
     }
 }

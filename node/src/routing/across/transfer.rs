@@ -1,6 +1,6 @@
 //! Runs a command that needs the values of keys in several shards, such as `SINTERSTORE` or `RENAME`.
 //!
-//! It runs in the shard that has the most of its data, which borrows the other keys. If the command writes to a borrowed
+//! It runs in the shard that has the most of its data, or the key that it adds to, which borrows the other keys. If the command writes to a borrowed
 //! key, the result is then carried to that key's owner. Values travel in steps. A large one is built up in its new shard
 //! under a hidden name, as ordinary writes that are counted and replicated, and the commit only renames it.
 
@@ -18,7 +18,7 @@ use super::{
 use crate::{
     clients::Port,
     commands::{
-        CommandError, Request, Stores,
+        CommandError, KeyUse, Request, Stores,
         holds::Depth,
         internal,
         transfer::{self, EXPORT, IMPORT, RESERVE},
@@ -53,7 +53,9 @@ impl Attempt<'_> {
             operands.push(Operand { key, owner: self.owner(Slot::wrapping(key.place.slot()))?, depth, bytes });
         }
         let (sources, destination): (Vec<Operand>, Vec<_>) = operands.iter().partition(|it| it.depth == Depth::Value);
-        let (host, destination) = (richest(&sources), destination.first().copied());
+        let host =
+            if request.command.key_use == KeyUse::MergeIntoFirst { operands[0].owner } else { richest(&sources) };
+        let destination = destination.first().copied();
         if let Some(destination) = destination
             && let Some(refusal) = self.reserve(request, destination.key, &sources).await?
         {

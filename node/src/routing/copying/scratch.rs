@@ -179,6 +179,7 @@ impl State {
             Kind::Hash => txn.inspect::<Hash>(key).ok()?.map(|it| it.len()),
             Kind::Set => txn.inspect::<Set>(key).ok()?.map(|it| it.len()),
             Kind::SortedSet => txn.inspect::<SortedSet>(key).ok()?.map(|it| it.len()),
+            Kind::Stream => None,
             Kind::List => txn.inspect::<List>(key).ok()?.map(|it| it.len()),
         };
         Some(Self { members: members.unwrap_or(0), deadline })

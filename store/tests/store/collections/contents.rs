@@ -60,7 +60,7 @@ pub fn read(store: &Store, now_ms: u64) -> Contents {
                 Kind::Set => read_set(&entry.collection::<Set>(now_ms).unwrap()),
                 Kind::SortedSet => read_sorted_set(&entry.collection::<SortedSet>(now_ms).unwrap()),
                 Kind::List => read_list(&entry.collection::<List>(now_ms).unwrap()),
-                Kind::String => panic!("no string was stored"),
+                Kind::String | Kind::Stream => panic!("no string or stream was stored"),
             };
             contents.insert((entry.db(), entry.key()[0]), (value, entry.deadline()));
         }
