@@ -166,11 +166,12 @@ spec:
                 type: object
               evictOnly:
                 description: |-
-                  Any, the default, lets a full pod evict any key. With Expiring, keys that have no time to live stay, and a write
-                  that cannot fit is refused.
+                  Any, the default, lets a full pod evict any key. With Expiring, keys that have no time to live stay, and with
+                  Nothing all do. A write that cannot fit is then refused.
                 enum:
                 - Any
                 - Expiring
+                - Nothing
                 type: string
               eviction:
                 default: LRU
