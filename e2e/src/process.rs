@@ -101,11 +101,16 @@ impl Drop for Server {
     }
 }
 
-/// The CPU time that all threads of a process have used.
+/// The CPU time that all threads of a process have used, with those that have ended.
+#[expect(unsafe_code, reason = "only the process's own clock is both exact and complete")]
 pub fn cpu_time(pid: u32) -> Duration {
-    Duration::from_nanos(
-        thread_files(pid, "schedstat").filter_map(|it| it.split(' ').next()?.parse::<u64>().ok()).sum(),
-    )
+    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+    // SAFETY: each call writes only to the variable that it is given.
+    let is_read = unsafe {
+        libc::clock_getcpuclockid(pid.cast_signed(), &mut clock) == 0 && libc::clock_gettime(clock, &mut time) == 0
+    };
+    assert!(is_read, "process {pid} has no CPU clock");
+    Duration::new(time.tv_sec.unsigned_abs(), time.tv_nsec as u32)
 }
 
 /// A memory figure of a process, such as `VmRSS` or its peak `VmHWM`.
