@@ -20,11 +20,11 @@ demo:
 
 # The programs that the tests start.
 build:
-	cargo build --locked --profile test --workspace --bins
+	cargo build --locked --profile test --workspace --bins --tests
 
 # TESTS narrows the run to the tests with one of these words in their name, as in `make test TESTS=failover`.
 test: build
-	scripts/need redis-server redis-cli prometheus initdb
+	scripts/need redis-server redis-cli prometheus initdb memcached libmemcached-tools
 	scripts/run-tests $(TESTS)
 	$(if $(TESTS),,cargo test --locked --workspace --doc)
 

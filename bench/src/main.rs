@@ -9,6 +9,7 @@ mod follow;
 mod hit_ratio;
 mod latency;
 mod load;
+mod memcached;
 mod memory;
 mod pauses;
 mod queues;
@@ -82,6 +83,10 @@ enum Benchmark {
     Queues,
     /// Laravel's queue and BullMQ on three shards, beside Valkey
     Jobs,
+    /// The memcached port's rates and memory, beside memcached
+    Memcached,
+    /// Its hit ratio while the servers change, beside memcached
+    Warmth,
     /// SET with a replica, and with a full cache
     Writes,
     /// The plain port of three shards
@@ -134,7 +139,7 @@ impl Benchmark {
     }
 
     fn is_pinned(self) -> bool {
-        !self.needs_kubernetes() && !matches!(self, Self::Workers | Self::Rebalance | Self::Failover)
+        !self.needs_kubernetes() && !matches!(self, Self::Workers | Self::Warmth | Self::Rebalance | Self::Failover)
     }
 }
 
@@ -159,6 +164,8 @@ impl Cli {
             Benchmark::Throughput => throughput::one_node(scale_down, in_docs("performance.svg").as_deref()),
             Benchmark::Queues => queues::one_shard(scale_down),
             Benchmark::Jobs => queues::libraries(scale_down),
+            Benchmark::Memcached => memcached::rates(scale_down),
+            Benchmark::Warmth => memcached::warmth(),
             Benchmark::Collections => throughput::collections(scale_down),
             Benchmark::Compression => compression::run(&self.values(), scale_down),
             Benchmark::Writes => throughput::writes(scale_down),

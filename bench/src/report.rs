@@ -56,7 +56,7 @@ fn times(ratio: f64) -> String {
 }
 
 pub fn thousands(rate: f64) -> String {
-    format!("{:.*}k", usize::from(rate < 10_000.0), rate / 1000.0)
+    if rate < 1000.0 { format!("{rate:.0}") } else { format!("{:.*}k", usize::from(rate < 10_000.0), rate / 1000.0) }
 }
 
 pub fn mebibytes(bytes: u64) -> String {

@@ -8,7 +8,7 @@ use ringcache_topology::{Compression, EvictOnly, Eviction, units};
 
 const MIN_MEMORY_BYTES: u64 = 1 << 10;
 
-/// A cache that speaks the Redis protocol. Alone, it is a complete one-node cache; cache-operator runs many as a
+/// A cache that speaks the protocols of Redis and memcached. Alone, it is a complete one-node cache; cache-operator runs many as a
 /// sharded, replicated cluster.
 #[derive(Debug, Parser)]
 #[command(name = "cache-server", version)]
@@ -32,6 +32,14 @@ pub struct Config {
     /// /metrics, /livez and /readyz [default: closed]
     #[arg(long, env = "RINGCACHE_METRICS_PORT")]
     pub metrics_port: Option<u16>,
+
+    /// memcached's text, meta and binary protocols [default: closed]
+    #[arg(long, env = "RINGCACHE_MEMCACHED_PORT")]
+    pub memcached_port: Option<u16>,
+
+    /// Let the memcached port be used without the password
+    #[arg(long, env = "RINGCACHE_MEMCACHED_ANONYMOUS", requires = "memcached_port")]
+    pub memcached_anonymous: bool,
 
     /// Threads that serve clients [default: the CPU limit, or with none one for each 64Mi of --max-memory, from 2
     /// to 16 and at most one for each CPU]
@@ -72,7 +80,7 @@ pub struct Config {
     #[arg(long, env = "RINGCACHE_KEYSPACE_EVENTS", value_name = "LETTERS", conflicts_with = "cluster_uid")]
     pub keyspace_events: Option<EventFlags>,
 
-    /// Connections to the two RESP ports together, and to the HTTP port
+    /// Connections to the RESP and memcached ports together, and to the HTTP port
     #[arg(long, env = "RINGCACHE_MAX_CLIENTS", default_value = "10000")]
     pub max_clients: NonZero<usize>,
 

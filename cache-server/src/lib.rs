@@ -3,6 +3,7 @@
 //!
 //! ```text
 //!  Redis client ──► client/ ──┐
+//!  memcached client ► client/ ┤
 //!  curl, browser ─► http/ ────┴─► ringcache_node ◄──► peer/ ◄──► other nodes, the operator
 //!                                       ▲
 //!                                   snapshot/ ◄──► the data folder

@@ -58,7 +58,8 @@ fn main() -> anyhow::Result<()> {
         let (host, ports) = (server.endpoint().host, server.endpoint().ports);
         let open = |port| Some(port).filter(|&port: &u16| port != 0);
         let (cluster_port, metrics_port, peer_port) = (open(ports.cluster), open(ports.metrics), open(ports.peer));
-        tracing::info!(%host, port = ports.plain, cluster_port, http_port = ports.http, metrics_port, peer_port, threads, "listening");
+        let memcached_port = server.memcached_port();
+        tracing::info!(%host, port = ports.plain, cluster_port, http_port = ports.http, metrics_port, peer_port, memcached_port, threads, "listening");
         let stop = async {
             tokio::select! {
                 _ = terminate.recv() => {}

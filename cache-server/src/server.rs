@@ -70,6 +70,8 @@ pub struct Server {
     workers: Vec<Handle>,
     /// In the order of [`Ports`].
     listeners: [Option<TcpListener>; 5],
+    memcached: Option<TcpListener>,
+    is_memcached_anonymous: bool,
 }
 
 impl Server {
@@ -97,6 +99,7 @@ impl Server {
             open("metrics-port", config.metrics_port)?,
             open("peer-port", config.peer_port)?,
         ];
+        let memcached = open("memcached-port", config.memcached_port)?;
         let [plain, cluster, http, metrics, peer] =
             listeners.each_ref().map(|it| it.as_ref().and_then(|it| it.local_addr().ok()).map_or(0, |it| it.port()));
         let endpoint = Endpoint { host: config.bind, ports: Ports { plain, cluster, http, metrics, peer } };
@@ -158,6 +161,8 @@ impl Server {
             memory_limit_bytes: config.memory_limit,
             workers: vec![Handle::current()],
             listeners,
+            memcached,
+            is_memcached_anonymous: config.memcached_anonymous,
         })
     }
 
@@ -171,6 +176,10 @@ impl Server {
         self.endpoint
     }
 
+    pub fn memcached_port(&self) -> Option<u16> {
+        Some(self.memcached.as_ref()?.local_addr().ok()?.port())
+    }
+
     /// Serves until `stop`, and then until the node's duties are handed over. Connections end with the runtime.
     pub async fn run(self, stop: impl Future<Output = ()>) {
         let (frontend, Peering { node, clock, connector }) = (&self.frontend, &self.peering);
@@ -181,6 +190,8 @@ impl Server {
             let serve = move |frontend, stream| client::serve(frontend, stream, port);
             tasks.spawn(accept(listener, dealer(), frontend.clone(), serve));
         }
+        let site = client::memcached::Site::new(frontend.clone(), self.is_memcached_anonymous, self.workers.len());
+        tasks.spawn(accept(self.memcached, dealer(), site, client::memcached::serve));
         tasks.spawn(accept(api, dealer(), http::api(frontend.clone()), http::serve));
         tasks.spawn(accept(metrics, dealer(), http::monitoring(frontend.clone()), http::serve));
         tasks.spawn(accept(peers, dealer(), self.peer_port, peer::serve));

@@ -6,6 +6,7 @@ pub mod data;
 pub mod kind;
 pub mod local;
 pub mod manual;
+pub mod memcached;
 pub mod process;
 pub mod proxy;
 pub mod soak;

@@ -20,8 +20,26 @@ use crate::{
 #[derive(Clone, Debug, Deserialize)]
 pub struct Node {
     pub name: String,
-    pub ports: Ports,
+    pub ports: NodePorts,
     pub pid: Option<u32>,
+}
+
+/// Those that the ring lists, and one that it does not.
+#[derive(Clone, Copy, Debug, Deserialize)]
+pub struct NodePorts {
+    #[serde(flatten)]
+    listed: Ports,
+    /// Zero if it is closed.
+    #[serde(default)]
+    pub memcached: u16,
+}
+
+impl std::ops::Deref for NodePorts {
+    type Target = Ports;
+
+    fn deref(&self) -> &Ports {
+        &self.listed
+    }
 }
 
 impl Node {

@@ -1,4 +1,4 @@
-//! The cache layers of `e2e/apps`: on a real Redis, and then on three shards through a scale-out and two failovers.
+//! The cache layers of `e2e/apps`: on a real Redis and memcached, and then on three shards through a scale-out and two failovers.
 
 use std::{
     io::{BufRead, BufReader, Write},
@@ -15,7 +15,7 @@ use ringcache_e2e::{
     wait,
 };
 
-const LANGUAGES: [&str; 5] = ["python", "node", "php", "ruby", "java"];
+const LANGUAGES: [&str; 6] = ["python", "node", "php", "ruby", "go", "java"];
 /// This only keeps a layer that waits for ever from hanging the test.
 const DEADLINE: Duration = Duration::from_secs(240);
 
@@ -26,11 +26,11 @@ struct Program {
 }
 
 impl Program {
-    fn start(language: &str, ports: [u16; 2]) -> Self {
+    fn start(language: &str, ports: [u16; 2], memcached_port: u16) -> Self {
         let folder = std::env::var("RINGCACHE_APPS").expect("run this with `make apps`");
         let mut command = Command::new(format!("{folder}/bin/{language}"));
         command.args(ports.map(|port| port.to_string())).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut child = command.spawn().unwrap();
+        let mut child = command.env("MEMCACHED_PORT", memcached_port.to_string()).spawn().unwrap();
         let (lines, (sender, answers)) = (BufReader::new(child.stdout.take().unwrap()).lines(), mpsc::channel());
         thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| sender.send(line)));
         Self { child, answers }
@@ -57,8 +57,9 @@ struct Layers {
 }
 
 impl Layers {
-    fn start(ports: [u16; 2]) -> Self {
-        let programs: Vec<_> = LANGUAGES.iter().map(|language| Program::start(language, ports)).collect();
+    fn start(ports: [u16; 2], memcached_port: u16) -> Self {
+        let programs: Vec<_> =
+            LANGUAGES.iter().map(|language| Program::start(language, ports, memcached_port)).collect();
         let mut layers = Vec::new();
         for (index, program) in programs.iter().enumerate() {
             layers.extend(program.answer(LANGUAGES[index]).split(' ').map(|layer| (layer.to_string(), index)));
@@ -98,20 +99,26 @@ impl Layers {
 }
 
 #[test]
-fn the_checks_pass_on_redis() {
+fn the_checks_pass_on_redis_and_memcached() {
     let (ports, folder) = (PortBlock::reserve(), tempfile::tempdir().unwrap());
     let mut command = Command::new("redis-server");
     let redis = Server::start(command.current_dir(&folder).args(["--bind", "127.0.0.1", "--save", ""]), ports.base);
-    Layers::start([redis.port; 2]).check_all("on Redis", || true);
+    let memcached = Server::start(Command::new("memcached").args(["-l", "127.0.0.1", "-u", "nobody"]), ports.base + 1);
+    Layers::start([redis.port; 2], memcached.port).check_all("on Redis", || true);
 }
 
 #[test]
 fn the_layers_work_on_three_shards_through_a_scale_out_and_failovers() {
     // Symfony's tags, Sidekiq and BullMQ complain of a cache that may evict their keys.
-    let spec = |shards| format!("shards: {shards}, replicasPerShard: 2, writeConcern: Quorum, evictOnly: Nothing");
+    let spec = |shards| {
+        format!(
+            "shards: {shards}, replicasPerShard: 2, writeConcern: Quorum, evictOnly: Nothing, memcached: {{enabled: true}}"
+        )
+    };
     let cluster = LocalCluster::start(&spec(3));
     let ready = || cluster.is_ready().is_ok();
-    let mut layers = Layers::start([cluster.replicas(0)[0].ports.plain, cluster.primary(0).ports.plain]);
+    let entry = cluster.replicas(0)[0].ports;
+    let mut layers = Layers::start([entry.plain, cluster.primary(0).ports.plain], entry.memcached);
     layers.check_all("at rest", ready);
 
     cluster.edit(&spec(4));

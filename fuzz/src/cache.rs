@@ -28,9 +28,11 @@ pub static NODE: LazyLock<Node> = LazyLock::new(|| {
     )
 });
 
-/// Runs the requests, and checks that each reply is one whole line or more.
+/// Runs the requests, and checks that each RESP reply is one whole line or more.
 pub fn run(batch: &Batch, mode: Mode) {
     let (answer, _) =
         execute(&NODE, batch, Mode { term: Epoch(0), ..mode }, Now { clock_ms: 0, unix_ms: 1 << 40 }, || 0);
-    assert!(answer.replies().all(|reply| reply.ends_with(b"\r\n")));
+    assert!(
+        answer.replies().zip(batch.iter()).all(|(reply, request)| request.is_memcached() || reply.ends_with(b"\r\n"))
+    );
 }

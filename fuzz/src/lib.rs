@@ -2,6 +2,7 @@
 
 mod cache;
 mod effects;
+mod memcached;
 mod peer;
 mod resp;
 
@@ -9,7 +10,13 @@ mod resp;
 pub type Target = fn(&[u8]);
 
 /// Each target by its name.
-pub const TARGETS: [(&str, Target); 3] = [("resp", resp::check), ("peer", peer::check), ("effects", effects::check)];
+pub const TARGETS: [(&str, Target); 5] = [
+    ("resp", resp::check),
+    ("memcached-text", memcached::check),
+    ("memcached-binary", memcached::check),
+    ("peer", peer::check),
+    ("effects", effects::check),
+];
 
 #[cfg(test)]
 mod tests {

@@ -15,6 +15,7 @@
 //! messages       pub/sub, keyspace notifications and MONITOR, for the whole cache
 //! tracking       invalidations for clients that keep copies
 //! view, log      the topology as this node sees it; the replication log and its encoding
+//! memcached      memcached's wire protocols
 //! resp           the Redis wire protocol
 //! budget         the memory of all that is in transit
 //! per_worker     state of which each worker has its own
@@ -31,6 +32,7 @@ pub mod commands;
 pub mod hot_keys;
 pub mod limits;
 pub mod log;
+pub mod memcached;
 pub mod messages;
 pub mod per_worker;
 mod prefixes;

@@ -143,6 +143,22 @@ impl View {
         }
     }
 
+    /// Whether the slot's writes are held for a move, which may have ended without this node knowing.
+    pub fn is_sealed(&self, slot: Slot) -> bool {
+        self.recorded.moves.iter().any(|batch| batch.phase == MovePhase::Sealing && batch.slots.contains(slot))
+    }
+
+    /// Whether this node is a replica that gets all the changes to a slot.
+    #[inline]
+    pub fn is_replicated_here(&self, slot: Slot) -> bool {
+        !self.leads && self.is_own(self.owner_index(slot)) && !self.is_sealed(slot)
+    }
+
+    #[inline]
+    pub fn owner_index(&self, slot: Slot) -> u8 {
+        self.owners[slot.index()]
+    }
+
     /// The route that all the slots share, or `None` if they are in different shards.
     #[inline]
     pub fn route_all(&self, slots: impl Iterator<Item = Slot>) -> Option<Route> {

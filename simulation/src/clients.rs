@@ -14,6 +14,7 @@ use ringcache_topology::{Incarnation, Slot};
 use crate::{
     bank::Business,
     connection::{self, Request},
+    items::Items,
     ledger::{Ledger, Mark},
     medley::Medley,
     network::Network,
@@ -24,6 +25,7 @@ use crate::{
 };
 
 const MAX_CALLS: usize = 48;
+const MAX_VISITS: usize = 12;
 
 /// What a request means to do.
 enum Intent {
@@ -49,12 +51,20 @@ struct Call {
     replies: LocalBoxFuture<'static, Vec<u8>>,
 }
 
+/// A client that judges its own replies. It ends with a broken promise, or with what it has reached.
+struct Visit {
+    at: Incarnation,
+    outcome: LocalBoxFuture<'static, Result<Option<Outcome>, String>>,
+}
+
 /// All the clients of a run.
 #[derive(Default)]
 pub struct Clients {
     /// How many reads have been answered with a value, or with its absence.
     pub reads: usize,
     calls: Vec<Call>,
+    visits: Vec<Visit>,
+    items: Items,
     last_token: Token,
     medley: Medley,
     /// Whether keys with deadlines may be evicted. The ledger's keys are then given none.
@@ -65,7 +75,7 @@ pub struct Clients {
 
 impl Clients {
     pub fn are_idle(&self) -> bool {
-        self.calls.is_empty()
+        self.calls.is_empty() && self.visits.is_empty()
     }
 
     fn call(&mut self, process: &Process, requests: Vec<(Intent, Request)>) {
@@ -97,6 +107,11 @@ impl Clients {
                 let token = self.next_token();
                 let mix = self.medley.draw(token, rng);
                 return self.begin(process, vec![Intent::Medley], mix.send(process.router.clone()));
+            }
+            3 if self.visits.len() < MAX_VISITS && self.has_medley && process.router.has_topology() => {
+                let visit = self.items.clone().visit(process.router.clone(), self.next_token(), ledger.expects_no_loss);
+                let outcome = visit.map(|swapped| Ok(swapped?.then_some(Outcome::Swap))).boxed_local();
+                return self.visits.push(Visit { at: process.node().incarnation, outcome });
             }
             _ => {}
         }
@@ -164,11 +179,22 @@ impl Clients {
     /// The clients of a process that has ended hear nothing.
     pub fn disconnect(&mut self, from: Incarnation) {
         self.calls.retain(|call| call.at != from);
+        self.visits.retain(|visit| visit.at != from);
     }
 
     /// Lets a process work on its clients' requests.
     pub fn step(&mut self, process: &Process, network: &Network, ledger: &mut Ledger, outcomes: &mut Outcomes) {
         let node = process.node();
+        self.visits.retain_mut(|visit| {
+            let is_due = visit.at == node.incarnation && !process.is_paused(network);
+            let ended = is_due.then(|| ledger.watch(node, || (&mut visit.outcome).now_or_never())).flatten();
+            match &ended {
+                Some(Ok(reached)) => reached.iter().for_each(|&outcome| outcomes.reach(outcome)),
+                Some(Err(violation)) => ledger.fail(violation.clone()),
+                None => {}
+            }
+            ended.is_none()
+        });
         self.calls.retain_mut(|call| {
             if call.at != node.incarnation || process.is_paused(network) {
                 return true;

@@ -3,6 +3,7 @@
 use ringcache_node::{
     clients::Port,
     commands::{Batch, Origin, internal},
+    memcached::Framer,
     resp::{Protocol, Reply, Value},
     routing::{
         AtomicWork, Failure, Output, Pipeline, RequestDeadline, Requester, Router, Waiter, Watched, Written, is_nothing,
@@ -44,18 +45,39 @@ pub async fn block(router: &Router, client: u64, request: Request) -> Vec<u8> {
 }
 
 async fn serve(router: &Router, batch: &Batch) -> Vec<u8> {
-    let (mut pipeline, budget) = (Pipeline::default(), &router.node.budget);
-    let (mut written, mut replies) = (Written::default(), Vec::new());
-    let mut out = Output::new(budget, budget.client_account());
-    pipeline.begin(0..batch.len(), RequestDeadline::default());
-    while !pipeline.is_finished() {
-        pipeline.step(router, batch, Requester::INTERNAL, &mut written, &mut out).await;
-        while !out.is_empty() {
-            replies.extend_from_slice(out.front());
-            out.advance(out.front().len());
-        }
+    Connection::default().serve(router, batch, Requester::INTERNAL).await
+}
+
+/// A client that stays for several requests.
+#[derive(Default)]
+pub struct Connection {
+    pipeline: Pipeline,
+    written: Written,
+}
+
+impl Connection {
+    /// Gives the replies to requests for items.
+    pub async fn memcached(&mut self, router: &Router, requests: &str) -> String {
+        let mut batch = Batch::over(requests.into());
+        assert_eq!(batch.frame_items(&mut Framer::new(true, 1 << 20), &router.node.store), None);
+        let who = Requester { port: Port::Memcached, ..Requester::INTERNAL };
+        String::from_utf8_lossy(&self.serve(router, &batch, who).await).into()
     }
-    replies
+
+    async fn serve(&mut self, router: &Router, batch: &Batch, who: Requester) -> Vec<u8> {
+        let (budget, mut replies) = (&router.node.budget, Vec::new());
+        let mut out = Output::new(budget, budget.client_account());
+        self.pipeline.release();
+        self.pipeline.begin(0..batch.len(), RequestDeadline::default());
+        while !self.pipeline.is_finished() {
+            self.pipeline.step(router, batch, who, &mut self.written, &mut out).await;
+            while !out.is_empty() {
+                replies.extend_from_slice(out.front());
+                out.advance(out.front().len());
+            }
+        }
+        replies
+    }
 }
 
 /// `WATCH` of a key of database 0. It fails with the error that the client would get.

@@ -6,6 +6,7 @@
 //! faults       what happens to the cluster;  fault_profile: which kinds of fault a seed allows
 //! clients      send requests to any node, and judge the replies
 //! bank         transfers and queues across shards, whose totals are checked;  medley: every command of the table
+//! items        memcached's clients, and their CAS ids
 //! operator     the planner and its links;  pods: what Kubernetes would keep running
 //! process      a node, with drivers for its streams and for forwarding, on its own host
 //! ledger       every value that each key has had, which the promises are checked against
@@ -21,6 +22,7 @@ mod fault_profile;
 mod faults;
 mod forwarding;
 mod host;
+mod items;
 mod ledger;
 mod medley;
 mod network;

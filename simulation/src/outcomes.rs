@@ -23,6 +23,10 @@ pub enum Outcome {
     RenameAcrossShards,
     /// Some of the bank's business was done, or its totals were read.
     Business,
+    /// A memcached client replaced an item that it had read.
+    Swap,
+    /// A replica answered a read.
+    ReplicaRead,
     /// A call whose answer was lost reached a primary again.
     Repeated,
     /// A primary took over with work across shards that was prepared or decided, and not finished.

@@ -92,7 +92,7 @@ impl Following {
             }
         }
         if handled {
-            self.end.send(network, self.applier.ack(node).ok()?);
+            self.end.send(network, self.applier.ack(node, now).ok()?);
         }
         Some(())
     }

@@ -183,7 +183,7 @@ fn digest(entry: Entry<'_>) -> u64 {
     }
     const KIND: &str = "the entry has said its kind";
     let contents = match entry.kind() {
-        Kind::String => of(entry.value()),
+        Kind::String => of((entry.value(), entry.tag().map(|tag| (tag.flags, tag.cas)))),
         Kind::Hash => sum(entry.collection::<Hash>(1).expect(KIND).iter().map(|it| (it.name, it.value, it.deadline.0))),
         Kind::Set => sum(entry.collection::<Set>(1).expect(KIND).iter()),
         Kind::SortedSet => sum(entry.collection::<SortedSet>(1).expect(KIND).iter().map(|it| (it.0, it.1.to_bits()))),

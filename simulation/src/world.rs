@@ -154,6 +154,7 @@ impl World {
             let stats = node.store.stats();
             (0..stats.expirations.min(1)).for_each(|_| self.outcomes.reach(Outcome::Expiry));
             (0..stats.evictions.min(1)).for_each(|_| self.outcomes.reach(Outcome::Eviction));
+            (0..node.totals.replica_reads.total().min(1)).for_each(|_| self.outcomes.reach(Outcome::ReplicaRead));
             if node.locks.any() || node.log.unresolved_work() > 0 {
                 return Err(format!("{} is left with work across shards", node.name));
             }

@@ -76,7 +76,7 @@ impl Output<'_> {
     fn put_whole(&mut self, entry: Entry<'_>) {
         let (db, key, deadline) = (entry.db(), entry.key(), entry.deadline());
         match entry.string() {
-            Ok(value) => self.put(db, key, Change::Put { value: &value, deadline }),
+            Ok(value) => self.put(db, key, Change::Put { value: &value, deadline, tag: entry.tag() }),
             Err(_) => entry.to_value(0).changes(deadline, &mut |change| self.put(db, key, change)),
         }
     }

@@ -6,7 +6,7 @@
 //! part then ends as the log's last effect on it says, or as it was copied if there is none. The one exception is
 //! [`Change::CopyOf`], which the [`Copier`](crate::Copier) makes up for.
 
-use crate::{Deadline, Members, collection::Edited};
+use crate::{Deadline, Members, Tag, collection::Edited};
 
 /// A change with every choice already made. Applying one twice is the same as applying it once.
 ///
@@ -50,10 +50,12 @@ pub enum Change<'a> {
     Put {
         value: &'a [u8],
         deadline: Deadline,
+        tag: Option<Tag>,
     },
     SetDeadline(Deadline),
+    Retag(Tag),
     Remove,
-    /// Overwrites a part of a string, which is padded with zeros if it is shorter than `offset`.
+    /// Overwrites a part of a string, which is padded with zeros if it is shorter than `offset`. It loses its CAS id.
     Write {
         offset: u32,
         bytes: &'a [u8],
@@ -91,7 +93,7 @@ impl<'a> Effect<'a> {
     #[inline(always)]
     pub fn new(db: u8, key: &'a [u8], change: Change<'a>) -> Self {
         match (db, change) {
-            (0, Change::Put { value, deadline }) => Self::Put { key, value, deadline },
+            (0, Change::Put { value, deadline, tag: None }) => Self::Put { key, value, deadline },
             (0, Change::SetDeadline(deadline)) => Self::SetDeadline { key, deadline },
             (0, Change::Remove) => Self::Remove { key },
             _ => Self::Change { db, key, change },
@@ -102,7 +104,7 @@ impl<'a> Effect<'a> {
     #[inline(always)]
     pub fn parts(self) -> Result<(u8, &'a [u8], Change<'a>), u16> {
         match self {
-            Self::Put { key, value, deadline } => Ok((0, key, Change::Put { value, deadline })),
+            Self::Put { key, value, deadline } => Ok((0, key, Change::Put { value, deadline, tag: None })),
             Self::SetDeadline { key, deadline } => Ok((0, key, Change::SetDeadline(deadline))),
             Self::Remove { key } => Ok((0, key, Change::Remove)),
             Self::Change { db, key, change } => Ok((db, key, change)),

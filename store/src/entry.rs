@@ -40,8 +40,8 @@ const NARROW_VALUE_MAX: usize = 511;
 const WIDE: u64 = 1 << 61;
 /// The value begins with a descriptor.
 pub(crate) const DESCRIBED: u64 = 1 << 62;
-/// The descriptor is followed by the earliest deadline of a hash's fields.
-pub(crate) const TIMED: u64 = 1 << 63;
+/// The descriptor is followed by a string's [tag](crate::tag), or by the earliest deadline of a hash's fields.
+pub(crate) const EXTENDED: u64 = 1 << 63;
 /// The bits that the queues own.
 const POSITION_MASK: u64 = (1 << KEY_SHIFT) - 1;
 /// The `meta` of a place in the heap that holds no entry. No queue has that number.
@@ -228,6 +228,12 @@ impl<'a> EntryMut<'a> {
         value.write_to(rest);
     }
 
+    /// What follows the key, with any descriptor.
+    pub fn into_payload(self) -> &'a mut [u8] {
+        let (start, key_bytes, value_bytes) = self.read().extent();
+        &mut self.bytes[start + key_bytes..][..value_bytes]
+    }
+
     /// The last `len` bytes of the value after it has grown by `extra` zeros, if that needs no other allocation.
     pub fn extend(&mut self, extra: usize, len: usize) -> Option<&mut [u8]> {
         let (start, key_bytes, value_bytes) = self.read().extent();
@@ -253,7 +259,7 @@ impl<'a> EntryMut<'a> {
             }
             self.bytes.copy_within(payload + part.end..payload + old_bytes, payload + part.start + new.len());
             let lengths = self.set_lengths(key_bytes, new_bytes);
-            self.set_meta(!(POSITION_MASK | DESCRIBED | TIMED), lengths);
+            self.set_meta(!(POSITION_MASK | DESCRIBED | EXTENDED), lengths);
         }
         self.bytes[payload + part.start..][..new.len()].copy_from_slice(new);
         true

@@ -28,6 +28,8 @@
 //! | Such a set that holds only integers | In the entry, sorted, each in as few bytes as the widest needs |
 //! | A larger collection, and any stream | In B+ trees whose leaves are about a kilobyte of the same records |
 //!
+//! A string may also have a [`Tag`], which holds what memcached's clients keep beside it.
+//!
 //! One tree orders a hash, a set or a sorted set by the hashes of its names, which are also the cursors of a scan.
 //! Another orders a sorted set by score, a list by position, and a hash's expiring fields by deadline. Branches count
 //! the records below them, so a rank is found as fast as a name. Trees are copied on write: a copy, a rename, a
@@ -72,6 +74,7 @@ mod stats;
 mod store;
 mod stripe;
 mod table;
+mod tag;
 mod timeline;
 mod txn;
 mod undo;
@@ -99,6 +102,7 @@ pub use policy::Policy;
 pub use session::{Authority, Session};
 pub use stats::Stats;
 pub use store::{Stalls, Store};
+pub use tag::{Freshness, Tag};
 pub use txn::{Demand, Detached, OverCapacity, Txn};
 pub use value::SHARED_STRING_BYTES;
 pub use watches::WatchToken;

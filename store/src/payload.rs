@@ -3,7 +3,7 @@
 //! A short string in database 0 is just its bytes. Any other value is described first:
 //!
 //! ```text
-//! descriptor:u8  [first field deadline:u64]  then the value's bytes, or  external number:u32  footprint:u64
+//! descriptor:u8  [tag | first field deadline:u64]  then the value's bytes, or  external number:u32  footprint:u64
 //! ```
 //!
 //! From its lowest bit, the descriptor has the database (4 bits), the form (3 bits) and `EXTERNAL`. The bytes of a
@@ -14,11 +14,12 @@ use std::{borrow::Cow, sync::Arc};
 use smallvec::SmallVec;
 
 use crate::{
-    Collection, Deadline, Dictionary, Entry, Hash, Key, Kind, SHARED_STRING_BYTES, WrongKind,
+    Collection, Deadline, Dictionary, Entry, Hash, Key, Kind, SHARED_STRING_BYTES, Tag, WrongKind,
     collection::{Body, Contents, integers},
     dictionary::Compressed,
-    entry::{DESCRIBED, Payload, TIMED},
+    entry::{DESCRIBED, EXTENDED, Payload},
     footprint_bytes,
+    tag::{self, TAG_BYTES},
     value::{External, Externals, Value},
 };
 
@@ -31,11 +32,13 @@ const COMPRESSED: u8 = INTEGERS + 1;
 /// A hash whose names are in a [shape](crate::collection::shapes).
 const SHAPED: u8 = COMPRESSED + 1;
 const EXTERNAL: u8 = 0x80;
+/// What follows the key of a large collection, at most.
+const INDEX_PREFIX_BYTES: usize = 24;
 
 /// A value that is ready to go into an entry. If it is external, compressed or shaped, it has been counted, and must be stored.
 pub(crate) struct Prepared<'a> {
     flags: u64,
-    prefix: SmallVec<[u8; 24]>,
+    prefix: SmallVec<[u8; 32]>,
     bytes: Cow<'a, [u8]>,
     pub footprint_bytes: u64,
 }
@@ -47,13 +50,13 @@ impl<'a> Prepared<'a> {
         dictionary: Option<&Arc<Dictionary>>,
         externals: &mut Externals,
     ) -> Self {
-        let mut dictionary_number = None;
+        let (mut dictionary_number, tag) = (None, value.tag());
         let (mut form, mut first_deadline) = (Kind::String as u8, Deadline::NEVER);
         if let Value::Collection(contents) = &value {
             (form, first_deadline) = (contents.kind as u8, contents.first_deadline());
         }
         let placed = match value {
-            Value::String(bytes)
+            Value::String(bytes, _)
                 if let Some(dictionary) = dictionary
                     && let Some((other, compressed)) = externals.dictionaries.compress(dictionary, &bytes) =>
             {
@@ -62,9 +65,9 @@ impl<'a> Prepared<'a> {
                     (COMPRESSED, Some(externals.dictionaries.add(dictionary, Compressed(&compressed))));
                 Ok(compressed.into())
             }
-            Value::String(bytes) if bytes.len() < SHARED_STRING_BYTES => Ok(bytes),
-            Value::String(bytes) => Err(External::String(Arc::new(bytes.into_owned()))),
-            Value::SharedString(bytes) => Err(External::String(bytes)),
+            Value::String(bytes, _) if bytes.len() < SHARED_STRING_BYTES => Ok(bytes),
+            Value::String(bytes, _) => Err(External::String(Arc::new(bytes.into_owned()))),
+            Value::SharedString(bytes, _) => Err(External::String(bytes)),
             Value::Collection(Contents { body: Body::Indexed(index), .. }) => Err(External::Index(index.into_owned())),
             Value::Collection(Contents { body: Body::Packed(bytes), kind: Kind::Hash, .. }) => {
                 Ok(externals.shapes.add(key.place, &bytes).inspect(|_| form = SHAPED).map_or(bytes, Cow::Owned))
@@ -76,19 +79,23 @@ impl<'a> Prepared<'a> {
         };
         let descriptor = key.db() | form << FORM_SHIFT | if placed.is_err() { EXTERNAL } else { 0 };
         let (mut flags, mut prefix) = (0, SmallVec::new());
-        if descriptor != 0 {
+        if descriptor != 0 || tag.is_some() {
             flags |= DESCRIBED;
             prefix.push(descriptor);
         }
+        if let Some(tag) = tag {
+            flags |= EXTENDED;
+            prefix.extend_from_slice(&tag.encode());
+        }
         prefix.extend(dictionary_number);
         if first_deadline != Deadline::NEVER {
-            flags |= TIMED;
+            flags |= EXTENDED;
             prefix.extend_from_slice(&first_deadline.0.to_ne_bytes());
         }
         let footprint_bytes = match &placed {
             Ok(bytes) => footprint_bytes(key.bytes.len(), prefix.len() + bytes.len()),
             Err(External::String(bytes)) => footprint_bytes(key.bytes.len(), bytes.capacity()),
-            Err(External::Index(index)) => footprint_bytes(key.bytes.len(), prefix.inline_size()) + index.bytes(),
+            Err(External::Index(index)) => footprint_bytes(key.bytes.len(), INDEX_PREFIX_BYTES) + index.bytes(),
         };
         let bytes = placed.unwrap_or_else(|external| {
             prefix.extend_from_slice(&externals.add(external).to_ne_bytes());
@@ -118,8 +125,32 @@ impl<'a> Entry<'a> {
         (self.descriptor() & !EXTERNAL) >> FORM_SHIFT
     }
 
+    #[inline]
     fn body(self) -> &'a [u8] {
-        &self.payload()[usize::from(self.has(DESCRIBED)) + usize::from(self.has(TIMED)) * size_of::<u64>()..]
+        let extension_bytes =
+            if self.is_tagged() { TAG_BYTES } else { usize::from(self.has(EXTENDED)) * size_of::<u64>() };
+        &self.payload()[usize::from(self.has(DESCRIBED)) + extension_bytes..]
+    }
+
+    #[inline]
+    pub(crate) fn is_tagged(self) -> bool {
+        self.has(EXTENDED) && matches!(self.form(), 0 | COMPRESSED)
+    }
+
+    #[inline]
+    fn encoded_tag(self) -> Option<&'a [u8; TAG_BYTES]> {
+        self.is_tagged().then(|| self.payload()[1..].first_chunk())?
+    }
+
+    #[inline]
+    pub fn tag(self) -> Option<Tag> {
+        self.encoded_tag().map(Tag::decode)
+    }
+
+    /// Whether this store has been asked to [fetch](crate::Txn::fetch) the string since it was given its tag.
+    #[inline]
+    pub fn was_fetched(self) -> bool {
+        self.encoded_tag().is_some_and(tag::is_fetched)
     }
 
     #[inline]
@@ -160,6 +191,7 @@ impl<'a> Entry<'a> {
         self.compressed().map_or_else(|| self.string().map(|string| string.len()), |(_, it)| Ok(it.plain_len()))
     }
 
+    #[inline]
     fn described_string(self) -> Result<Cow<'a, [u8]>, WrongKind> {
         match (self.external(), self.compressed()) {
             (Some(External::String(bytes)), _) => Ok(bytes.as_slice().into()),
@@ -237,8 +269,9 @@ impl<'a> Entry<'a> {
     }
 
     pub(crate) fn to_value(self, now_ms: u64) -> Value<'a> {
-        let shared = || self.shared_value().map(Value::SharedString);
-        self.contents(now_ms).map(Value::Collection).or_else(shared).unwrap_or_else(|| Value::String(self.value()))
+        let shared = || self.shared_value().map(|bytes| Value::SharedString(bytes, self.tag()));
+        let packed = || Value::String(self.value(), self.tag());
+        self.contents(now_ms).map(Value::Collection).or_else(shared).unwrap_or_else(packed)
     }
 
     #[inline]
@@ -258,7 +291,8 @@ impl<'a> Entry<'a> {
     /// The earlier of the key's deadline and its fields'.
     #[inline]
     pub(crate) fn due(self) -> Deadline {
-        if self.has(TIMED) { self.deadline().min(self.first_field_deadline()) } else { self.deadline() }
+        let has_timed_fields = self.has(EXTENDED) && !self.is_tagged();
+        if has_timed_fields { self.deadline().min(self.first_field_deadline()) } else { self.deadline() }
     }
 
     #[cold]

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, sync::Arc};
 
 use crate::{
-    Action, Change, Deadline, Members,
+    Action, Change, Deadline, Members, Tag,
     collection::{Body, Contents, Garbage, Index, encode_part, shapes::Shapes},
     dictionary::InUse,
 };
@@ -16,24 +16,42 @@ const PART_BYTES: usize = 64 << 10;
 const FREED_AT_ONCE_BYTES: u64 = 256 << 10;
 
 pub(crate) enum Value<'a> {
-    String(Cow<'a, [u8]>),
-    SharedString(Arc<Vec<u8>>),
+    String(Cow<'a, [u8]>, Option<Tag>),
+    SharedString(Arc<Vec<u8>>, Option<Tag>),
     Collection(Contents<'a>),
 }
 
 impl Value<'_> {
     pub fn into_owned(self) -> Value<'static> {
         match self {
-            Self::String(bytes) => Value::String(Cow::Owned(bytes.into_owned())),
-            Self::SharedString(bytes) => Value::SharedString(bytes),
+            Self::String(bytes, tag) => Value::String(Cow::Owned(bytes.into_owned()), tag),
+            Self::SharedString(bytes, tag) => Value::SharedString(bytes, tag),
             Self::Collection(contents) => Value::Collection(contents.into_owned()),
         }
     }
 
+    #[inline]
+    pub fn tag(&self) -> Option<Tag> {
+        if let Self::String(_, tag) | Self::SharedString(_, tag) = self { *tag } else { None }
+    }
+
+    /// Does nothing to a collection.
+    pub fn map_tag(mut self, change: impl FnOnce(Option<Tag>) -> Option<Tag>) -> Self {
+        if let Self::String(_, tag) | Self::SharedString(_, tag) = &mut self {
+            *tag = change(*tag);
+        }
+        self
+    }
+
+    /// See [`Tag::after_write`].
+    pub fn after_write(self) -> Self {
+        self.map_tag(|tag| tag.map(Tag::after_write))
+    }
+
     pub fn bytes(&self) -> u64 {
         match self {
-            Self::String(bytes) => bytes.len() as u64,
-            Self::SharedString(bytes) => bytes.capacity() as u64,
+            Self::String(bytes, _) => bytes.len() as u64,
+            Self::SharedString(bytes, _) => bytes.capacity() as u64,
             Self::Collection(contents) => contents.bytes(),
         }
     }
@@ -41,8 +59,8 @@ impl Value<'_> {
     /// The changes that make a key hold this value, whatever it held.
     pub fn changes(&self, deadline: Deadline, emit: &mut dyn FnMut(Change<'_>)) {
         match self {
-            Self::String(value) => emit(Change::Put { value, deadline }),
-            Self::SharedString(value) => emit(Change::Put { value, deadline }),
+            Self::String(value, tag) => emit(Change::Put { value, deadline, tag: *tag }),
+            Self::SharedString(value, tag) => emit(Change::Put { value, deadline, tag: *tag }),
             Self::Collection(Contents { kind, body: Body::Packed(bytes), .. }) => {
                 emit(Change::Create { members: Members::new(*kind, Action::Put, bytes), deadline });
             }

@@ -171,6 +171,8 @@ fn is_zero(number: &u64) -> bool {
 }
 
 impl Ports {
+    /// It is closed unless the spec asks for it, and no other node needs it, so the ring does not list it.
+    pub const MEMCACHED: u16 = 11211;
     pub const DEFAULT: Self = Self { plain: 6379, cluster: 6380, http: 8080, metrics: 9090, peer: 7379 };
 }
 
@@ -219,6 +221,11 @@ impl Shard {
             WriteConcern::Async => 0,
             WriteConcern::Quorum => self.members.len().max(usize::from(settings.replicas_per_shard) + 1) / 2,
         }
+    }
+
+    /// An epoch since which the shard has had its primary and all its slots.
+    pub fn latest_change(&self) -> Epoch {
+        self.gains.last().map_or(self.term, |gain| gain.epoch.max(self.term))
     }
 
     pub fn is_electing(&self) -> bool {

@@ -1,14 +1,13 @@
 //! One client's life: read a window of requests, serve them in order, write the replies.
 
 use std::{
-    net::SocketAddr,
     ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use ringcache_node::{
-    clients::{Delays, Replies},
+    clients::{Delays, Doing, Replies},
     transaction::Transaction,
 };
 use ringcache_topology::FeatureLevel;
@@ -16,6 +15,7 @@ use tokio::net::TcpStream;
 
 use super::{
     ClientState, Frontend, Port, cluster_wide,
+    grammar::Resp,
     socket::{Closing, Socket},
     waits::wait_arguments,
 };
@@ -24,23 +24,13 @@ use crate::{
     commands::{
         Access, Action, Batch, Caller, Command, CommandError, Flow, Outcome, Password, Request, Subject, Waiting,
     },
-    limits::{AUTHENTICATION_DEADLINE_MS, FLUSH_BYTES},
+    limits::AUTHENTICATION_DEADLINE_MS,
     resp::{Bounds, Protocol, Reply},
     routing::{Pipeline, RequestDeadline, Requester, spread, unblock_elsewhere},
-    tcp, threads,
 };
 
 pub async fn serve(frontend: Arc<Frontend>, stream: TcpStream, port: Port) {
-    let canonical = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
-    let (Ok(remote), Ok(local)) = (stream.peer_addr().map(canonical), stream.local_addr().map(canonical)) else {
-        return;
-    };
-    tcp::tune(&stream).ok();
-    let Ok(stream) = frontend.admission.tls.accept_client(stream).await else { return };
-    let socket = Socket::new(stream, &frontend.router.node.budget);
-    let Some(entry) = frontend.clients.admit(port, remote, local, frontend.router.host.clock_ms()) else {
-        return socket.close(Closing::TooManyClients).await;
-    };
+    let Some((socket, entry)) = frontend.welcome(stream, port, Resp::default()).await else { return };
     let mut connection = Connection {
         frontend: &frontend,
         transaction: Transaction::new(socket.out.account()),
@@ -58,7 +48,7 @@ pub async fn serve(frontend: Arc<Frontend>, stream: TcpStream, port: Port) {
 
 pub(super) struct Connection<'s> {
     pub frontend: &'s Arc<Frontend>,
-    pub socket: Socket<'s>,
+    pub socket: Socket<'s, Resp>,
     pub client: ClientState,
     pub transaction: Transaction,
     delays: Delays,
@@ -71,7 +61,7 @@ impl Connection<'_> {
     async fn run(&mut self) -> Result<std::convert::Infallible, Closing> {
         loop {
             if !self.client.authenticated {
-                self.socket.input.bounds = Bounds::UNAUTHENTICATED;
+                self.socket.input.grammar.bounds = Bounds::UNAUTHENTICATED;
                 let login = async {
                     while !self.client.authenticated {
                         self.turn().await?;
@@ -81,7 +71,7 @@ impl Connection<'_> {
                 let deadline = Duration::from_millis(AUTHENTICATION_DEADLINE_MS);
                 Box::pin(tokio::time::timeout(deadline, login)).await.map_err(|_| Closing::LoginTimeout)??;
             }
-            self.socket.input.bounds = Bounds::AUTHENTICATED;
+            self.socket.input.grammar.bounds = Bounds::AUTHENTICATED;
             self.turn().await?;
         }
     }
@@ -91,7 +81,7 @@ impl Connection<'_> {
     async fn turn(&mut self) -> Result<(), Closing> {
         self.send_pushes().await?;
         self.window_start_bytes = self.socket.input.parsed_bytes();
-        self.socket.input.parse(&self.frontend.router.node.store)?;
+        self.socket.input.parse(&self.frontend.router.node)?;
         let count = self.socket.input.batch.len();
         if count == 0 {
             if !self.frontend.router.node.budget.is_roomy() {
@@ -99,14 +89,7 @@ impl Connection<'_> {
             }
             // A flush may read ahead, so it is followed by another parse.
             return match self.socket.out.is_empty() {
-                false => {
-                    // Waking a client costs more than serving a pipeline. If the other connections that are ready get
-                    // their replies at the same time, a client with many is woken once for all of them.
-                    if self.socket.holds_little() {
-                        threads::let_ready_tasks_run().await;
-                    }
-                    self.socket.flush().await
-                }
+                false => self.socket.flush_with_others().await,
                 true => tokio::select! {
                     biased;
                     read = self.socket.read() => read,
@@ -146,7 +129,7 @@ impl Connection<'_> {
             if replies != Replies::On && (self.client.replies != Replies::On || !is_switched_on()) {
                 self.socket.out.clear();
             }
-            self.flush_if_full().await?;
+            self.socket.flush_if_full().await?;
             next += run.max(1);
         }
         self.note_doing(count - 1, count);
@@ -155,19 +138,14 @@ impl Connection<'_> {
     }
 
     #[inline]
-    async fn flush_if_full(&mut self) -> Result<(), Closing> {
-        if self.socket.out.len() > FLUSH_BYTES { self.socket.flush().await } else { Ok(()) }
-    }
-
-    #[inline]
     async fn serve_run(&mut self, requests: Range<usize>) -> Result<(), Closing> {
         let started = Instant::now();
-        self.show_to_monitors(requests.clone());
+        self.frontend.show_to_monitors(&self.client.entry, &self.socket.input.batch, requests.clone());
         self.note_reads(requests.clone());
         let deadline = self.deadline();
         self.pipeline.begin(requests.clone(), deadline);
         while !self.pipeline.is_finished() {
-            self.flush_if_full().await?;
+            self.socket.flush_if_full().await?;
             self.step().await;
         }
         if self.pipeline.has_run_out_of_time() {
@@ -175,6 +153,19 @@ impl Connection<'_> {
         }
         self.note_duration(requests, started);
         Ok(())
+    }
+
+    #[inline]
+    fn note_doing(&self, last: usize, count: usize) {
+        let ((queued, watched, transaction_bytes), batch) = (self.transaction.size(), &self.socket.input.batch);
+        let doing =
+            Doing { command: batch.get(last).command.name, queued, watched, transaction_bytes, ..Doing::default() };
+        self.frontend.note_doing(&self.client.entry, &self.socket, count, doing);
+    }
+
+    #[inline]
+    fn note_duration(&self, requests: Range<usize>, started: Instant) {
+        self.frontend.note_duration(&self.client.entry, &self.socket.input.batch, requests, started);
     }
 
     #[inline]

@@ -8,15 +8,12 @@ use std::{
 };
 
 use bytes::BufMut;
-use ringcache_node::budget::Claim;
-use ringcache_store::{SHARED_STRING_BYTES, Store};
+use ringcache_node::{budget::Claim, state::Node};
+use ringcache_store::SHARED_STRING_BYTES;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::{
-    commands::{Arg, Batch, Origin},
-    limits::WINDOW_REQUESTS,
-    resp::{Bounds, Parser, ProtocolError},
-};
+use super::grammar::Grammar;
+use crate::{commands::Batch, limits::WINDOW_REQUESTS, resp::ProtocolError};
 
 const FIRST_BUFFER_BYTES: usize = 2 << 10;
 /// The buffer grows to this as a client's pipelines need. Beyond it, it grows only for bytes that are known to come.
@@ -30,13 +27,10 @@ const STEP_BYTES: usize = 1 << 20;
 pub struct Full(pub usize);
 
 /// A read buffer, the requests in it, and its claim on the node's budget.
-pub struct Input {
+pub struct Input<G> {
     /// The requests that are being served. Its bytes are the read buffer.
     pub batch: Batch,
-    pub bounds: Bounds,
-    parser: Parser,
-    /// Found behind requests that are still to be served.
-    error: Option<ProtocolError>,
+    pub grammar: G,
     claim: Claim,
     max_bytes: usize,
     /// How long the buffer may get under its claim. A large one has more capacity than this, which is never touched.
@@ -52,16 +46,22 @@ pub struct Input {
 struct LongString {
     /// It is `None` once it is whole, and has become the batch's.
     arriving: Option<Vec<u8>>,
-    /// Its place among the batch's arguments.
-    index: usize,
     claim: Claim,
 }
 
-impl Input {
-    pub fn new(claim: Claim, max_bytes: usize) -> Self {
-        let (batch, parser, error, limit_bytes, dropped_bytes, long_string) = Default::default();
-        let (bounds, usual_bytes) = (Bounds::UNAUTHENTICATED, FIRST_BUFFER_BYTES);
-        Self { batch, bounds, parser, error, claim, max_bytes, limit_bytes, usual_bytes, dropped_bytes, long_string }
+impl<G: Grammar> Input<G> {
+    pub fn new(grammar: G, claim: Claim, max_bytes: usize) -> Self {
+        let (batch, limit_bytes, dropped_bytes, long_string) = Default::default();
+        Self {
+            batch,
+            grammar,
+            claim,
+            max_bytes,
+            limit_bytes,
+            usual_bytes: FIRST_BUFFER_BYTES,
+            dropped_bytes,
+            long_string,
+        }
     }
 
     pub fn claimed_bytes(&self) -> usize {
@@ -76,7 +76,7 @@ impl Input {
     /// Where in the client's stream the next request that [`Input::parse`] finds begins.
     #[inline]
     pub fn parsed_bytes(&self) -> u64 {
-        self.dropped_bytes + self.parser.consumed() as u64
+        self.dropped_bytes + self.grammar.consumed() as u64
     }
 
     /// How much of the client's stream has been read.
@@ -86,46 +86,31 @@ impl Input {
 
     /// Replaces the batch with the next requests that have arrived whole, which may be none.
     #[inline]
-    pub fn parse(&mut self, store: &Store) -> Result<(), ProtocolError> {
+    pub fn parse(&mut self, node: &Node) -> Result<(), ProtocolError> {
         // It is always in the first request.
         if self.long_string.is_some() && !self.batch.is_empty() {
             (self.long_string, self.batch.long_string) = (None, None);
         }
         self.batch.drop_requests();
-        if self.parser.consumed() > self.batch.bytes.len() / 4 * 3 + STEP_BYTES {
+        if self.grammar.consumed() > self.batch.bytes.len() / 4 * 3 + STEP_BYTES {
             self.drop_served();
         }
-        // One at a time before a login, because the bounds change with it.
-        let window = if self.bounds == Bounds::AUTHENTICATED { WINDOW_REQUESTS } else { 1 };
-        while self.error.is_none() && self.batch.len() < window {
-            let (apart_bytes, Batch { bytes, args, .. }) =
-                (if self.batch.is_empty() { self.long_string_bytes() } else { 0 }, &mut self.batch);
-            let bounds = Bounds { request_bytes: self.bounds.request_bytes - apart_bytes, ..self.bounds };
-            match self.parser.next(bytes, bounds, |span| args.push(span.into())) {
-                Ok(true) => {
-                    if let Some(long) = self.long_string.as_ref().filter(|_| apart_bytes > 0) {
-                        args[long.index] = Arg::apart(apart_bytes);
-                    }
-                    self.batch.finish_request(store, Origin::Client);
-                }
-                Ok(false) => break,
-                Err(ProtocolError::RequestTooLong(_)) => {
-                    self.error = Some(ProtocolError::RequestTooLong(self.bounds.request_bytes));
-                }
-                Err(error) => self.error = Some(error),
-            }
-        }
-        self.error.filter(|_| self.batch.is_empty()).map_or(Ok(()), Err)
+        if self.is_long_string_arriving() { Ok(()) } else { self.grammar.parse(&mut self.batch, node) }
+    }
+
+    #[inline]
+    fn is_long_string_arriving(&self) -> bool {
+        self.long_string.as_ref().is_some_and(|long| long.arriving.is_some())
     }
 
     /// Removes the bytes of the requests that have been served. The batch must be empty.
     #[inline]
     pub fn drop_served(&mut self) {
-        let served = self.parser.consumed();
+        let served = self.grammar.consumed();
         if served == 0 {
             return;
         }
-        self.parser.rebase();
+        self.grammar.rebase();
         self.dropped_bytes += served as u64;
         self.batch.args.iter_mut().for_each(|arg| arg.span.start -= served as u32);
         if self.batch.allocated_bytes() <= 2 * KEPT_BUFFER_BYTES {
@@ -150,13 +135,13 @@ impl Input {
     /// argument is there does it claim the rest, so that the upload cannot get stuck half done. Safe to cancel.
     #[inline]
     pub async fn make_room(&mut self) -> Result<(), Full> {
-        if self.parser.wanted() >= SHARED_STRING_BYTES {
+        if self.grammar.wanted() >= SHARED_STRING_BYTES {
             Box::pin(self.set_long_string_apart()).await?;
         }
-        if self.long_string.as_ref().is_some_and(|long| long.arriving.is_some()) {
+        if self.is_long_string_arriving() {
             return Ok(());
         }
-        let (len, wanted) = (self.batch.bytes.len(), self.parser.wanted());
+        let (len, wanted) = (self.batch.bytes.len(), self.grammar.wanted());
         let parsed_bytes = self.batch.allocated_bytes() - self.batch.bytes.capacity();
         let limit_bytes = match len {
             _ if len < self.limit_bytes && self.usual_bytes <= self.limit_bytes => self.limit_bytes,
@@ -164,7 +149,7 @@ impl Input {
             _ if wanted > len + len / 2 || wanted > len + STEP_BYTES => wanted + FIRST_BUFFER_BYTES,
             _ => len + (len / 2).min(STEP_BYTES),
         };
-        let max_bytes = if self.bounds == Bounds::AUTHENTICATED { self.max_bytes } else { KEPT_BUFFER_BYTES };
+        let max_bytes = if self.grammar.is_authenticated() { self.max_bytes } else { KEPT_BUFFER_BYTES };
         if limit_bytes > self.limit_bytes
             && limit_bytes + parsed_bytes + self.long_string_bytes() > max_bytes + FIRST_BUFFER_BYTES
         {
@@ -188,7 +173,7 @@ impl Input {
     /// If a good part of a long argument has arrived, has the rest go into its own allocation. Safe to cancel.
     async fn set_long_string_apart(&mut self) -> Result<(), Full> {
         let is_due = self.long_string.is_none() && self.batch.is_empty() && self.batch.bytes.len() >= APART_AFTER_BYTES;
-        let arriving = self.parser.arriving(&self.batch.bytes);
+        let arriving = self.grammar.arriving(&self.batch.bytes);
         let Some((len, start)) = arriving.filter(|&(len, _)| is_due && len >= SHARED_STRING_BYTES) else {
             return Ok(());
         };
@@ -197,9 +182,9 @@ impl Input {
         }
         let mut claim = self.claim.account().claim();
         claim.grow(len).await;
-        let arriving = self.parser.take_arriving(&mut self.batch.bytes);
+        let arriving = self.grammar.take_arriving(&mut self.batch);
         self.dropped_bytes += (start + len - self.batch.bytes.len()) as u64;
-        self.long_string = Some(LongString { arriving, index: self.batch.args.len(), claim });
+        self.long_string = Some(LongString { arriving, claim });
         Ok(())
     }
 

@@ -1,17 +1,16 @@
 //! A connection's part in pub/sub: it writes out its mailbox, and holds replies back until other nodes confirm.
 
-use std::{ops::Range, time::Duration};
+use std::time::Duration;
 
 use ringcache_node::{
     clients::Unconfirmed,
-    commands::{Outcome, Subject, monitor, needs_cache_statistics, pubsub},
+    commands::{Outcome, Subject, needs_cache_statistics, pubsub},
     messages::{Awaited, Dismissal, Progress},
 };
 use tokio::time::{sleep, timeout};
 
 use super::{Port, connection::Connection, socket::Closing};
 use crate::{
-    clock::Clock,
     peer::{self, Call},
     resp::Reply,
 };
@@ -63,21 +62,6 @@ impl Connection<'_> {
     }
 
     #[inline]
-    pub(super) fn show_to_monitors(&self, requests: Range<usize>) {
-        let node = &self.frontend.router.node;
-        if node.messages.is_monitored() {
-            let report = |index| {
-                monitor::report(
-                    node,
-                    Clock::system_micros(),
-                    self.client.entry.remote,
-                    self.socket.input.batch.get(index),
-                );
-            };
-            requests.for_each(report);
-        }
-    }
-
     /// For a request of an authenticated client that is served alone: refuses it, or gets ready what it will read.
     pub(super) async fn prepare(&self, index: usize, in_transaction: bool) -> Outcome {
         let (request, frontend) = (self.socket.input.batch.get(index), self.frontend);
@@ -98,7 +82,7 @@ impl Connection<'_> {
             }
             _ => {}
         }
-        self.show_to_monitors(index..index + 1);
+        frontend.show_to_monitors(&self.client.entry, &self.socket.input.batch, index..index + 1);
         Ok(())
     }
 

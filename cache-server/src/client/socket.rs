@@ -14,11 +14,14 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::input::{Full, Input};
+use super::{
+    grammar::Grammar,
+    input::{Full, Input},
+};
 use crate::{
-    limits::STALL_MS,
-    resp::{Protocol, ProtocolError, Reply},
-    tcp,
+    limits::{FLUSH_BYTES, STALL_MS},
+    resp::ProtocolError,
+    tcp, threads,
     tls::Stream,
 };
 
@@ -56,17 +59,17 @@ impl From<io::Error> for Closing {
 }
 
 /// The two directions of one client's connection.
-pub struct Socket<'s> {
+pub struct Socket<'s, G> {
     stream: Stream,
     budget: &'s Budget,
-    pub input: Input,
+    pub input: Input<G>,
     pub out: Output,
 }
 
-impl<'s> Socket<'s> {
-    pub fn new(stream: Stream, budget: &'s Budget) -> Self {
+impl<'s, G: Grammar> Socket<'s, G> {
+    pub fn new(stream: Stream, grammar: G, budget: &'s Budget) -> Self {
         let account = budget.client_account();
-        let input = Input::new(account.claim(), budget.client_limit_bytes());
+        let input = Input::new(grammar, account.claim(), budget.client_limit_bytes());
         Self { stream, budget, input, out: Output::new(budget, account) }
     }
 
@@ -78,7 +81,7 @@ impl<'s> Socket<'s> {
     /// Whether its buffers are small. Large ones are best given back at once: the next connection then uses the same
     /// memory, and does not have to fault in more.
     #[inline]
-    pub fn holds_little(&self) -> bool {
+    fn holds_little(&self) -> bool {
         self.input.claimed_bytes() + self.out.len() <= LITTLE_BYTES
     }
 
@@ -130,6 +133,22 @@ impl<'s> Socket<'s> {
         }
         self.out.release(self.budget.is_roomy());
         Ok(())
+    }
+
+    /// Sends the replies once there is nothing more to serve.
+    #[inline]
+    pub async fn flush_with_others(&mut self) -> Result<(), Closing> {
+        // Waking a client costs more than serving a pipeline. If the other connections that are ready get their replies at
+        // the same time, a client with many is woken once for all of them.
+        if self.holds_little() {
+            threads::let_ready_tasks_run().await;
+        }
+        self.flush().await
+    }
+
+    #[inline]
+    pub async fn flush_if_full(&mut self) -> Result<(), Closing> {
+        if self.out.len() > FLUSH_BYTES { self.flush().await } else { Ok(()) }
     }
 
     async fn flush_slowly(&mut self) -> Result<(), Closing> {
@@ -187,7 +206,7 @@ impl<'s> Socket<'s> {
             tracing::warn!(client = ?tcp::plain(&self.stream).peer_addr().ok(), %reason, "closing a connection");
         }
         if !matches!(reason, Closing::Quietly) {
-            Reply::new(&mut self.out.buffer, Protocol::Resp2).error(&reason.to_string());
+            self.input.grammar.write_farewell(&mut self.out.buffer, &reason.to_string());
         }
         let farewell = async {
             poll_fn(|cx| poll_send(&mut self.stream, &mut self.out, cx)).await?;

@@ -12,6 +12,7 @@ use prometheus_client::{
     metrics::MetricType,
     registry::Registry,
 };
+use ringcache_node::state::ItemCount;
 use ringcache_store::Kind;
 use ringcache_topology::{LATENCY_BUCKETS_MICROS, Role};
 
@@ -51,6 +52,16 @@ impl Collector for NodeMetrics {
                 "cache_cross_shard_operations",
                 "Scripts, commands and transactions that this primary has led across shards",
                 node.totals.cross_shard.load(Relaxed),
+            ),
+            (
+                "cache_replica_reads",
+                "Reads that this replica has answered in its primary's place",
+                node.totals.replica_reads.total(),
+            ),
+            (
+                "cache_unserved_reads",
+                "Reads on the memcached port that were given as misses because their shard did not answer in time",
+                node.item_counts.total(ItemCount::UnservedReads),
             ),
             ("cache_refused_connections", "Clients turned away at the limit", clients.refused()),
             ("cache_rate_limited_requests", "Requests refused by the rate limit", admission.rate_limited.load(Relaxed)),
@@ -101,7 +112,7 @@ impl Collector for NodeMetrics {
             ("cache_freeing_bytes", "Removed collections that wait to be freed", node.store.garbage_bytes() as f64),
             ("cache_pubsub_bytes", "Subscriptions and unread messages", node.messages.bytes() as f64),
             ("cache_blocked_clients", "Clients that wait in a blocking command", node.sleepers.count() as f64),
-            ("cache_connections", "Clients on the RESP ports", clients.count() as f64),
+            ("cache_connections", "Clients on the RESP and memcached ports", clients.count() as f64),
             ("cache_primary", "1 on a primary", f64::from(report.role == Role::Primary)),
             ("cache_epoch", "The version of the topology", report.epoch.0 as f64),
             ("cache_replicas_in_sync", "Replicas of this primary that are in sync", in_sync as f64),

@@ -73,7 +73,7 @@ async fn follow(
             applier.handle(node, Frame::decode(frame)?, peering.clock.now())?;
             next = reader.buffered()?;
         }
-        timeout(silence, writer.send(&applier.ack(node)?.encode())).await??;
+        timeout(silence, writer.send(&applier.ack(node, peering.clock.now())?.encode())).await??;
         // A copy can arrive faster than it is applied, and clients share this thread.
         tokio::task::yield_now().await;
     }

@@ -163,7 +163,7 @@ async fn watchdog(peering: &Peering, peer: Incarnation, in_flight: &InFlight) ->
         let overdue_ms = is_due.then(|| peering.clock.clock_ms().saturating_sub(in_flight.heard_ms.load(Relaxed)));
         match link::judge(&peering.node.snapshot(), peer, overdue_ms) {
             Ok(()) => {}
-            Err(Breach::NoLongerPrimary) => return io::Error::other("the peer is no longer a primary"),
+            Err(Breach::Gone) => return io::Error::other("the peer no longer serves"),
             Err(Breach::Silent) => return io::ErrorKind::TimedOut.into(),
         }
     }

@@ -10,12 +10,13 @@
 //! ```
 //!
 //! In version 1 each effect stores a string of database 0, with its absolute deadline. Version 2 has the same layout
-//! and adds collections, which may take several effects, databases and the dictionary. A file is version 1 unless it
-//! holds one of those, so the first release can still read what a cache of strings has saved.
+//! and adds collections, which may take several effects, databases and the dictionary. Version 3 adds streams, and the
+//! tags of memcached's items. A file has the lowest version that can hold its contents, so an earlier release can still
+//! read what a cache has saved without using anything newer.
 
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
-use ringcache_store::{Change, Dictionary, Effect};
+use ringcache_store::{Change, Dictionary, Effect, Kind};
 use ringcache_topology::SnapshotHeader;
 
 use crate::{
@@ -25,7 +26,8 @@ use crate::{
 
 const MAGIC: &[u8; 8] = b"RINGSNAP";
 const FIRST_VERSION: u32 = 1;
-const NEWEST_VERSION: u32 = 2;
+const COLLECTIONS_VERSION: u32 = 2;
+const NEWEST_VERSION: u32 = 3;
 /// A block ends soon after this.
 const BLOCK_BYTES: usize = 256 << 10;
 /// The first release could put a few values of the largest size in one block.
@@ -59,6 +61,16 @@ fn checksum(kind: u8, payload: &[u8]) -> u32 {
     hasher.finalize()
 }
 
+/// The first version that can hold the effect.
+fn version_for(effect: Effect<'_>) -> u32 {
+    match effect.parts() {
+        _ if effect.is_released() => FIRST_VERSION,
+        Ok((_, _, Change::Put { tag: Some(_), .. })) => NEWEST_VERSION,
+        Ok((_, _, Change::Create { members, .. })) if members.kind() == Kind::Stream => NEWEST_VERSION,
+        _ => COLLECTIONS_VERSION,
+    }
+}
+
 /// Turns effects into a snapshot's blocks.
 pub struct Writer<W> {
     out: W,
@@ -77,7 +89,7 @@ impl<W: Write + Seek> Writer<W> {
 
     /// Must come before any key.
     pub fn add_dictionary(&mut self, dictionary: &Dictionary) -> io::Result<()> {
-        self.version = NEWEST_VERSION;
+        self.version = COLLECTIONS_VERSION;
         self.block.extend_from_slice(dictionary.bytes());
         self.end_block(b'D')
     }
@@ -91,9 +103,7 @@ impl<W: Write + Seek> Writer<W> {
             Ok((_, _, Change::Remove)) => self.keys -= 1,
             _ => {}
         }
-        if !effect.is_released() {
-            self.version = NEWEST_VERSION;
-        }
+        self.version = self.version.max(version_for(effect));
     }
 
     pub fn write_if_full(&mut self) -> io::Result<()> {
@@ -129,6 +139,9 @@ pub struct Reader<R> {
     /// The kind of the block that has been read ahead, if there is one.
     ahead: Option<u8>,
     pub dictionary: Option<Dictionary>,
+    /// The version has no checksum, so it has to be borne out by what the effects need.
+    version: u32,
+    needed_version: u32,
 }
 
 impl<R: Read> Reader<R> {
@@ -149,7 +162,9 @@ impl<R: Read> Reader<R> {
         if !(FIRST_VERSION..=NEWEST_VERSION).contains(&version) {
             return Err(FormatError::Version(version));
         }
-        let mut reader = Self { input, max_block_bytes, block: Vec::new(), effects: 0, ahead: None, dictionary: None };
+        let (block, needed_version) = (Vec::new(), FIRST_VERSION);
+        let mut reader =
+            Self { input, max_block_bytes, block, effects: 0, ahead: None, dictionary: None, version, needed_version };
         let header = (reader.next_block()? == b'H').then(|| serde_json::from_slice(&reader.block).ok()).flatten();
         let header = header.ok_or(FormatError::Corrupt("the header cannot be read"))?;
         match reader.next_block()? {
@@ -168,7 +183,12 @@ impl<R: Read> Reader<R> {
             b'K' => {
                 let entries = Entries::decode(&self.block).map_err(|_| FormatError::Corrupt("a key cannot be read"))?;
                 self.effects += entries.effects.len() as u64;
+                self.needed_version =
+                    entries.effects.iter().map(|&it| version_for(it)).fold(self.needed_version, u32::max);
                 Ok(Some(entries.effects))
+            }
+            b'E' if (self.version == NEWEST_VERSION) != (self.needed_version == NEWEST_VERSION) => {
+                Err(FormatError::Corrupt("its version does not fit its contents"))
             }
             b'E' if self.block == self.effects.to_be_bytes() && self.input.read(&mut [0])? == 0 => Ok(None),
             _ => Err(FormatError::Corrupt("blocks are missing or out of place")),
@@ -197,7 +217,8 @@ fn take<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
 #[cfg(test)]
 mod tests {
     use ringcache_store::{
-        Action, Authority, Deadline, Hash, Kind, Limits, List, Members, Set, SortedSet, Store, Stream, StreamId,
+        Action, Authority, Deadline, Freshness, Hash, Limits, List, Members, Set, SortedSet, Store, Stream, StreamId,
+        Tag,
     };
     use ringcache_topology::{Epoch, Offset, Position, ShardId};
 
@@ -206,7 +227,8 @@ mod tests {
     /// A snapshot as users have them on their volumes. It must open, whole, in every release.
     const VERSION_1: &[u8] = include_bytes!("../../tests/samples/snapshot-v1");
     const VERSION_2: &[u8] = include_bytes!("../../tests/samples/snapshot-v2");
-    const WITH_A_STREAM: &[u8] = include_bytes!("../../tests/samples/snapshot-v2-stream");
+    const WITH_A_STREAM: &[u8] = include_bytes!("../../tests/samples/snapshot-v3-stream");
+    const WITH_AN_ITEM: &[u8] = include_bytes!("../../tests/samples/snapshot-v3-item");
     const KEYS: [Effect<'static>; 2] = [
         Effect::Put { key: b"plain", value: b"value", deadline: Deadline::NEVER },
         Effect::Put { key: b"\xff\0", value: b"", deadline: Deadline(4_102_444_800_000) },
@@ -273,6 +295,15 @@ mod tests {
     }
 
     #[test]
+    fn a_saved_item_has_its_flags_and_its_cas_id() {
+        let (store, tag) = (load(WITH_AN_ITEM), Some(Tag { flags: 5, cas: 9, freshness: Freshness::Stale }));
+        let mut session = store.session(0, Authority::Own, ());
+        assert_eq!(session.lock([0]).peek(store.key(b"item")).unwrap().tag(), tag);
+        let item = Effect::new(0, b"item", Change::Put { value: b"v", deadline: Deadline::NEVER, tag });
+        assert_eq!(write(&[item]), (WITH_AN_ITEM.to_vec(), 1));
+    }
+
+    #[test]
     fn version_2_holds_every_kind_and_database() {
         let store = load(VERSION_2);
         let mut session = store.session(0, Authority::Own, ());
@@ -288,7 +319,7 @@ mod tests {
         let members = |kind, bytes| Members::parse(kind, Action::Put, bytes).unwrap();
         let create = |kind, bytes, deadline| Change::Create { members: members(kind, bytes), deadline };
         let written = [
-            Effect::new(15, b"string", Change::Put { value: b"v", deadline: Deadline::NEVER }),
+            Effect::new(15, b"string", Change::Put { value: b"v", deadline: Deadline::NEVER, tag: None }),
             Effect::new(0, b"hash", create(Kind::Hash, b"\x07\x02\0\0\0\0\0\0\0\x09fvv", Deadline::NEVER)),
             Effect::new(1, b"set", create(Kind::Set, b"\x04a", Deadline(7))),
             Effect::new(1, b"set", Change::Members(members(Kind::Set, b"\x04b"))),
@@ -304,7 +335,7 @@ mod tests {
 
     #[test]
     fn every_cut_and_every_flipped_bit_is_noticed() {
-        for sample in [VERSION_1, VERSION_2] {
+        for sample in [VERSION_1, VERSION_2, WITH_AN_ITEM] {
             for at in 0..sample.len() {
                 assert!(matches!(read(&sample[..at]), Err(FormatError::Truncated)), "cut at {at}");
                 for bit in 0..8 {

@@ -26,7 +26,8 @@ $layers = [
     'symfony-tags' => symfonyTags(...),
     'symfony-lock' => symfonyLock(...),
     'php-sessions' => fn () => plainSessions(...),
-    'php-locked-sessions' => fn () => lockedSessions(...),
+    'php-locked-sessions' => fn () => fn ($name) => lockedSessions(redisSessions(true), $name),
+    'php-memcached-sessions' => fn () => fn ($name) => lockedSessions(memcachedSessions(), $name),
 ];
 $checks = [];
 echo implode(' ', array_keys($layers)), "\n";

@@ -1,10 +1,12 @@
 """What the checks share: where the cache is, and how an outcome is compared."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
 
 PORT, OTHER_PORT = (int(port) for port in sys.argv[1:3])
+MEMCACHED_PORT = int(os.environ["MEMCACHED_PORT"])
 PATIENCE_SECONDS = 60
 # No check flushes this one.
 QUEUE_DATABASE = 9

@@ -6,11 +6,15 @@ from django.conf import settings
 from django.core.cache import caches
 
 import django_admin
-from checks import Check, eventually, expect, url
+from checks import MEMCACHED_PORT, Check, eventually, expect, url
 
 settings.configure(
     CACHES={
         "default": {"BACKEND": "django.core.cache.backends.redis.RedisCache", "LOCATION": url()},
+        "memcached": {
+            "BACKEND": "django.core.cache.backends.memcached.PyMemcacheCache",
+            "LOCATION": f"127.0.0.1:{MEMCACHED_PORT}",
+        },
         "django-redis": {
             "BACKEND": "django_redis.cache.RedisCache",
             "LOCATION": url(1),

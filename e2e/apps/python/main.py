@@ -12,6 +12,7 @@ import django_layers
 import flask_layers
 import gitea
 import habits
+import memcached_layers
 import queues
 import tools
 from checks import Check
@@ -20,6 +21,8 @@ LAYERS: dict[str, Callable[[], Check]] = {
     "django": django_layers.built_in,
     "django-redis": django_layers.django_redis,
     "django-redisboard": django_admin.redisboard,
+    "django-memcached": memcached_layers.django,
+    "meta-memcache": memcached_layers.meta,
     "flask-caching": flask_layers.caching,
     "flask-session": flask_layers.sessions,
     "cachelib": flask_layers.cachelib,

@@ -1,6 +1,6 @@
 # frozen_string_literal: true
 
-# Rails' cache store, and Sidekiq. See ../README.md.
+# Rails' cache stores, and Sidekiq. See ../README.md.
 
 require 'active_support'
 require 'active_support/cache'
@@ -16,6 +16,8 @@ CACHE = ActiveSupport::Cache.lookup_store(
   url: "redis://127.0.0.1:#{ARGV[0]}", namespace: 'rails', read_timeout: 30,
   error_handler: ->(exception:, **) { raise exception }
 )
+
+DALLI = ActiveSupport::Cache.lookup_store(:mem_cache_store, "127.0.0.1:#{ENV.fetch('MEMCACHED_PORT')}")
 
 def expect(what, actual, expected)
   raise "#{what}: #{actual.inspect} is not #{expected.inspect}" unless actual == expected
@@ -51,6 +53,16 @@ def check_rails(name)
   check_many_values(name)
 end
 
+def check_dalli(name)
+  expect 'fetch', [1, 2].map { |n| DALLI.fetch(name) { n } }, [1, 1]
+  DALLI.write("#{name}:count", 1, raw: true)
+  expect 'increment', DALLI.increment("#{name}:count", 2), 3
+  values = (10..39).to_h { |n| ["#{name}:#{n}", [n]] }
+  DALLI.write_multi(values)
+  DALLI.delete("#{name}:10")
+  expect 'read_multi', DALLI.read_multi(*values.keys), values.except("#{name}:10")
+end
+
 def start_worker
   command = ['setpriv', '--pdeathsig=KILL', 'sidekiq', '--require', "#{__dir__}/note.rb"]
   spawn({ 'REDIS_URL' => WORKER_URL }, *command, in: File::NULL, out: File::NULL)
@@ -69,10 +81,10 @@ def check_sidekiq(name)
 end
 
 $stdout.sync = true
-puts 'rails sidekiq'
+puts 'rails dalli sidekiq'
 $stdin.each_line do |line|
   layer, name = line.split
-  layer == 'rails' ? check_rails(name) : check_sidekiq(name)
+  send("check_#{layer}", name)
   puts 'ok'
 rescue StandardError => e
   puts "error #{e.inspect.split.join(' ')}"

@@ -6,6 +6,7 @@
 mod business;
 pub mod faults;
 mod history;
+mod items;
 mod loads;
 mod registers;
 mod session;
@@ -24,12 +25,13 @@ use session::{Failure, Session, Shared};
 use crate::{checker::Target, wait};
 
 /// The spec of the cache, but for its shards. The contested keys have no deadline, so they are never evicted.
-pub const SPEC: &str = "replicasPerShard: 2, writeConcern: Quorum, evictOnly: Expiring";
+pub const SPEC: &str =
+    "replicasPerShard: 2, writeConcern: Quorum, evictOnly: Expiring, memcached: {enabled: true, anonymous: true}";
 
 type Load = (&'static str, u64, fn(&mut Session) -> Result<(), Failure>);
 
 /// Each with the milliseconds that it rests between rounds.
-const LOADS: [Load; 9] = [
+const LOADS: [Load; 10] = [
     ("shifting sizes", 100, loads::shifting_sizes),
     ("pool", 1000, loads::pool),
     ("crowd", 2000, loads::crowd),
@@ -38,6 +40,7 @@ const LOADS: [Load; 9] = [
     ("collections", 200, loads::collections),
     ("large lists", 200, loads::large_lists),
     ("hungry scripts", 2000, loads::hungry_scripts),
+    ("memcached", 200, items::swaps),
     ("HTTP", 500, loads::http_bodies),
 ];
 
@@ -48,6 +51,7 @@ pub struct Plan {
     /// A node at which no fault is aimed. It gets every kind of client, and may cut none off.
     pub spared: Target,
     pub http_port: u16,
+    pub memcached_port: u16,
     /// The other nodes. Each gets a client that writes the contested keys, and one of the bank or the queue.
     pub exposed: Vec<Target>,
 }
@@ -98,6 +102,7 @@ impl Soak {
                 random: StdRng::seed_from_u64(plan.seed << 8 | clients.len() as u64),
                 target: target.clone(),
                 http_port: plan.http_port,
+                memcached_port: plan.memcached_port,
                 is_spared,
                 shared: shared.clone(),
                 connection: None,

@@ -45,6 +45,7 @@ pub struct Session {
     pub random: StdRng,
     pub target: Target,
     pub http_port: u16,
+    pub memcached_port: u16,
     /// No fault is aimed at its node, so nothing excuses a broken connection.
     pub is_spared: bool,
     pub shared: Arc<Shared>,

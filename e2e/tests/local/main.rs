@@ -12,6 +12,7 @@ mod kinds;
 mod leases;
 mod limits;
 mod long_strings;
+mod memcached;
 mod memory;
 mod memory_of_work;
 mod messages;

@@ -15,7 +15,8 @@ pub struct Room {
     claim: Option<(Claim, usize)>,
     missing_bytes: usize,
     borrows: bool,
-    borrowed: Option<Arc<Vec<u8>>>,
+    /// With its place in the buffer.
+    borrowed: Option<(Arc<Vec<u8>>, usize)>,
 }
 
 impl Room {
@@ -68,16 +69,16 @@ impl Room {
         self
     }
 
-    /// Keeps a string in the place of a reply, which counts as missing. Returns whether it did.
-    pub(crate) fn borrow(&mut self, value: &Arc<Vec<u8>>) -> bool {
+    /// Keeps a string that belongs at a place in the buffer, and counts as missing. Returns whether it did.
+    pub(crate) fn borrow(&mut self, value: &Arc<Vec<u8>>, at: usize) -> bool {
         if self.borrows {
             self.missing_bytes += value.len();
-            self.borrowed = Some(value.clone());
+            self.borrowed = Some((value.clone(), at));
         }
         self.borrows
     }
 
-    pub(crate) fn take_borrowed(&mut self) -> Option<Arc<Vec<u8>>> {
+    pub(crate) fn take_borrowed(&mut self) -> Option<(Arc<Vec<u8>>, usize)> {
         self.borrowed.take()
     }
 

@@ -1,4 +1,4 @@
-//! Who is connected to the RESP ports, and what each connection has chosen.
+//! Who is connected, and what each connection has chosen.
 
 mod delays;
 mod pushes;
@@ -19,13 +19,15 @@ use crate::{
     tracking::{Interest, Subscription},
 };
 
-/// Which of the two RESP ports a client has come through.
+/// Which port a client has come through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Port {
     /// Any key is served, by forwarding if need be.
     Plain,
     /// Keys that are elsewhere get `MOVED`.
     Cluster,
+    /// Like the plain port, in memcached's protocols.
+    Memcached,
 }
 
 /// What `CLIENT REPLY` has chosen.

@@ -72,7 +72,7 @@ pub struct Census {
     pub sent_bytes: u64,
 }
 
-/// All of a node's RESP connections.
+/// All of a node's RESP and memcached connections.
 pub struct Clients {
     entries: Mutex<BTreeMap<u64, Arc<ClientEntry>>>,
     max: usize,

@@ -14,6 +14,11 @@ pub struct Written {
 }
 
 impl Written {
+    /// The default if the client has not written to the shard.
+    pub fn end_in(&self, shard: ShardId) -> Position {
+        self.ends.iter().find(|(id, _)| *id == shard).map_or(Position::default(), |&(_, position)| position)
+    }
+
     #[inline]
     pub fn note(&mut self, shard: ShardId, position: Option<Position>) {
         let Some(position) = position else { return };

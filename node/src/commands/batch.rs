@@ -5,9 +5,10 @@ use std::{ops::Range, sync::Arc};
 use ringcache_store::{Key, Place, Store};
 use ringcache_topology::Slot;
 
-use super::{Command, CommandError, KeyUse, Keys, Subject, internal, keys::CopyOptions, sort, table};
+use super::{Command, CommandError, KeyUse, Keys, Subject, internal, items, keys::CopyOptions, sort, table};
 use crate::{
-    limits::MAX_KEY_BYTES,
+    limits::{MAX_KEY_BYTES, WINDOW_REQUESTS},
+    memcached::{Framed, Framer, Local},
     resp::{Span, parse_integer},
 };
 
@@ -185,6 +186,31 @@ impl Batch {
         };
         self.last_lookup = Some((command, (words, origin)));
         let row = self.place_keys(command, first..self.args.len(), store);
+        self.rows.push(row);
+    }
+
+    /// Adds a window of memcached's requests from the buffer. It ends early at one that is about no item, and gives that.
+    #[inline]
+    pub fn frame_items(&mut self, framer: &mut Framer, store: &Store) -> Option<Local> {
+        while self.len() < WINDOW_REQUESTS {
+            let (command, mut words) = match framer.next(&mut self.bytes)? {
+                Framed::Item(class, words) => (table::for_memcached(class), words.map(Arg::from)),
+                Framed::Local(local) => return Some(local),
+            };
+            if let Some(long) = self.long_string.as_ref().filter(|_| self.is_empty()) {
+                words[items::DATA] = Arg::apart(long.len());
+            }
+            let count = words.iter().rposition(|word| word.span.len > 0).map_or(0, |last| last + 1);
+            self.args.extend_from_slice(&words[..count.max(command.arity.unsigned_abs().into())]);
+            self.finish_as(command, store);
+        }
+        None
+    }
+
+    /// Like [`Batch::finish_request`], for a command that its first word does not name.
+    #[inline]
+    pub fn finish_as(&mut self, command: &'static Command, store: &Store) {
+        let row = self.place_keys(command, self.args_before(self.len())..self.args.len(), store);
         self.rows.push(row);
     }
 

@@ -20,7 +20,7 @@ pub fn node_id(incarnation: Incarnation) -> String {
 fn require_cluster_port(caller: &Caller) -> Outcome {
     match caller.client.entry.port {
         Port::Cluster => Ok(()),
-        Port::Plain => Err(NO_CLUSTER),
+        Port::Plain | Port::Memcached => Err(NO_CLUSTER),
     }
 }
 

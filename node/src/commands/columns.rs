@@ -82,6 +82,8 @@ pub enum Group {
     Lease,
     Scripting,
     PubSub,
+    /// What memcached's clients send.
+    Memcached,
     /// Only nodes may send these to each other.
     Internal,
 }
@@ -103,6 +105,7 @@ impl Group {
             Self::Lease => "lease",
             Self::Scripting => "scripting",
             Self::PubSub => "pubsub",
+            Self::Memcached => "memcached",
             Self::Internal => "internal",
         }
     }
@@ -158,7 +161,7 @@ pub enum KeyUse {
     MoveToDatabase,
     /// It reads its key or takes a lease on it, and may ask to wait for the one who has that.
     LeaseOrWait,
-    /// It writes its key under a lease. Every other write voids the key's lease.
+    /// It decides itself what becomes of its key's lease. Every other write voids that.
     FillLease,
     /// It says whether a watched key is unchanged. If it is not, the rest of the transaction does not run.
     CheckWatch,

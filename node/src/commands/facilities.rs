@@ -10,7 +10,7 @@ use crate::{
     hot_keys::HotKeys,
     log::SharedLog,
     messages::Broker,
-    state::{FillLeases, Holds, Lines, Locks, Node, Scripts, Sleepers},
+    state::{FillLeases, Holds, ItemCounts, Lines, Locks, Node, Scripts, Sleepers},
 };
 
 /// A handler runs under the view's lock and its keys' locks. Nothing here lets it take either again, or change the
@@ -42,6 +42,7 @@ lend! {
     holds: Holds,
     hot_keys: HotKeys,
     incarnation: Incarnation,
+    item_counts: ItemCounts,
     lines: Lines,
     locks: Locks,
     log: SharedLog,

@@ -165,7 +165,7 @@ fn dump(cx: &mut Context, wanted: &[(Want, Key)]) -> Vec<u8> {
             (None, _) => {}
             (Some(_), Depth::Value) => cx.txn.dump(key, |effect| effects::put_entry(effect, &mut contents)),
             (Some(deadline), Depth::Presence) => {
-                let change = ringcache_store::Change::Put { value: b"", deadline };
+                let change = ringcache_store::Change::Put { value: b"", deadline, tag: None };
                 effects::put_entry(ringcache_store::Effect::new(key.db(), key.bytes, change), &mut contents);
             }
         }

@@ -1,6 +1,6 @@
 //! Leases: of all who miss a key, one gets a token to fill it with, and a write in between voids the token.
 
-use ringcache_store::{Deadline, Entry};
+use ringcache_store::{Deadline, Entry, Freshness};
 
 use super::{
     CommandError, Context, EventClass, KeyUse, Outcome, Request,
@@ -42,7 +42,8 @@ pub fn get(cx: &mut Context, request: Request) -> Outcome {
     let (key, options, now_ms) = (request.key(1), Options::of(request)?, cx.txn.now_ms());
     let entry = cx.txn.peek(key);
     entry.map(Entry::string_len).transpose()?;
-    let fresh = entry.map(Entry::deadline).is_some_and(|deadline| {
+    let freshness = entry.and_then(Entry::tag).unwrap_or_default().freshness;
+    let fresh = entry.filter(|_| freshness == Freshness::Fresh).map(Entry::deadline).is_some_and(|deadline| {
         deadline == Deadline::NEVER || options.stale_ms == 0 || deadline.0 - now_ms > options.stale_ms
     });
     let token = if fresh {
@@ -52,7 +53,8 @@ pub fn get(cx: &mut Context, request: Request) -> Outcome {
     };
     // A caller that waits asks many times, and counts as one hit or miss at the end.
     let waits = options.wait_ms > 0 && !fresh && token.is_none();
-    let value = if waits { cx.txn.peek(key) } else { cx.txn.get(key) }.map(Entry::value);
+    let entry = if waits { cx.txn.peek(key) } else { cx.txn.get(key) };
+    let value = entry.filter(|_| freshness != Freshness::Placeholder).map(Entry::value);
     let status = match (token, &value) {
         _ if fresh => "hit",
         (Some(_), _) => "lease",

@@ -21,7 +21,7 @@ impl Context<'_, '_, '_> {
         }
         if let Err(error) = outcome {
             self.reply.out.truncate(start);
-            self.reply.error(&error.0);
+            request.write_error(self.reply.out, &error.0);
         }
     }
 }

@@ -48,7 +48,7 @@ pub(super) fn export(cx: &mut Context, request: Request) -> Outcome {
     let mut emit = |change: Change<'_>| changes::encode(change, &mut bytes);
     let is_there = cx.txn.peek(key).is_some();
     let next = match cx.txn.detach(key).filter(|_| is_there) {
-        Some(value) => value.step(from, STEP_BYTES, &mut emit),
+        Some(value) => value.for_another_key().step(from, STEP_BYTES, &mut emit),
         None => {
             emit(Change::Remove);
             None

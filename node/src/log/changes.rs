@@ -11,12 +11,17 @@
 //! 7 members       members
 //! 8 trim          first:u64  last:u64
 //! 9 copy of       database:u8  key:sized
+//! 10 put item     deadline:u64  tag  value:sized
+//! 11 retag        tag
 //!
+//! tag             cas:u64  flags:u32  freshness:u8
 //! members         kind:u8  action:u8  records:sized       the records are in the store's encoding
 //! ```
 
 use bytes::{Buf, BufMut};
-use ringcache_store::{Action, Change, DATABASES, Deadline, Kind, MAX_KEY_BYTES, MAX_VALUE_BYTES, Members};
+use ringcache_store::{
+    Action, Change, DATABASES, Deadline, Freshness, Kind, MAX_KEY_BYTES, MAX_VALUE_BYTES, Members, Tag,
+};
 
 use super::sized::{put_sized, take_sized};
 
@@ -29,6 +34,8 @@ const FINISH: u8 = 6;
 const MEMBERS: u8 = 7;
 const TRIM: u8 = 8;
 const COPY_OF: u8 = 9;
+const PUT_ITEM: u8 = 10;
+const RETAG: u8 = 11;
 
 pub fn encode(change: Change<'_>, out: &mut Vec<u8>) {
     let mut begin = |code: u8, numbers: &[u64]| {
@@ -36,9 +43,14 @@ pub fn encode(change: Change<'_>, out: &mut Vec<u8>) {
         numbers.iter().for_each(|&number| out.put_u64(number));
     };
     match change {
-        Change::Put { value, deadline } => {
-            begin(PUT, &[deadline.0]);
+        Change::Put { value, deadline, tag } => {
+            begin(if tag.is_some() { PUT_ITEM } else { PUT }, &[deadline.0]);
+            tag.into_iter().for_each(|tag| put_tag(out, tag));
             put_sized(out, value);
+        }
+        Change::Retag(tag) => {
+            begin(RETAG, &[]);
+            put_tag(out, tag);
         }
         Change::SetDeadline(deadline) => begin(SET_DEADLINE, &[deadline.0]),
         Change::Remove => begin(REMOVE, &[]),
@@ -65,6 +77,17 @@ pub fn encode(change: Change<'_>, out: &mut Vec<u8>) {
     }
 }
 
+fn put_tag(out: &mut Vec<u8>, tag: Tag) {
+    out.put_u64(tag.cas);
+    out.put_u32(tag.flags);
+    out.push(tag.freshness as u8);
+}
+
+fn take_tag(input: &mut &[u8]) -> Option<Tag> {
+    let (cas, flags) = (input.try_get_u64().ok()?, input.try_get_u32().ok()?);
+    Some(Tag { cas, flags, freshness: *Freshness::ALL.get(usize::from(input.try_get_u8().ok()?))? })
+}
+
 fn put_members(out: &mut Vec<u8>, members: Members<'_>) {
     out.extend([members.kind() as u8, members.action() as u8]);
     put_sized(out, members.bytes());
@@ -73,7 +96,11 @@ fn put_members(out: &mut Vec<u8>, members: Members<'_>) {
 /// Takes what [`encode`] wrote off the front.
 pub fn take<'a>(input: &mut &'a [u8]) -> Option<Change<'a>> {
     Some(match input.try_get_u8().ok()? {
-        PUT => Change::Put { deadline: take_deadline(input)?, value: take_value(input)? },
+        PUT => Change::Put { deadline: take_deadline(input)?, tag: None, value: take_value(input)? },
+        PUT_ITEM => {
+            Change::Put { deadline: take_deadline(input)?, tag: Some(take_tag(input)?), value: take_value(input)? }
+        }
+        RETAG => Change::Retag(take_tag(input)?),
         SET_DEADLINE => Change::SetDeadline(take_deadline(input)?),
         REMOVE => Change::Remove,
         WRITE => {

@@ -135,7 +135,7 @@ pub fn slots_of(effect: Effect<'_>) -> impl Iterator<Item = Slot> + use<> {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use ringcache_store::{Action, Change, Deadline, Kind, Members};
+    use ringcache_store::{Action, Change, Deadline, Freshness, Kind, Members, Tag};
 
     use super::*;
 
@@ -169,8 +169,14 @@ mod tests {
     fn changes() -> Vec<(Change<'static>, &'static [u8])> {
         let field = Members::parse(Kind::Hash, Action::Put, b"\x07\x02\0\0\0\0\0\0\0\x09fvv").unwrap();
         let gone = Members::parse(Kind::Set, Action::Remove, b"\x04a\0").unwrap();
+        let tag = Tag { flags: 5, cas: 9, freshness: Freshness::Stale };
         vec![
-            (Change::Put { value: b"v", deadline: Deadline(7) }, b"\x01\0\0\0\0\0\0\0\x07\0\0\0\x01v"),
+            (Change::Put { value: b"v", deadline: Deadline(7), tag: None }, b"\x01\0\0\0\0\0\0\0\x07\0\0\0\x01v"),
+            (
+                Change::Put { value: b"v", deadline: Deadline(7), tag: Some(tag) },
+                b"\x0a\0\0\0\0\0\0\0\x07\0\0\0\0\0\0\0\x09\0\0\0\x05\x01\0\0\0\x01v",
+            ),
+            (Change::Retag(tag), b"\x0b\0\0\0\0\0\0\0\x09\0\0\0\x05\x01"),
             (Change::SetDeadline(Deadline(7)), b"\x02\0\0\0\0\0\0\0\x07"),
             (Change::Remove, b"\x03"),
             (Change::Write { offset: 258, bytes: b"v" }, b"\x04\0\0\x01\x02\0\0\0\x01v"),

@@ -56,6 +56,12 @@ pub enum Frame {
         clock_ms: u64,
         epoch: Epoch,
     },
+    /// The reader now has all that was written before it sent this reading of its clock, and before the primary took up
+    /// this epoch. Only for a reader that sends one.
+    CaughtUp {
+        reader_clock_ms: u64,
+        epoch: Epoch,
+    },
     /// The beginning of the next `Copy` or `Log`.
     Part(Bytes),
     /// The primary's dictionary, whenever it has another. It has none while nodes of the first release may be about.
@@ -82,6 +88,8 @@ pub struct Ack {
     pub offset: Option<Offset>,
     /// The latest heartbeat. It is the reader's vote for the primary's lease.
     pub clock_ms: Option<u64>,
+    /// A replica's own clock, for [`Frame::CaughtUp`]. Release 0.2 sends none, and ignores it.
+    pub reader_clock_ms: Option<u64>,
 }
 
 impl FollowRequest {
@@ -105,6 +113,9 @@ impl Frame {
             Self::Heartbeat { clock_ms, epoch } => {
                 put(b'H', [clock_ms.to_be_bytes(), epoch.0.to_be_bytes()].as_flattened());
             }
+            Self::CaughtUp { reader_clock_ms, epoch } => {
+                put(b'U', [reader_clock_ms.to_be_bytes(), epoch.0.to_be_bytes()].as_flattened());
+            }
             Self::Part(bytes) => put(b'P', bytes),
             Self::Dictionary(bytes) => put(b'Z', bytes),
             Self::Reached(slot) => put(b'R', &slot.to_be_bytes()),
@@ -120,6 +131,9 @@ impl Frame {
         Ok(match bytes.try_get_u8().map_err(|_| StreamError::Malformed)? {
             b'S' => Self::Start(serde_json::from_slice(&bytes).map_err(|_| StreamError::Malformed)?),
             b'H' if bytes.len() >= 16 => Self::Heartbeat { clock_ms: bytes.get_u64(), epoch: Epoch(bytes.get_u64()) },
+            b'U' if bytes.len() >= 16 => {
+                Self::CaughtUp { reader_clock_ms: bytes.get_u64(), epoch: Epoch(bytes.get_u64()) }
+            }
             b'P' => Self::Part(bytes),
             b'Z' => Self::Dictionary(bytes),
             b'R' if bytes.len() >= 2 => Self::Reached(bytes.get_u16()),
@@ -136,14 +150,14 @@ impl Frame {
 impl Ack {
     /// All ones stands for a field that is absent.
     pub fn encode(&self) -> Bytes {
-        let fields = [self.offset.map(|offset| offset.0), self.clock_ms];
+        let fields = [self.offset.map(|offset| offset.0), self.clock_ms, self.reader_clock_ms];
         Bytes::copy_from_slice(fields.map(|field| field.unwrap_or(u64::MAX).to_be_bytes()).as_flattened())
     }
 
     pub fn decode(mut bytes: &[u8]) -> Result<Self, StreamError> {
         let mut field =
             || bytes.try_get_u64().map(|n| (n != u64::MAX).then_some(n)).map_err(|_| StreamError::Malformed);
-        Ok(Self { offset: field()?.map(Offset), clock_ms: field()? })
+        Ok(Self { offset: field()?.map(Offset), clock_ms: field()?, reader_clock_ms: field().ok().flatten() })
     }
 }
 
@@ -156,7 +170,7 @@ mod tests {
     proptest! {
         #[test]
         fn whatever_decodes_survives_a_round_trip(
-            kind in prop::sample::select(&b"SHPZRCLDEFX"[..]),
+            kind in prop::sample::select(&b"SHUPZRCLDEFX"[..]),
             body in prop::collection::vec(any::<u8>(), 0..40),
         ) {
             if let Ok(frame) = Frame::decode([&[kind][..], &body].concat().into()) {
@@ -165,7 +179,7 @@ mod tests {
                 prop_assert_eq!(Frame::decode(again.into()), Ok(frame));
             }
             match Ack::decode(&body) {
-                Ok(ack) => prop_assert_eq!(&ack.encode()[..], &body[..16]),
+                Ok(ack) => prop_assert_eq!(&ack.encode()[..16], &body[..16]),
                 Err(_) => prop_assert!(body.len() < 16),
             }
         }

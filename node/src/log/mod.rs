@@ -29,6 +29,10 @@ pub use shared::SharedLog;
 pub struct Upstream {
     pub heard_ms: u64,
     pub epoch: Epoch,
+    /// The latest moment on this node's clock up to which it has all the primary's writes, and the primary's epoch then.
+    pub caught_up: Option<(u64, Epoch)>,
+    /// Where the log will end once the entries that are being applied are in it.
+    pub applying_to: Offset,
 }
 
 /// The ends of the target's own log when a move's copy and its last change arrived.
@@ -111,7 +115,7 @@ impl Log {
     pub fn end_term(&mut self, now_ms: u64) {
         self.readers.detach_all();
         self.imports.clear();
-        self.upstream = Upstream { heard_ms: now_ms, epoch: Epoch(0) };
+        self.upstream = Upstream { heard_ms: now_ms, ..Upstream::default() };
     }
 
     /// See [`Readers::shed`].

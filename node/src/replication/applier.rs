@@ -147,15 +147,12 @@ impl Applier {
             return Err(StreamError::Malformed);
         }
         if self.subject == Subject::Shard {
-            let upstream = &mut node.log.lock().upstream;
-            upstream.heard_ms = now.clock_ms;
-            if let Frame::Heartbeat { epoch, .. } = frame {
-                upstream.epoch = epoch;
-            }
+            self.note_upstream(node, &frame, now);
         }
         match frame {
             Frame::Start(start) => self.start(node, &view, start),
             Frame::Heartbeat { clock_ms, .. } => self.heartbeat_ms = Some(clock_ms),
+            Frame::CaughtUp { .. } => {}
             Frame::Part(_) if self.parts.len() > MAX_ENTRY_BYTES => return Err(StreamError::Malformed),
             Frame::Part(part) => self.parts.extend_from_slice(&part),
             Frame::Dictionary(bytes) if self.subject != Subject::Shard && node.store.dictionary().is_some() => {
@@ -186,6 +183,21 @@ impl Applier {
             }
         }
         Ok(())
+    }
+
+    fn note_upstream(&self, node: &Node, frame: &Frame, now: Now) {
+        let mut log = node.log.lock();
+        let (end, upstream) = (log.end(), &mut log.upstream);
+        upstream.heard_ms = now.clock_ms;
+        match *frame {
+            Frame::Heartbeat { epoch, .. } => upstream.epoch = epoch,
+            Frame::CaughtUp { reader_clock_ms, epoch } => upstream.caught_up = Some((reader_clock_ms, epoch)),
+            Frame::Log(ref last) => upstream.applying_to = end.plus(self.parts.len() + last.len()),
+            Frame::Start(Start { resume: false, .. }) => {
+                (upstream.caught_up, upstream.applying_to) = Default::default()
+            }
+            _ => {}
+        }
     }
 
     fn start(&mut self, node: &Node, view: &View, start: Start) {
@@ -248,6 +260,8 @@ impl Applier {
         if logged && if joined.is_empty() { log.backlog.append_slice(last) } else { log.backlog.append(&mut joined) } {
             log.trim();
         }
+        drop(log);
+        node.signals.log_grew();
         Ok(())
     }
 
@@ -265,7 +279,7 @@ impl Applier {
     }
 
     /// What to tell the primary after a run of frames.
-    pub fn ack(&self, node: &Node) -> Result<Ack, StreamError> {
+    pub fn ack(&self, node: &Node, now: Now) -> Result<Ack, StreamError> {
         let view = node.view();
         self.check(&view)?;
         let log = node.log.lock();
@@ -273,7 +287,8 @@ impl Applier {
             Subject::Shard => log.position().map(|position| position.offset),
             Subject::Move(id) => log.replicated_seal(id, view.votes_needed().max(view.copies_needed())),
         };
-        Ok(Ack { offset: offset.filter(|_| self.started), clock_ms: self.heartbeat_ms })
+        let reader_clock_ms = (self.subject == Subject::Shard).then_some(now.clock_ms);
+        Ok(Ack { offset: offset.filter(|_| self.started), clock_ms: self.heartbeat_ms, reader_clock_ms })
     }
 }
 

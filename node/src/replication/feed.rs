@@ -62,6 +62,10 @@ pub struct Feed {
     final_offset: Option<Offset>,
     next_heartbeat_ms: u64,
     announced: Epoch,
+    /// The heartbeat whose acknowledgement is to be answered with a [`Frame::CaughtUp`].
+    unanswered_heartbeat_ms: Option<u64>,
+    /// That frame, and how far the log has to be sent before it.
+    caught_up: Option<(Offset, Frame)>,
     sent_dictionary: Weak<Dictionary>,
     sent_finished: BTreeSet<MoveId>,
 }
@@ -114,6 +118,8 @@ impl Feed {
             final_offset: None,
             next_heartbeat_ms: 0,
             announced: Epoch(0),
+            unanswered_heartbeat_ms: None,
+            caught_up: None,
             sent_dictionary: Weak::new(),
         })
     }
@@ -163,6 +169,7 @@ impl Feed {
         if now.clock_ms >= self.next_heartbeat_ms || self.announced != view.topology.epoch {
             self.next_heartbeat_ms = now.clock_ms + view.settings().heartbeat_ms();
             self.announced = view.topology.epoch;
+            self.unanswered_heartbeat_ms.get_or_insert(now.clock_ms);
             return Ok(Some(Frame::Heartbeat { clock_ms: now.clock_ms, epoch: self.announced }));
         }
         if let Some(id) = self.next_finished(node, &view)? {
@@ -175,6 +182,9 @@ impl Feed {
             return Ok(Some(Frame::Dictionary(Bytes::copy_from_slice(new.bytes()))));
         }
         if self.unsent.is_none() {
+            if let Some((_, frame)) = self.caught_up.take_if(|(end, _)| sent >= *end) {
+                return Ok(Some(frame));
+            }
             let sealing = matches!(self.reader, Reader::Move(id) if view.batch(id).is_some_and(|batch| batch.phase == MovePhase::Sealing));
             let was_catching_up = matches!(self.phase, Phase::CatchingUp(_));
             if self.end_round(node, sent)? && was_catching_up {
@@ -310,7 +320,7 @@ impl Feed {
         chunk.into()
     }
 
-    pub fn handle(&self, node: &Node, ack: Ack, now: Now) -> Result<(), StreamError> {
+    pub fn handle(&mut self, node: &Node, ack: Ack, now: Now) -> Result<(), StreamError> {
         let view = node.view();
         Self::scope(&view, self.reader, self.term)?;
         let mut log = node.log.lock();
@@ -328,6 +338,13 @@ impl Feed {
             .is_some_and(|at| node.renew(&view, at, now));
         if let Some(offset) = log.readers.reached_by(view.copies_needed(), |ack| ack.offset) {
             node.signals.commit(self.term, offset);
+        }
+        if let Some(reader_clock_ms) = ack.reader_clock_ms.filter(|_| ack.offset.is_some() && self.caught_up.is_none())
+            && node.holds_lease(&view, now.clock_ms)
+            && self.unanswered_heartbeat_ms.take_if(|sent_ms| ack.clock_ms >= Some(*sent_ms)).is_some()
+        {
+            self.caught_up = Some((end, Frame::CaughtUp { reader_clock_ms, epoch: view.topology.epoch }));
+            node.signals.log_grew();
         }
         let handing_over = view.led_shard().is_some_and(|shard| shard.transition.is_some());
         let sealing = view.topology.moves.iter().any(|batch| batch.phase == MovePhase::Sealing)

@@ -105,17 +105,29 @@ impl<'a> Reply<'a> {
         self.raw(bytes).raw(b"\r\n")
     }
 
-    /// For a string that is the whole reply. It is not copied if the room [borrows](Room::borrowing) such strings.
+    /// For a string that is the whole reply.
     #[cold]
     pub fn long_bulk(&mut self, value: Arc<Vec<u8>>) {
-        if !self.room.as_mut().is_some_and(|room| room.borrow(&value)) {
-            self.bulk(&*value);
-        }
+        self.number_line(b'$', value.len()).long_bytes(value);
+        self.raw(b"\r\n");
     }
 
-    /// What comes before the bytes of a bulk string.
-    pub fn bulk_head(&mut self, len: usize) -> &mut Self {
-        self.number_line(b'$', len)
+    /// Like [`Reply::bytes`], for the only string of a reply. It is not copied if the room [borrows](Room::borrowing)
+    /// such strings.
+    #[cold]
+    pub fn long_bytes(&mut self, value: Arc<Vec<u8>>) -> bool {
+        self.room.as_mut().is_some_and(|room| room.borrow(&value, self.out.len())) || self.bytes(&value)
+    }
+
+    /// A string with no framing. Returns whether the room had a place for it.
+    #[inline]
+    pub fn bytes(&mut self, bytes: &[u8]) -> bool {
+        let is_admitted = self.admits(bytes.len() + BULK_FRAMING_BYTES);
+        if is_admitted {
+            self.out.reserve(bytes.len() + BULK_FRAMING_BYTES);
+            self.raw(bytes);
+        }
+        is_admitted
     }
 
     #[inline]

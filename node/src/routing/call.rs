@@ -21,6 +21,7 @@ use crate::{
 };
 
 /// Some requests for one shard.
+#[derive(Clone, Copy)]
 pub struct Call<'a> {
     pub router: &'a Router,
     pub shard: ShardId,
@@ -101,7 +102,7 @@ impl Call<'_> {
                 // A leader needs none of the keys, and under a new id the other shards would not know the work again.
                 Some(Answer { obstacle: Some(Obstacle::NotServed), .. })
                     if self.style == Style::Lead && !shard.slots.is_empty() => {}
-                Some(answer) if ends_doubt(&answer) => return Some(answer),
+                Some(answer) if ends_doubt(&answer) => return Some(Answer { is_of_repeat: true, ..answer }),
                 _ => {}
             }
         }
@@ -125,7 +126,7 @@ impl Call<'_> {
         answer.also_written.iter().for_each(|&(shard, position)| written.note(shard, Some(position)));
     }
 
-    fn writes(&self) -> bool {
+    pub(super) fn writes(&self) -> bool {
         self.requests.iter().any(|request| request.command.writes())
     }
 

@@ -6,7 +6,6 @@ mod scripts;
 
 use std::time::Duration;
 
-use bytes::Bytes;
 pub(super) use parts::Decision;
 pub(super) use recorder::{Recorder, is_overtaken};
 use ringcache_store::{Deadline, Place, Session, Stalls, Txn};
@@ -15,12 +14,13 @@ use ringcache_topology::{Epoch, Position, Role, Slot};
 use super::{
     Commit, Mode, Obstacle, Ran, Style,
     forward::{Answer, ROOM_SLACK_BYTES},
+    output::Lent,
 };
 use crate::{
     budget::Room,
     clients::Port,
     clock::Now,
-    commands::{Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, Subject, replies},
+    commands::{Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, Subject, items, replies},
     limits::{FLUSH_BYTES, MAX_REPLY_BYTES, MAX_REQUEST_BYTES},
     log::notes::WorkId,
     resp::{Protocol, Reply},
@@ -56,7 +56,7 @@ pub struct Executor<'n> {
     log_before: Position,
     room: Option<&'n mut Room>,
     needed_bytes: usize,
-    shared: Option<Bytes>,
+    shared: Option<Lent>,
     stalls: Stalls,
     port: Port,
     script_time: Duration,
@@ -152,9 +152,9 @@ impl<'n> Executor<'n> {
         self.needed_bytes
     }
 
-    /// After [`Obstacle::NoRoom`], the string that is the reply, if it can be sent from where it is.
+    /// After [`Obstacle::NoRoom`], the reply, if its string can be sent from where it is.
     #[inline]
-    pub(super) fn take_shared(&mut self) -> Option<Bytes> {
+    pub(super) fn take_shared(&mut self) -> Option<Lent> {
         self.shared.take()
     }
 
@@ -245,6 +245,9 @@ impl<'n> Executor<'n> {
             self.blocker = blocker;
             return Err(Obstacle::Held);
         }
+        if request.is_memcached() && self.view.role() != Role::Primary && items::needs_primary(&mut txn, request) {
+            return Err(Obstacle::NotServed);
+        }
         let (mut room, runs_once) = (self.room.as_deref_mut(), !request.command.may_run_again_for_room());
         // What cannot run twice must know beforehand that its reply will fit.
         let fits = match &mut room {
@@ -262,14 +265,24 @@ impl<'n> Executor<'n> {
         if missing_bytes > 0 {
             let (budget, needed_bytes) =
                 (&self.settings.node.budget, out.len() - start + missing_bytes + ROOM_SLACK_BYTES);
-            out.truncate(start);
             let borrowed = self.room.as_deref_mut().and_then(|room| Some((room.take_borrowed()?, room)));
-            self.shared = borrowed.and_then(|(value, room)| budget.share_value(value, room, start));
+            self.shared = borrowed.and_then(|((value, at), room)| {
+                Some(Lent {
+                    value: budget.share_value(value, room, start)?,
+                    framing: out[start..].into(),
+                    value_at: at - start,
+                })
+            });
+            out.truncate(start);
             if self.shared.is_none() {
                 txn.forget_traffic();
             }
             drop(txn);
-            return if self.shared.is_some() { Err(Obstacle::NoRoom) } else { self.lacks_room(needed_bytes, out) };
+            return if self.shared.is_some() {
+                Err(Obstacle::NoRoom)
+            } else {
+                self.lacks_room(request, needed_bytes, out)
+            };
         }
         if let Some(recorder) = &mut self.recorder {
             recorder.log(txn.journal_mut(), [&out[start..]]);
@@ -283,7 +296,7 @@ impl<'n> Executor<'n> {
 
     /// A reply that can never have room is an error.
     #[cold]
-    fn lacks_room(&mut self, needed_bytes: usize, out: &mut Vec<u8>) -> Result<(), Obstacle> {
+    fn lacks_room(&mut self, request: Request<'_>, needed_bytes: usize, out: &mut Vec<u8>) -> Result<(), Obstacle> {
         let limit_bytes = self.settings.node.budget.client_limit_bytes();
         let error = match needed_bytes {
             _ if needed_bytes > MAX_REPLY_BYTES => CommandError::REPLY_TOO_BIG,
@@ -295,7 +308,7 @@ impl<'n> Executor<'n> {
                 return Err(Obstacle::NoRoom);
             }
         };
-        Reply::new(out, self.settings.protocol).error(&error.0);
+        request.write_error(out, &error.0);
         Ok(())
     }
 
@@ -448,7 +461,11 @@ pub fn execute(node: &Node, batch: &Batch, mode: Mode, now: Now, clock_ms: impl 
 pub(super) fn execute_job(node: &Node, job: Job<'_>, now: Now, clock_ms: impl FnOnce() -> u64) -> (Ran, Option<Place>) {
     let (Job { requests, mode, .. }, view) = (job, node.view());
     let leads = view.led_shard().is_some_and(|shard| shard.term == mode.term);
-    let is_own = |request: &Request| leads && view.route_all(request.slots()) == Some(Route::Local);
+    let is_own = |request: &Request| match mode.floor {
+        _ if leads => view.route_all(request.slots()) == Some(Route::Local),
+        Some(_) => request.command.access == Access::Read && request.slots().all(|slot| view.is_replicated_here(slot)),
+        None => false,
+    };
     // What is about a node's clients needs no primary.
     let served = requests.iter().take_while(|it| is_own(it) || it.command.subject == Subject::Client).count();
     let refused = if served < requests.len() { Err(Obstacle::NotServed) } else { Ok(()) };

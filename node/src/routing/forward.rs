@@ -1,8 +1,10 @@
 //! The frames that carry requests to another node and the replies back. Numbers are big-endian.
 //!
 //! ```text
-//! request   id:u64  term:u64  flags:u8  [writer:u64]  [more:u8  [attempt]  [work  step:u8]]
+//! request   id:u64  term:u64  flags:u8  [writer:u64]  [more:u8  [attempt]  [work  step:u8]  [floor]]
 //!           then for each request: database:u8  words:u24, and each word with a u32 length
+//!           a request of memcached's has, in the place of the database, 0x80 and the number of its class
+//! floor     epoch:u64  term:u64  offset:u64  lag:u32
 //! attempt   origin:u64  number:u64  floor:u64  attempt:u32  first term:u64  [unrecorded after:u64]
 //! answer    id:u64  [0xFD  keys read]  status:u8  [needed:u32]  [shards:u16  shards × (shard:u16  term:u64  offset:u64)]
 //!           term:u64  offset:u64  count:u32  count × end:u32  replies
@@ -20,13 +22,14 @@ use ringcache_topology::{Epoch, Offset, Position, ShardId};
 
 use super::{Attempt, Mode, Obstacle, Step, Style, Task};
 use crate::{
-    commands::{Batch, Origin, Request},
+    commands::{Batch, Origin, Request, table},
     limits::{DATABASES, MAX_REQUEST_BYTES},
     log::{
         effects::{put_sized, take_sized},
         notes::{CallId, WorkId},
     },
     resp::{Protocol, Span},
+    state::Floor,
     tracking::ScriptReads,
 };
 
@@ -37,6 +40,7 @@ pub const MAX_FRAME_BYTES: usize = 4 * MAX_REQUEST_BYTES;
 pub(super) const ROOM_SLACK_BYTES: usize = 32;
 
 const DATABASE_SHIFT: u32 = 24;
+const MEMCACHED: u8 = 0x80;
 const RESP3: u8 = 1;
 const ATOMIC: u8 = 2;
 const WRITER: u8 = 4;
@@ -48,6 +52,7 @@ const ATTEMPT: u8 = 2;
 const UNRECORDED: u8 = 4;
 const STEP: u8 = 8;
 const READS: u8 = 16;
+const FLOOR: u8 = 32;
 /// In the order of their codes.
 const STEPS: [Step; 11] = [
     Step::Work { task: Task::Run, is_first: true },
@@ -68,8 +73,7 @@ const HAS_READS: u8 = 0xFD;
 const COMPLETE_ACROSS_SHARDS: u8 = 0xFE;
 const UNKNOWN: u8 = 0xFF;
 
-/// The replies to the first so many requests of a batch. The others did not run. Nor did a read whose reply is empty,
-/// which only the answer to a repeated call can have.
+/// The replies to the first so many requests of a batch. The others did not run.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Answer {
     pub replies: Bytes,
@@ -85,6 +89,8 @@ pub struct Answer {
     pub script_reads: ScriptReads,
     /// A script has published messages, which are delivered before this is sent.
     pub has_published: bool,
+    /// The caller has had to repeat the call. A read whose reply is empty may then not have run.
+    pub is_of_repeat: bool,
 }
 
 impl Answer {
@@ -132,6 +138,7 @@ pub fn encode_within<'r>(
         | flag(mode.attempt.is_some(), ATTEMPT)
         | flag(mode.attempt.is_some_and(|attempt| attempt.unrecorded_after.is_some()), UNRECORDED)
         | flag(mode.reports_reads, READS)
+        | flag(mode.floor.is_some(), FLOOR)
         | flag(matches!(mode.style, Style::Step(..)), STEP);
     out.put_u64(if more == 0 { mode.term.0 } else { mode.term.0 | HAS_MORE });
     out.put_u8(
@@ -156,8 +163,14 @@ pub fn encode_within<'r>(
         work.encode(&mut out);
         out.put_u8(STEPS.iter().position(|&known| known == step).expect("every step has a code") as u8);
     }
+    if let Some(floor) = mode.floor {
+        out.put_u64(floor.epoch.0);
+        put_position(&mut out, floor.position);
+        out.put_u32(floor.max_lag_ms);
+    }
     for request in requests {
-        out.extend_from_slice(&(u32::from(request.database) << DATABASE_SHIFT | request.words() as u32).to_be_bytes());
+        let database = request.command.memcached_class().map_or(request.database, |class| MEMCACHED | class);
+        out.extend_from_slice(&(u32::from(database) << DATABASE_SHIFT | request.words() as u32).to_be_bytes());
         request.args_from(0).for_each(|word| put_sized(&mut out, word));
     }
     out
@@ -176,13 +189,22 @@ pub fn decode_within(bytes: Vec<u8>, store: &Store) -> Option<(u64, Mode, Option
     while at < batch.bytes.len() {
         let mut rest = &batch.bytes[at..];
         let head = rest.try_get_u32().ok()?;
-        for _ in 0..Some(head % (1 << DATABASE_SHIFT)).filter(|&words| words > 0)? {
+        let words = Some(head % (1 << DATABASE_SHIFT)).filter(|&words| words > 0)?;
+        for _ in 0..words {
             let len = take_sized(&mut rest)?.len();
             batch.args.push(Span { start: (batch.bytes.len() - rest.len() - len) as u32, len: len as u32 }.into());
         }
         at = batch.bytes.len() - rest.len();
-        batch.database = Some((head >> DATABASE_SHIFT) as u8).filter(|&database| database < DATABASES)?;
-        batch.finish_request(store, Origin::Node);
+        match (head >> DATABASE_SHIFT) as u8 {
+            database @ ..DATABASES => {
+                batch.database = database;
+                batch.finish_request(store, Origin::Node);
+            }
+            class => {
+                batch.database = 0;
+                batch.finish_as(table::for_memcached_class(class ^ MEMCACHED, words as usize)?, store);
+            }
+        }
     }
     Some((id, mode, room_bytes, batch))
 }
@@ -193,7 +215,7 @@ fn take_mode(frame: &mut &[u8]) -> Option<(Mode, Option<usize>)> {
     let protocol = if flags & RESP3 == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
     let writer = if flags & WRITER == 0 { 0 } else { frame.try_get_u64().ok().filter(|&writer| writer != 0)? };
     let more = if term & HAS_MORE == 0 { 0 } else { frame.try_get_u8().ok().filter(|&more| more != 0)? };
-    let attempt = match more & !(LEAD | STEP | READS) {
+    let attempt = match more & !(LEAD | STEP | READS | FLOOR) {
         0 => None,
         ATTEMPT => Some(take_attempt(frame)?),
         both if both == ATTEMPT | UNRECORDED => {
@@ -209,9 +231,18 @@ fn take_mode(frame: &mut &[u8]) -> Option<(Mode, Option<usize>)> {
         STEP => Style::Step(WorkId::take(frame)?, *STEPS.get(usize::from(frame.try_get_u8().ok()?))?),
         _ => return None,
     };
+    let floor = if more & FLOOR == 0 { None } else { Some(take_floor(frame)?) };
     let room_bytes = Some(1 << (flags >> ROOM_SHIFT)).filter(|&bytes| bytes > 1);
     Some((
-        Mode { protocol, style, term: Epoch(term & !HAS_MORE), writer, attempt, reports_reads: more & READS != 0 },
+        Mode {
+            protocol,
+            style,
+            term: Epoch(term & !HAS_MORE),
+            writer,
+            attempt,
+            reports_reads: more & READS != 0,
+            floor,
+        },
         room_bytes,
     ))
 }
@@ -221,12 +252,17 @@ fn take_attempt(frame: &mut &[u8]) -> Option<Attempt> {
     Some(Attempt { call, number, first_term: Epoch(frame.try_get_u64().ok()?), unrecorded_after: None })
 }
 
+fn take_floor(frame: &mut &[u8]) -> Option<Floor> {
+    let (epoch, position) = (Epoch(frame.try_get_u64().ok()?), take_position(frame)?);
+    Some(Floor { epoch, position, max_lag_ms: frame.try_get_u32().ok()? })
+}
+
 fn put_position(out: &mut Vec<u8>, position: Position) {
     out.put_u64(position.term.0);
     out.put_u64(position.offset.0);
 }
 
-fn take_position(frame: &mut Bytes) -> Option<Position> {
+fn take_position(frame: &mut impl Buf) -> Option<Position> {
     Some(Position { term: Epoch(frame.try_get_u64().ok()?), offset: Offset(frame.try_get_u64().ok()?) })
 }
 
@@ -300,7 +336,7 @@ pub fn decode_answer(mut frame: Bytes) -> Option<(u64, Delivery)> {
             written,
             also_written,
             script_reads,
-            has_published: false,
+            ..Answer::default()
         }),
     ))
 }

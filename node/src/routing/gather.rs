@@ -255,7 +255,8 @@ async fn run_alone(
     }
 }
 
-async fn flush(
+/// Runs `FLUSHDB` or `FLUSHALL` in steps.
+pub async fn flush(
     router: &Router,
     request: Request<'_>,
     who: Requester,

@@ -8,6 +8,7 @@
 //!  the client's node                                    a shard's primary, which may be the same node
 //!  pipeline   a client's run of commands ─┐             serve      answers a repeat, waits for locked keys
 //!  scatter    one command's pieces ───────┴─► call ───► ├─ executor   runs requests on the node's own keys
+//!                                                       ├─ replicas   answers reads at a replica that has what the client needs
 //!                                                       └─ across     leads work that spans shards, or takes part in it
 //! ```
 
@@ -20,6 +21,7 @@ mod copying;
 mod executor;
 pub mod forward;
 mod gather;
+mod haste;
 mod host;
 mod joining;
 pub mod link;
@@ -28,6 +30,7 @@ mod output;
 mod paging;
 mod pipeline;
 mod primary;
+mod replicas;
 mod retry;
 mod scatter;
 mod script_cache;
@@ -43,7 +46,7 @@ pub use blocking::{Waiter, call_waiters, is_nothing, unblock_elsewhere};
 pub use commit::Commit;
 pub use copying::{finish_led_work, let_holds_finish};
 pub use executor::{Executor, execute};
-pub use gather::{Gather, ScanPage, scan_page, spread};
+pub use gather::{Gather, ScanPage, flush, scan_page, spread};
 pub use host::{Host, Router};
 pub use mode::{Attempt, Mode, Step, Style, Task};
 pub use output::Output;
@@ -104,6 +107,7 @@ impl Requester {
             writer,
             attempt: None,
             reports_reads: self.wants_reads,
+            floor: None,
         }
     }
 }

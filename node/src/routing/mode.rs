@@ -5,6 +5,7 @@ use ringcache_topology::{Epoch, Offset};
 use crate::{
     log::notes::{CallId, WorkId},
     resp::Protocol,
+    state::Floor,
 };
 
 /// All that comes with a batch of requests.
@@ -20,12 +21,14 @@ pub struct Mode {
     pub attempt: Option<Attempt>,
     /// The answer is to name the keys that scripts have read.
     pub reports_reads: bool,
+    /// For reads that a replica may answer, if it has this much.
+    pub floor: Option<Floor>,
 }
 
 impl Mode {
     /// For requests that a node makes up itself, and sends once.
     pub fn internal(style: Style, term: Epoch) -> Self {
-        Self { protocol: Protocol::Resp2, style, term, writer: 0, attempt: None, reports_reads: false }
+        Self { protocol: Protocol::Resp2, style, term, writer: 0, attempt: None, reports_reads: false, floor: None }
     }
 }
 

@@ -4,13 +4,18 @@ use std::{collections::VecDeque, io::IoSlice};
 
 use bytes::{Buf, Bytes};
 
-use crate::{
-    budget::{Account, Budget, Claim, Room, SHARED_BYTES},
-    resp::{Protocol, Reply},
-};
+use crate::budget::{Account, Budget, Claim, Room, SHARED_BYTES};
 
 /// A buffer up to this size may be kept for the next replies.
 const KEPT_BYTES: usize = 128 << 10;
+
+/// A reply whose one string is sent from where it is in the store.
+pub(super) struct Lent {
+    pub framing: Vec<u8>,
+    /// From [`Budget::share_value`].
+    pub value: Bytes,
+    pub value_at: usize,
+}
 
 /// Replies in their order, inside the node's budget. Small ones are gathered in a buffer. Large ones are never copied
 /// into it, and are shared with other clients that get the same.
@@ -69,11 +74,10 @@ impl Output {
         self.parts.push_back(reply);
     }
 
-    /// Adds a reply that is one string, which must come from [`Budget::share_value`].
-    pub(super) fn push_bulk(&mut self, budget: &Budget, value: Bytes) {
-        Reply::new(&mut self.buffer, Protocol::Resp2).bulk_head(value.len());
+    pub(super) fn push_lent(&mut self, budget: &Budget, Lent { framing, value, value_at }: Lent) {
+        self.buffer.extend_from_slice(&framing[..value_at]);
         self.push(budget, value);
-        self.buffer.extend_from_slice(b"\r\n");
+        self.buffer.extend_from_slice(&framing[value_at..]);
     }
 
     /// Removes the end of the buffer, from `start` on, and its share of the claim. It does not copy a large one.

@@ -14,7 +14,7 @@ use crate::{
 pub fn scope(router: &Router, who: Requester, from: usize) -> SlotSet {
     let rest = SlotSet::from_ranges([(from as u16, SLOT_COUNT as u16 - 1)]).unwrap_or_default();
     match who.port {
-        Port::Plain => rest,
+        Port::Plain | Port::Memcached => rest,
         Port::Cluster => {
             router.node.view().own_shard().map(|shard| shard.slots.intersection(&rest)).unwrap_or_default()
         }

@@ -46,8 +46,10 @@ pub struct Pipeline {
     exhausted: bool,
     /// Scripts that a shard has handed back, since it lacks their text or some of their keys.
     handed_back: Vec<usize>,
-    /// The first request has met a locked key on this node, and is to stand in line for it.
+    /// The first request has met an obstacle on this node, such as a locked key, and is to wait for it in a call.
     waits_in_line: bool,
+    /// The shards that have left memcached's reads unanswered in this run. Its further reads there are misses at once.
+    silent: Vec<ShardId>,
     /// This round's requests for this node, and where their replies end. Kept for their memory.
     local: Vec<usize>,
     ends: Vec<usize>,
@@ -90,6 +92,7 @@ impl Pipeline {
     pub fn begin(&mut self, requests: Range<usize>, deadline: RequestDeadline) {
         (self.open, self.deadline, self.exhausted) = (requests, deadline, false);
         self.handed_back.clear();
+        self.silent.clear();
     }
 
     /// Whether some request of the run has waited for as long as it may.
@@ -161,7 +164,9 @@ impl Pipeline {
         let (local, ends) = (&self.local, &mut self.ends);
         let obstacle = executor.run_each(local.len(), |at| batch.get(local[at]), &mut out.buffer, ends).err();
         let (needed_bytes, shared, was_slow) = (executor.needed_bytes(), executor.take_shared(), executor.is_slow());
-        self.waits_in_line = executor.has_met_lock();
+        let is_hasty_read = |&index: &usize| is_hasty(batch.get(index)) && obstacle != Some(Obstacle::NoRoom);
+        self.waits_in_line =
+            executor.has_met_lock() || obstacle.is_some() && local.get(ends.len()).is_some_and(is_hasty_read);
         written.script_reads.add_all(&executor.take_script_reads());
         let has_published = executor.has_published();
         self.note_obstacle(obstacle, self.local.get(self.ends.len()).copied());
@@ -181,7 +186,7 @@ impl Pipeline {
             self.open.start += self.ends.len() + usize::from(shared.is_some());
             self.deadline.note_progress();
             out.settle(&node.budget, self.ends.iter().nth_back(1).map_or(start, |&end| end));
-            shared.into_iter().for_each(|value| out.push_bulk(&node.budget, value));
+            shared.into_iter().for_each(|value| out.push_lent(&node.budget, value));
             return was_slow.then_some(Round::Pause);
         }
         let direct = view.own_shard().filter(|_| !self.local.is_empty()).map(|shard| {
@@ -210,7 +215,7 @@ impl Pipeline {
     ) {
         let (budget, first) = (&router.node.budget, self.open.start);
         // The room that the first request lacked, and whether that is in this node's own output.
-        let mut lacked = None;
+        let (mut lacked, silent_before) = (None, self.silent.len());
         match round {
             Round::WaitForMemory(bytes) => return self.wait_for_memory(router, bytes, out).await,
             Round::Pause => return router.host.yield_now().await,
@@ -241,8 +246,10 @@ impl Pipeline {
                 let calls = shares.iter().zip(&requests).map(|(&Share { shard, room_bytes, .. }, requests)| {
                     let (call, direct) =
                         (Call { router, shard, requests, who, style: Style::Each, room_bytes }, direct_answer.take());
+                    let seen = written.end_in(shard);
                     async move {
                         let delivery = match direct {
+                            None if requests.iter().copied().all(is_hasty) => call.read_in_haste(seen, deadline).await,
                             None => call.run(deadline).await,
                             Some((answer, None)) => Commit::Done(None).settle(router, answer).await,
                             Some((answer, Some(before))) => Box::pin(call.recover(answer, before, deadline)).await,
@@ -253,6 +260,7 @@ impl Pipeline {
                 for (at, (call, delivery)) in join_all(calls).await.into_iter().enumerate() {
                     let indices = &shares[at].indices;
                     let Some(answer) = delivery else {
+                        self.silent.extend((!call.writes()).then_some(call.shard));
                         self.give_up_in_doubt(router, indices, call.requests);
                         continue;
                     };
@@ -260,13 +268,20 @@ impl Pipeline {
                     if answer.obstacle == Some(Obstacle::NoRoom) && indices.first() == Some(&first) {
                         lacked = Some((answer.needed_bytes, has_direct && at == 0));
                     }
-                    self.accept(router, indices, answer, out);
+                    self.accept(router, indices, call.requests, answer, out);
                 }
             }
         }
         while let Some(Some(reply)) = self.early.pop_front_if(|reply| reply.is_some()) {
-            router.node.usage.note_error(batch.get(self.open.start).command.row(), &reply, true);
-            out.push(budget, reply);
+            let request = batch.get(self.open.start);
+            router.node.usage.note_error(request.command.row(), &reply, true);
+            match reply.strip_prefix(b"-").filter(|_| request.is_memcached()) {
+                Some(error) => {
+                    out.buffer
+                        .extend(request.unserved_reply(&router.node, &String::from_utf8_lossy(error.trim_ascii_end())));
+                }
+                None => out.push(budget, reply),
+            }
             self.open.start += 1;
         }
         let early_bytes = self.early_bytes();
@@ -274,7 +289,7 @@ impl Pipeline {
         out.settle(budget, usize::MAX);
         match lacked {
             _ if self.open.start > first => self.deadline.note_progress(),
-            _ if self.handed_back.contains(&first) || self.waits_in_line => {}
+            _ if self.handed_back.contains(&first) || self.waits_in_line || self.silent.len() > silent_before => {}
             Some((needed_bytes, true)) => out.reserve(needed_bytes).await,
             Some((_, false)) => {}
             None => self.exhausted = !self.deadline.wait(router).await,
@@ -291,7 +306,7 @@ impl Pipeline {
         let crowded = self.early.iter().flatten().map(Bytes::len).sum::<usize>() > FLUSH_BYTES;
         let replica_reads = who.replica_reads && node.may_read_as_replica(view, now);
         let mut rest = self.open.clone();
-        if self.early.is_empty() {
+        if self.early.is_empty() && self.silent.is_empty() {
             // The usual case needs none of the questions below.
             rest.start += batch.single_slots(rest.clone()).take_while(|&slot| view.route(slot) == Route::Local).count();
             self.local.extend(self.open.start..rest.start);
@@ -312,6 +327,11 @@ impl Pipeline {
             let runs_alone =
                 || self.handed_back.contains(&index) || is_sharded() && scripting::may_stray(node, request);
             let route = match request.command.keys {
+                _ if is_hasty(request) => match hasty_route(view, Slot::wrapping(request.key(1).place.slot())) {
+                    Route::Remote(shard) if self.silent.contains(&view.shard_at(shard).id) => None,
+                    Route::Local if view.own_shard().is_some_and(|shard| self.silent.contains(&shard.id)) => None,
+                    route => Some(route),
+                },
                 Keys::One => Some(view.route(Slot::wrapping(request.key(1).place.slot()))),
                 _ if request.command.is_script() && runs_alone() => None,
                 _ if request.slots().next().is_none() => view.led_shard().map(|_| Route::Local),
@@ -337,6 +357,7 @@ impl Pipeline {
                     }
                 }
                 Some(Route::Held) if self.exhausted => self.answer(index, gave_up(None)),
+                None if is_hasty(request) => self.answer(index, gave_up(None)),
                 None if index == self.open.start => return None,
                 Some(Route::Held) | None => break,
             }
@@ -384,9 +405,12 @@ impl Pipeline {
     }
 
     /// Takes what a shard said to the requests at `indices`.
-    fn accept(&mut self, router: &Router, indices: &[usize], answer: Answer, out: &Output) {
-        let mut largest_bytes = 0;
-        for (&index, mut reply) in indices.iter().zip(answer.replies()).filter(|(_, reply)| !reply.is_empty()) {
+    fn accept(&mut self, router: &Router, indices: &[usize], requests: &[Request<'_>], answer: Answer, out: &Output) {
+        let (mut largest_bytes, is_recorded) = (0, answer.is_of_repeat.then(|| is_overtaken(requests)));
+        for (at, (&index, mut reply)) in indices.iter().zip(answer.replies()).enumerate() {
+            if reply.is_empty() && is_recorded.as_ref().is_some_and(|is_recorded| !is_recorded[at]) {
+                continue;
+            }
             largest_bytes = largest_bytes.max(reply.len());
             if reply.len() >= SHARED_BYTES {
                 reply = router.node.budget.share(reply, self.claim(out));
@@ -424,6 +448,21 @@ impl Pipeline {
                 self.answer(index, gave_up(None));
             }
         }
+    }
+}
+
+/// Whether the request is [answered in time](super::haste), if need be as a miss.
+#[inline]
+fn is_hasty(request: Request<'_>) -> bool {
+    request.is_memcached() && !request.command.writes()
+}
+
+/// Such a read does not wait for a shard that is changing its primary, since a replica may answer it.
+#[inline]
+fn hasty_route(view: &View, slot: Slot) -> Route {
+    match view.route(slot) {
+        Route::Held if view.owner(slot).is_some() && !view.is_sealed(slot) => Route::Remote(view.owner_index(slot)),
+        route => route,
     }
 }
 

@@ -6,6 +6,7 @@ use super::{
     Attempt, Commit, Executor, Mode, Obstacle, Router, Style, across,
     executor::{Job, execute_job},
     forward::{self, Answer, Delivery},
+    replicas,
     turns::Ticket,
 };
 use crate::{
@@ -73,6 +74,7 @@ pub async fn run(router: &Router, requests: &[Request<'_>], mode: Mode, port: Po
     let job = Job { requests, first_index: 0, mode, port, room_bytes, holder: None };
     match (mode.style, mode.attempt) {
         (Style::Step(work, step), _) => Box::pin(across::take_part(router, requests, mode, work, step)).await,
+        (_, None) if let Some(floor) = mode.floor => replicas::serve(router, job, floor).await,
         (_, None) => run_in_turn(router, job).await,
         (_, Some(attempt)) => match Running::begin(router, mode, attempt) {
             Err(obstacle) => Ran::refusal(obstacle),

@@ -70,6 +70,11 @@ impl FillLeases {
         })
     }
 
+    pub fn is_held(&self, place: Place, clock_ms: u64) -> bool {
+        let part = self.part(place.slot());
+        part.len.load(Relaxed) > 0 && part.leases.lock().get(&place).is_some_and(|lease| clock_ms < lease.until_ms)
+    }
+
     /// Uses up a token. Returns whether it still held.
     pub fn redeem(&self, place: Place, token: u64, clock_ms: u64) -> bool {
         self.part(place.slot()).change(|leases| {

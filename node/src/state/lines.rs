@@ -167,7 +167,9 @@ impl Lines {
                     Change::Create { .. } | Change::Finish(_) | Change::CopyOf { .. } => (true, true),
                     Change::Members(members) => (members.adds(), members.removes_group()),
                     Change::Put { .. } | Change::Remove => (false, true),
-                    Change::SetDeadline(_) | Change::Write { .. } | Change::Trim { .. } => (false, false),
+                    Change::SetDeadline(_) | Change::Retag(_) | Change::Write { .. } | Change::Trim { .. } => {
+                        (false, false)
+                    }
                 };
                 (Ok((database, key)), adds, removes)
             }

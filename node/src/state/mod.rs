@@ -11,6 +11,7 @@ mod background_save;
 mod compressor;
 mod fill_leases;
 mod holds;
+mod item_counts;
 mod journal;
 mod large_scripts;
 mod lease;
@@ -21,6 +22,7 @@ mod memory;
 mod open_calls;
 pub(crate) mod parts;
 mod readiness;
+mod replica_reads;
 mod restore;
 mod script_info;
 pub(crate) mod script_threads;
@@ -29,6 +31,7 @@ mod sealed_moves;
 mod signals;
 mod sleepers;
 mod statistics;
+mod suspects;
 mod upkeep;
 mod usage;
 
@@ -40,6 +43,7 @@ use std::sync::{
 pub use compressor::Compressor;
 pub(crate) use fill_leases::FillLeases;
 pub use holds::{Denial, HoldId, Holds};
+pub use item_counts::{ItemCount, ItemCounts};
 pub use journal::Journal;
 pub use large_scripts::LargeTurn;
 pub use lines::{Awaited, Crowded, Lines};
@@ -47,6 +51,7 @@ pub use locks::{Blocked, Locks, Turn};
 pub use memory::{Governor, Reading};
 pub(crate) use open_calls::OpenCall;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+pub use replica_reads::{Floor, Unfit};
 pub use restore::Copy;
 use ringcache_store::{Authority, Limits, Logging, Policy, Session, Stats, Store};
 use ringcache_topology::{
@@ -81,6 +86,8 @@ pub struct Totals {
     /// Counted where the client is connected, so a forwarded command counts once.
     pub commands: Counter,
     pub forwarded: Counter,
+    /// Reads that this node has answered in its primary's place.
+    pub replica_reads: Counter,
     /// Work that spanned shards, counted at the node that led it.
     pub cross_shard: AtomicU64,
     /// The slots that this node has handed to other shards as a primary.
@@ -118,6 +125,8 @@ pub struct Node {
     pub hot_keys: HotKeys,
     pub totals: Totals,
     pub usage: Usage,
+    pub item_counts: ItemCounts,
+    pub(crate) suspects: suspects::Suspects,
     pub slowlog: Mutex<Slowlog>,
     /// Each worker reads its own, and a change locks them all.
     view: PerWorker<RwLock<Arc<View>>>,
@@ -201,6 +210,8 @@ impl Node {
             chance,
             totals: Totals::default(),
             usage: Usage::default(),
+            item_counts: ItemCounts::default(),
+            suspects: Default::default(),
             slowlog: Mutex::default(),
             view: PerWorker::new(|| RwLock::new(view.clone())),
             member_count: AtomicUsize::new(1),
@@ -226,6 +237,11 @@ impl Node {
     /// The current view, which may be out of date by the time it is read.
     pub fn snapshot(&self) -> Arc<View> {
         self.view.own().read().clone()
+    }
+
+    /// The most data that the node's container was sized for.
+    pub fn memory_ceiling_bytes(&self) -> u64 {
+        self.memory_ceiling_bytes
     }
 
     /// How many nodes the cache has. It does not take the view, so one who holds that may ask.

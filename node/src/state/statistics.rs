@@ -55,6 +55,8 @@ pub struct Statistics {
     /// In Unix seconds, the time of the node's snapshot, or of its start if it has none. For a cache, the earliest.
     pub saved_at: u64,
     pub spanning_keys: Vec<Group>,
+    /// By the name of each [`ItemCount`](super::ItemCount).
+    pub items: BTreeMap<String, u64>,
 }
 
 impl Statistics {
@@ -78,6 +80,7 @@ impl Statistics {
     fn add_usage(&mut self, other: &Self) {
         other.commands.iter().for_each(|(name, counts)| self.commands.entry(name.clone()).or_default().add(counts));
         other.errors.iter().for_each(|(code, count)| *self.errors.entry(code.clone()).or_default() += count);
+        other.items.iter().for_each(|(name, count)| *self.items.entry(name.clone()).or_default() += count);
     }
 }
 
@@ -110,6 +113,7 @@ struct State {
     /// The counts of nodes that left long ago. Without them the sums would fall, which a monitor reads as a restart.
     departed: Activity,
     baseline: Activity,
+    item_baseline: BTreeMap<String, u64>,
     process: Process,
     peak_bytes: u64,
     /// When the commands were last counted and how many they were, and their rate up to then.
@@ -206,6 +210,7 @@ impl Node {
         let counts = self.store.key_counts();
         let databases = (0..).zip(counts.keys.into_iter().zip(counts.expiring).map(<[u64; 2]>::from));
         let databases = databases.filter(|(_, [keys, _])| *keys > 0).collect();
+        let items = self.item_counts.since(&self.statistics.state.lock().item_baseline);
         let State { baseline, process, peak_bytes, commands_per_second, .. } = *self.statistics.state.lock();
         Statistics {
             databases,
@@ -218,6 +223,7 @@ impl Node {
             saved_at: process.saved_at,
             activity: activity.combine(baseline, u64::saturating_sub),
             spanning_keys: self.spanning_keys.groups(clock_ms),
+            items,
         }
     }
 
@@ -235,8 +241,9 @@ impl Node {
     pub fn reset_statistics(&self) {
         let (activity, mut state) = (self.activity(), self.statistics.state.lock());
         (state.baseline, state.departed) = (activity, Activity::default());
+        state.item_baseline = self.item_counts.since(&BTreeMap::new());
         for Heard { statistics, .. } in state.members.values_mut() {
-            (statistics.activity, statistics.commands, statistics.errors) = Default::default();
+            (statistics.activity, statistics.commands, statistics.errors, statistics.items) = Default::default();
         }
         self.usage.reset();
     }

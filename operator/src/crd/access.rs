@@ -23,6 +23,16 @@ pub struct Auth {
     pub overlap: Option<String>,
 }
 
+/// The port for memcached's clients.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Memcached {
+    /// Set to true to open port 11211 on every pod and on the Services.
+    pub enabled: Option<bool>,
+    /// Set to true to let that port be used without the password. Whoever can reach it can then read, write and flush
+    /// database 0, so set networkPolicy.clients too.
+    pub anonymous: Option<bool>,
+}
+
 /// The certificate that encrypts the cache's traffic.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -69,7 +79,7 @@ pub struct Limits {
 pub struct NetworkPolicy {
     /// Set to false to have no NetworkPolicy.
     pub enabled: Option<bool>,
-    /// Who may reach the RESP and HTTP ports. Anyone by default; an empty list lets nobody in.
+    /// Who may reach the RESP, HTTP and memcached ports. Anyone by default; an empty list lets nobody in.
     pub clients: Option<Vec<NetworkPolicyPeer>>,
     /// Who may reach the metrics port. Anyone by default; an empty list lets nobody in.
     pub scrapers: Option<Vec<NetworkPolicyPeer>>,

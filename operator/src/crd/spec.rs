@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::{
     CacheClusterStatus, Follow, Quantity,
-    access::{Auth, Limits, Monitoring, NetworkPolicy, Service, Tls},
+    access::{Auth, Limits, Memcached, Monitoring, NetworkPolicy, Service, Tls},
     pods::{DisruptionBudget, ImagePullPolicy, Logging, PodTemplate, Resources},
 };
 
@@ -20,7 +20,7 @@ use super::{
     group = "ringcache.dev",
     version = "v1alpha1",
     kind = "CacheCluster",
-    doc = "A sharded, replicated cache that speaks the Redis protocol.",
+    doc = "A sharded, replicated cache that speaks the protocols of Redis and memcached.",
     namespaced,
     status = "CacheClusterStatus"
 )]
@@ -137,6 +137,10 @@ pub struct CacheClusterSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
 
+    /// A port that speaks memcached's protocols. It is closed by default, and opening it is a rolling update.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub memcached: Option<Memcached>,
+
     /// Limits on clients.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub limits: Option<Limits>,
@@ -195,6 +199,7 @@ impl Default for CacheClusterSpec {
             pod_template: None,
             auth: None,
             tls: None,
+            memcached: None,
             limits: None,
             network_policy: None,
             service: None,

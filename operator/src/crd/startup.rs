@@ -17,6 +17,7 @@ pub struct Startup {
     pub commands_per_second: Option<NonZero<u32>>,
     pub password_overlap_ms: Option<u64>,
     pub snapshots: Option<Snapshots>,
+    pub has_memcached: bool,
 }
 
 /// The settings for snapshots that a node is started with.
@@ -27,8 +28,7 @@ pub struct Snapshots {
 }
 
 impl Startup {
-    /// For cache-server. The platform adds `--data-dir` if there are snapshots, and `--password-overlap` if there is a
-    /// password.
+    /// For cache-server. The platform adds the ports, `--data-dir` if there are snapshots, and what goes with a password.
     pub fn flags(&self) -> Vec<String> {
         let flags = [
             self.max_clients.map(|count| format!("--max-clients={count}")),
@@ -59,7 +59,16 @@ impl CacheClusterSpec {
                 .map(|text| duration("auth.overlap", text, 0..=720 * HOUR_MS, "from 0s to 720h"))
                 .transpose()?,
             snapshots: self.snapshots()?,
+            has_memcached: self.has_memcached(),
         })
+    }
+
+    pub fn has_memcached(&self) -> bool {
+        self.memcached.is_some_and(|memcached| memcached.enabled == Some(true))
+    }
+
+    pub fn has_anonymous_memcached(&self) -> bool {
+        self.has_memcached() && self.memcached.is_some_and(|memcached| memcached.anonymous == Some(true))
     }
 
     fn snapshots(&self) -> Result<Option<Snapshots>, SpecError> {

@@ -12,12 +12,15 @@ use std::{
 
 use ringcache_topology::{Endpoint, Ports, ShardId, handshake::Credentials};
 use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
 use super::{LocalError, Manifest};
 use crate::{crd::Startup, drive::Outputs, plan::Pod, shard_name};
 
 /// The least time between two starts of one node.
+/// Among the flags that all nodes share it has no value, since each has a port of its own.
+const MEMCACHED_FLAG: &str = "--memcached-port";
 const RESTART_INTERVAL: Duration = Duration::from_secs(1);
 
 struct Place {
@@ -75,10 +78,16 @@ impl Children {
         Endpoint { host: Ipv4Addr::LOCALHOST.into(), ports: Ports { plain, cluster, http, metrics, peer } }
     }
 
+    /// It follows the others.
+    fn memcached_port(&self, place: &Place) -> Option<u16> {
+        place.flags.iter().any(|flag| flag == MEMCACHED_FLAG).then(|| self.endpoint(place).ports.peer.saturating_add(1))
+    }
+
     fn flags(&self, manifest: &Manifest) -> Vec<String> {
         let snapshots = manifest.startup.snapshots.filter(|_| self.data_dir.is_some());
         let mut flags = Startup { snapshots, ..manifest.startup.clone() }.flags();
         flags.push(format!("--max-memory={}", manifest.desired.settings.max_memory_bytes));
+        flags.extend(manifest.startup.has_memcached.then(|| MEMCACHED_FLAG.into()));
         flags
     }
 
@@ -97,11 +106,13 @@ impl Children {
         self.places.iter().map(pod).collect()
     }
 
-    /// Each node's name, ports and process id.
-    pub fn processes(&self) -> impl Iterator<Item = (String, Ports, Option<u32>)> {
-        self.places
-            .iter()
-            .map(|(&id, place)| (self.name(id), self.endpoint(place).ports, place.process.as_ref().map(Child::id)))
+    /// Each node's name, ports and process id, as `/status` lists them.
+    pub fn processes(&self) -> impl Iterator<Item = Value> {
+        self.places.iter().map(|(&id, place)| {
+            let mut ports = json!(self.endpoint(place).ports);
+            self.memcached_port(place).into_iter().for_each(|port| ports["memcached"] = port.into());
+            json!({ "name": self.name(id), "ports": ports, "pid": place.process.as_ref().map(Child::id) })
+        })
     }
 
     /// Starts, stops and restarts processes as the planner asks.
@@ -172,12 +183,18 @@ impl Children {
             ("http-port", http),
             ("metrics-port", metrics),
             ("peer-port", peer),
-        ] {
+        ]
+        .into_iter()
+        .chain(self.memcached_port(place).map(|port| ("memcached-port", port)))
+        {
             TcpListener::bind((Ipv4Addr::LOCALHOST, port)).map_err(|error| LocalError::Port(port, error))?;
             command.arg(format!("--{flag}={port}"));
         }
         command.args(["--cluster-uid", &self.cluster_uid, "--node-name", &self.name(id), "--shutdown-delay=300ms"]);
-        command.args(&place.flags).arg("--peer-secret-file").arg(self.secret_file.path());
+        command
+            .args(place.flags.iter().filter(|flag| *flag != MEMCACHED_FLAG))
+            .arg("--peer-secret-file")
+            .arg(self.secret_file.path());
         if let Some(folder) = &self.data_dir {
             command.arg("--data-dir").arg(folder.join(format!("shard-{}-{}", id.0, id.1)));
         }

@@ -66,12 +66,7 @@ async fn status(state: Shared) -> Result<Json<Value>, ApiError> {
         .conditions
         .iter()
         .map(|it| json!({ "type": it.type_, "status": it.status, "reason": it.reason, "message": it.message }));
-    let nodes: Vec<_> = state
-        .children
-        .lock()
-        .processes()
-        .map(|(name, ports, pid)| json!({ "name": name, "ports": ports, "pid": pid }))
-        .collect();
+    let nodes: Vec<_> = state.children.lock().processes().collect();
     Ok(Json(json!({
         "conditions": conditions.collect::<Vec<_>>(),
         "epoch": status.epoch,

@@ -92,7 +92,7 @@ impl Manifest {
         let desired = spec.desired()?;
         // One more for the replica that an update may lend to a shard.
         let nodes = u32::from(desired.shards) * (u32::from(desired.settings.replicas_per_shard) + 1) + 1;
-        if u32::from(base_port) + 10 * nodes + 4 > u16::MAX.into() {
+        if u32::from(base_port) + 10 * nodes + 5 > u16::MAX.into() {
             return refuse("spec.shards", format!("the nodes' ports would pass 65535 from --base-port {base_port}"));
         }
         if let Some(Err(failure)) = spec.follow.as_ref().map(|follow| LocalFollower::prepare(follow, base_port)) {

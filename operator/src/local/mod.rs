@@ -33,7 +33,7 @@ pub struct Options {
     /// A YAML or JSON file with one CacheCluster; edits to it are followed
     file: PathBuf,
 
-    /// The operator's HTTP API. The k-th node listens on this plus 10k and the four ports after it
+    /// The operator's HTTP API. The k-th node listens on this plus 10k and the five ports after it
     #[arg(long, env = "RINGCACHE_BASE_PORT", default_value_t = 7000, value_parser = clap::value_parser!(u16).range(1..))]
     base_port: u16,
 

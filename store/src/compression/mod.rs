@@ -102,14 +102,17 @@ impl Store {
                 let is_current = entry.dictionary().is_some_and(|its| Arc::ptr_eq(its, dictionary));
                 if !is_current && entry.string_len().is_ok_and(is_candidate) {
                     spent += entry.value_len();
-                    values.push((entry.db(), entry.key().to_vec(), entry.value().into_owned()));
+                    values.push((
+                        entry.db(),
+                        entry.key().to_vec(),
+                        Value::String(entry.value(), entry.tag()).into_owned(),
+                    ));
                 }
                 spent < STEP_BYTES
             });
             for (db, name, value) in values {
                 let key = Key { bytes: &name, place: self.placer.place_in(at.slot, &name).in_db(db) };
-                let prepared =
-                    Prepared::new(key, Value::String(value.into()), Some(dictionary), locked.stripe.externals());
+                let prepared = Prepared::new(key, value, Some(dictionary), locked.stripe.externals());
                 locked.stripe.find(key).ok().expect("the stripe is still locked").repack(&name, prepared.payload());
             }
             spent += LOOK_BYTES;

@@ -6,14 +6,15 @@ use smallvec::SmallVec;
 
 use super::{Stripe, table_of};
 use crate::{
-    Deadline, Entry, Kind, Place,
+    Deadline, Entry, Kind, Place, Tag,
     collection::{Body, Contents, MAX_PACKED_BYTES, place_of},
-    entry::{DESCRIBED, Payload, TIMED, encoded_bytes},
+    entry::{DESCRIBED, EXTENDED, Payload, encoded_bytes},
     handle::Handle,
     key::Placer,
     queues::Use,
     size_class::rounded_bytes,
     table::Cell,
+    tag::{self, TAG_BYTES},
     value::{External, Value},
 };
 
@@ -108,7 +109,7 @@ impl<'a> Found<'a> {
             stripe.queues.push(&mut stripe.heap, self.handle, policy_state, used.tick);
             stripe.count(self.handle);
         }
-        if value.flags & TIMED != 0 {
+        if value.flags & EXTENDED != 0 {
             self.note_due();
         }
     }
@@ -140,10 +141,10 @@ impl<'a> Found<'a> {
     /// The value, to be changed and then given to [`Found::set`] or [`Found::put_back`]. An external value is moved out,
     /// so that it is changed in place.
     pub fn take_value(&mut self, now_ms: u64) -> Value<'static> {
-        let (entry, kind) = (self.entry(), self.entry().kind());
+        let (entry, kind, tag) = (self.entry(), self.entry().kind(), self.entry().tag());
         let Some(number) = entry.external_number() else { return entry.to_value(now_ms).into_owned() };
         match std::mem::take(self.stripe.heap.externals.get_mut(number)) {
-            External::String(bytes) => Value::SharedString(bytes),
+            External::String(bytes) => Value::SharedString(bytes, tag),
             External::Index(index) => {
                 Value::Collection(Contents { kind, body: Body::Indexed(Cow::Owned(index)), now_ms })
             }
@@ -166,8 +167,25 @@ impl<'a> Found<'a> {
         let mut entry = self.stripe.heap.get_mut(self.handle);
         let Some(value) = entry.extend(end.saturating_sub(len), end.max(len)) else { return false };
         value[offset..end].copy_from_slice(bytes);
+        self.entry().tag().map(|tag| self.replace_tag(tag.after_write()));
         self.stripe.watches.void(self.place);
         true
+    }
+
+    /// Returns whether the string had a tag. If not, nothing has changed.
+    pub fn replace_tag(&mut self, tag: Tag) -> bool {
+        self.encoded_tag().map(|encoded| *encoded = tag.encode()).is_some()
+    }
+
+    #[inline]
+    pub fn mark_fetched(&mut self) {
+        if !self.entry().was_fetched() {
+            self.encoded_tag().into_iter().for_each(tag::mark_fetched);
+        }
+    }
+
+    fn encoded_tag(&mut self) -> Option<&mut [u8; TAG_BYTES]> {
+        self.entry().is_tagged().then(|| self.stripe.heap.get_mut(self.handle).into_payload()[1..].first_chunk_mut())?
     }
 
     /// Replaces a field of a packed hash with one that has no deadline, if the field is there and the result fits where the
@@ -175,7 +193,7 @@ impl<'a> Found<'a> {
     #[inline]
     pub fn replace_field_in_place(&mut self, name: &[u8], value: &[u8], record: &[u8]) -> bool {
         let entry = self.entry();
-        if entry.kind() != Kind::Hash || !entry.is_packed() || entry.has(TIMED) {
+        if entry.kind() != Kind::Hash || !entry.is_packed() || entry.has(EXTENDED) {
             return false;
         }
         // Only the descriptor comes before the fields.

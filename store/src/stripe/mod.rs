@@ -18,6 +18,7 @@ use crate::{
     prefetch::prefetch,
     queues::Queues,
     table::{Cell, Table},
+    tag::CasIds,
     value::Externals,
     watches::Watches,
 };
@@ -46,6 +47,7 @@ pub(crate) struct Stripe {
     reported: (u64, u64),
     reported_garbage_bytes: u64,
     pub watches: Watches,
+    pub cas_ids: CasIds,
     tables: Box<[Table; TABLES]>,
     /// One for each of `tables`, or none before the first ghost.
     ghosts: Vec<Table>,
@@ -72,6 +74,7 @@ impl Stripe {
             reported,
             reported_garbage_bytes: 0,
             watches,
+            cas_ids: CasIds::new(watch_seed),
             tables,
             ghosts,
             heap,

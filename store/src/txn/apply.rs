@@ -26,8 +26,13 @@ impl<J: Journal> Txn<'_, '_, J> {
         if !matches!(change, Change::Write { .. }) {
             self.save(key);
         }
+        if let Change::Put { tag: Some(tag), .. } | Change::Retag(tag) = change {
+            let (stripe, session) = self.parts(key.place.slot);
+            stripe.cas_ids.note(tag.cas, session.now_ms);
+        }
         match change {
-            Change::Put { value, deadline } => _ = self.store(key, value, deadline),
+            Change::Put { value, deadline, tag } => _ = self.store(key, value, deadline, tag),
+            Change::Retag(tag) => self.retag(key, tag),
             Change::Remove => self.remove_stored(key),
             Change::SetDeadline(deadline) | Change::Finish(deadline) => {
                 let used = self.session.next_use();

@@ -34,12 +34,13 @@ impl<J: Journal> Txn<'_, '_, J> {
     }
 
     pub(super) fn install_copy(&mut self, from: Key<'_>, to: Key<'_>, value: Value<'_>, deadline: Deadline) -> Prior {
+        let value = value.after_write();
         if self.session.logging == Logging::Compact && value.bytes() > MAX_LOGGED_WHOLE_BYTES {
             self.record(to, Change::CopyOf { db: from.db(), key: from.bytes });
         } else {
             value.changes(deadline, &mut |change| self.record(to, change));
         }
-        let is_shared = !matches!(value, Value::String(_));
+        let is_shared = !matches!(value, Value::String(..));
         self.install_value(to, value, deadline, if is_shared { Arrival::Shared } else { Arrival::Whole })
     }
 

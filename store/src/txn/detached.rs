@@ -1,7 +1,8 @@
 //! A key's value apart from any store, so that another store can work on it or receive it in steps.
 
 use crate::{
-    Action, Change, Deadline, Journal, Key, Members, Txn, collection::encode_part, txn::keys::Arrival, value::Value,
+    Action, Change, Deadline, Journal, Key, Members, Tag, Txn, collection::encode_part, txn::keys::Arrival,
+    value::Value,
 };
 
 /// A value and its deadline as they were at one moment. A large value shares its memory with the key that it came from.
@@ -11,6 +12,11 @@ pub struct Detached {
 }
 
 impl Detached {
+    /// As it is to arrive under another name, where its CAS id must not match.
+    pub fn for_another_key(self) -> Self {
+        Self { value: self.value.after_write(), ..self }
+    }
+
     /// Emits the changes that carry about `max_bytes` of the value, from the place `from` on, which is 0 at first. Gives
     /// the place to go on from, or `None` at the end. A value that takes several steps is hidden until its last change,
     /// which is a [`Change::Finish`].
@@ -20,8 +26,8 @@ impl Detached {
             return None;
         }
         let next = match &self.value {
-            Value::String(string) => step_of_string(string, from as usize, max_bytes, emit),
-            Value::SharedString(string) => step_of_string(string, from as usize, max_bytes, emit),
+            Value::String(string, tag) => step_of_string(string, *tag, from as usize, max_bytes, emit),
+            Value::SharedString(string, tag) => step_of_string(string, *tag, from as usize, max_bytes, emit),
             Value::Collection(contents) => {
                 let mut part = Vec::new();
                 let next = encode_part(contents.whole(), from, max_bytes, &mut part);
@@ -40,9 +46,15 @@ impl Detached {
     }
 }
 
-fn step_of_string(string: &[u8], from: usize, max_bytes: usize, emit: &mut dyn FnMut(Change<'_>)) -> Option<u64> {
+fn step_of_string(
+    string: &[u8],
+    tag: Option<Tag>,
+    from: usize,
+    max_bytes: usize,
+    emit: &mut dyn FnMut(Change<'_>),
+) -> Option<u64> {
     if from == 0 {
-        emit(Change::Put { value: &[], deadline: Deadline::UNFINISHED });
+        emit(Change::Put { value: &[], deadline: Deadline::UNFINISHED, tag });
         // This gives the string its whole length at once, so that it is not moved again and again as it grows.
         emit(Change::Write { offset: string.len() as u32, bytes: &[] });
     }

@@ -146,7 +146,7 @@ impl<'s, J: Journal> Txn<'_, 's, J> {
     ) -> Prior {
         let (stripe, session) = self.parts(key.place.slot);
         // A string that has been changed in part is likely to be changed again, so it stays plain.
-        let is_whole_string = matches!((&value, arrival), (Value::String(_), Arrival::Whole | Arrival::Shared));
+        let is_whole_string = matches!((&value, arrival), (Value::String(..), Arrival::Whole | Arrival::Shared));
         let dictionary = if is_whole_string { session.dictionary() } else { None };
         let prepared = Prepared::new(key, value, dictionary, stripe.externals());
         let new_bytes = match arrival {

@@ -6,6 +6,7 @@ mod capacity;
 mod collections;
 mod copying;
 mod detached;
+mod items;
 mod keys;
 mod rollback;
 mod slots;

@@ -71,7 +71,8 @@ impl<J: Journal> Txn<'_, '_, J> {
         let (stripe, session) = self.parts(key.place.slot);
         let Some(undo) = session.undo.as_mut().filter(|undo| !undo.has(key)) else { return };
         let entry = stripe.find(key).ok().map(|found| found.into_entry());
-        let Some(string) = entry.and_then(Entry::shared_value) else { return undo.save(key, entry) };
+        let has_no_cas = |entry: &Entry<'_>| entry.tag().is_none_or(|tag| tag.cas == 0);
+        let Some(string) = entry.filter(has_no_cas).and_then(Entry::shared_value) else { return undo.save(key, entry) };
         let (len, offset) = (string.len(), part.start.min(string.len()));
         let bytes = string[offset..part.end.min(len)].to_vec();
         undo.steps.push((key.bytes.into(), key.place, Earlier::Part { len, offset, bytes }));

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::keys::{Arrival, Prior};
 use crate::{
-    Change, Deadline, Entry, Journal, Key, Logging, MAX_VALUE_BYTES, PutError, SHARED_STRING_BYTES, Txn, WriteError,
-    footprint_bytes, value::Value,
+    Change, Deadline, Entry, Journal, Key, Logging, MAX_VALUE_BYTES, PutError, SHARED_STRING_BYTES, Tag, Txn,
+    WriteError, footprint_bytes, value::Value,
 };
 
 /// A long string that has to grow takes this share more than it needs, so appending costs a constant on average.
@@ -17,7 +17,7 @@ impl<J: Journal> Txn<'_, '_, J> {
     pub fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Deadline) -> Result<(), PutError> {
         self.session.store.admits(key.bytes.len(), value.len())?;
         self.save(key);
-        let prior = self.store(key, value, deadline);
+        let prior = self.store(key, value, deadline, None);
         self.announce(key, prior);
         Ok(())
     }
@@ -26,20 +26,21 @@ impl<J: Journal> Txn<'_, '_, J> {
     pub fn put_shared(&mut self, key: Key<'_>, value: &Arc<Vec<u8>>, deadline: Deadline) -> Result<(), PutError> {
         self.session.store.admits(key.bytes.len(), value.capacity())?;
         self.save(key);
-        let prior = self.install_value(key, Value::SharedString(value.clone()), deadline, Arrival::Whole);
-        self.record(key, Change::Put { value, deadline });
+        let prior = self.install_value(key, Value::SharedString(value.clone(), None), deadline, Arrival::Whole);
+        self.record(key, Change::Put { value, deadline, tag: None });
         self.announce(key, prior);
         Ok(())
     }
 
     #[inline]
-    pub(super) fn store(&mut self, key: Key<'_>, value: &[u8], deadline: Deadline) -> Prior {
-        let prior = if key.db() == 0 && value.len() < SHARED_STRING_BYTES && !self.session.compresses {
+    pub(super) fn store(&mut self, key: Key<'_>, value: &[u8], deadline: Deadline, tag: Option<Tag>) -> Prior {
+        let is_bare = key.db() == 0 && tag.is_none() && value.len() < SHARED_STRING_BYTES && !self.session.compresses;
+        let prior = if is_bare {
             self.install(key, value.into(), deadline, footprint_bytes(key.bytes.len(), value.len()))
         } else {
-            self.install_value(key, Value::String(value.into()), deadline, Arrival::Whole)
+            self.install_value(key, Value::String(value.into(), tag), deadline, Arrival::Whole)
         };
-        self.record(key, Change::Put { value, deadline });
+        self.record(key, Change::Put { value, deadline, tag });
         prior
     }
 
@@ -87,7 +88,9 @@ impl<J: Journal> Txn<'_, '_, J> {
         let (stripe, session) = self.parts(key.place.slot);
         let Ok(found) = stripe.find(key) else { return };
         let change = match session.logging {
-            Logging::Released => Change::Put { value: &found.entry().value(), deadline: found.entry().deadline() },
+            Logging::Released => {
+                Change::Put { value: &found.entry().value(), deadline: found.entry().deadline(), tag: None }
+            }
             _ => Change::Write { offset: offset as u32, bytes },
         };
         session.journal.record(crate::Effect::new(key.db(), key.bytes, change));
@@ -97,10 +100,10 @@ impl<J: Journal> Txn<'_, '_, J> {
     pub(super) fn change_string(&mut self, key: Key<'_>, change: impl FnOnce(&mut Vec<u8>)) {
         let Some(mut found) = self.stored(key) else { return };
         let (deadline, earlier) = (found.entry().deadline(), found.entry().footprint_bytes());
-        let mut value = found.take_value(0);
+        let mut value = found.take_value(0).after_write();
         match &mut value {
-            Value::String(string) => change(string.to_mut()),
-            Value::SharedString(string) => change(Arc::make_mut(string)),
+            Value::String(string, _) => change(string.to_mut()),
+            Value::SharedString(string, _) => change(Arc::make_mut(string)),
             Value::Collection(_) => {}
         }
         self.install_value(key, value, deadline, Arrival::Beyond(earlier));

@@ -29,7 +29,13 @@ impl super::Platform for Pods {
 
     fn start_clients(&mut self, seed: u64, spared: &str) {
         let exposed = self.names().iter().filter(|name| *name != spared).map(|name| self.0.pod(name)).collect();
-        let plan = Plan { seed, spared: self.0.pod(spared), http_port: Ports::DEFAULT.http, exposed };
+        let plan = Plan {
+            seed,
+            spared: self.0.pod(spared),
+            http_port: Ports::DEFAULT.http,
+            memcached_port: Ports::MEMCACHED,
+            exposed,
+        };
         self.0.try_order::<()>(&Order::StartSoak(plan)).unwrap();
     }
 

@@ -33,8 +33,13 @@ impl super::Platform for Processes {
     fn start_clients(&mut self, seed: u64, spared: &str) {
         let exposed = self.cluster.nodes().iter().filter(|node| node.name != spared).map(Node::target).collect();
         let spared = self.cluster.node(spared);
-        self.clients =
-            Some(Soak::start(&Plan { seed, spared: spared.target(), http_port: spared.ports.http, exposed }));
+        self.clients = Some(Soak::start(&Plan {
+            seed,
+            spared: spared.target(),
+            http_port: spared.ports.http,
+            memcached_port: spared.ports.memcached,
+            exposed,
+        }));
     }
 
     fn settle(&mut self) {

@@ -2,6 +2,7 @@
 
 mod collections;
 mod data;
+mod memcached;
 mod messages;
 mod queues;
 mod rows;
@@ -17,7 +18,7 @@ use rows::{ALWAYS, V0_1, connection_row};
 pub use server::MEMORY_OF_SERVER;
 
 use super::{Action, Command, CommandError, Group, Keys, Origin, Request, Secrets, Subject, error::quoted};
-use crate::state::Row;
+use crate::{memcached::Class, state::Row};
 
 /// The rows of each family of commands, in the order of the reference page.
 const FAMILIES: &[&[Command]] = &[
@@ -51,9 +52,27 @@ impl Command {
     /// Its place in the table, or that of the command which it stands in for. A refusal has none.
     #[inline]
     pub fn row(&'static self) -> Option<Row> {
-        let index = COMMANDS.element_offset(self).or_else(|| COMMANDS.element_offset(find(self.name.as_bytes())?))?;
+        let index =
+            COMMANDS.element_offset(self).or_else(|| Some(COMMANDS.len() + usize::from(self.memcached_class()?)));
+        let index = index.or_else(|| COMMANDS.element_offset(find(self.name.as_bytes())?))?;
         Some(Row { index, name: self.name })
     }
+
+    /// The number of its [`Class`], if it is one of memcached's.
+    #[inline]
+    pub fn memcached_class(&'static self) -> Option<u8> {
+        memcached::ROWS.element_offset(self).map(|index| index as u8)
+    }
+}
+
+#[inline]
+pub fn for_memcached(class: Class) -> &'static Command {
+    &memcached::ROWS[class as usize]
+}
+
+/// The command of a class's number, if a request of it can have this many words.
+pub fn for_memcached_class(number: u8, words: usize) -> Option<&'static Command> {
+    memcached::ROWS.get(usize::from(number)).filter(|command| words >= command.arity.unsigned_abs().into())
 }
 
 impl Request<'_> {

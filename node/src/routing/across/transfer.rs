@@ -96,7 +96,7 @@ impl Attempt<'_> {
     async fn borrow(&mut self, operand: Operand<'_>, host: ShardId) -> Result<(), Setback> {
         let stand_in = match (operand.bytes, operand.depth) {
             (None, _) => Some(Change::Remove),
-            (Some(_), Depth::Presence) => Some(Change::Put { value: b"", deadline: Deadline::NEVER }),
+            (Some(_), Depth::Presence) => Some(Change::Put { value: b"", deadline: Deadline::NEVER, tag: None }),
             (Some(_), Depth::Value) => None,
         };
         let mut piece = match stand_in {

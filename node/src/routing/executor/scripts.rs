@@ -100,7 +100,10 @@ impl Executor<'_> {
                 }
                 Failure::WatchBroken => return Err(Obstacle::WatchBroken),
                 Failure::NoRoom(bytes) => {
-                    return requests.iter().map(|_| self.lacks_room(bytes, out).map(|()| out.len())).collect();
+                    return requests
+                        .iter()
+                        .map(|_| self.lacks_room(requests[0], bytes, out).map(|()| out.len()))
+                        .collect();
                 }
             }
         }

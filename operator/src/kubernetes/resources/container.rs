@@ -11,10 +11,16 @@ const DATA_DIR: &str = "/var/lib/ringcache";
 pub const DATA_VOLUME: &str = "data";
 pub const TLS_VOLUME: &str = "tls";
 
-/// Those for clients come first.
-pub(super) fn ports() -> [(&'static str, u16); 5] {
-    let Ports { plain, cluster, http, metrics, peer } = Ports::DEFAULT;
-    [("redis", plain), ("redis-cluster", cluster), ("http", http), ("metrics", metrics), ("peer", peer)]
+type NamedPort = (&'static str, u16);
+
+pub(super) fn client_ports(spec: &CacheClusterSpec) -> Vec<NamedPort> {
+    let Ports { plain, cluster, http, .. } = Ports::DEFAULT;
+    let memcached = spec.has_memcached().then_some(("memcached", Ports::MEMCACHED));
+    [("redis", plain), ("redis-cluster", cluster), ("http", http)].into_iter().chain(memcached).collect()
+}
+
+pub(super) fn all_ports(spec: &CacheClusterSpec) -> Vec<NamedPort> {
+    [client_ports(spec), vec![("metrics", Ports::DEFAULT.metrics), ("peer", Ports::DEFAULT.peer)]].concat()
 }
 
 pub(super) fn container(
@@ -41,6 +47,8 @@ pub(super) fn container(
     ];
     args.extend(password.then(|| format!("--password-file=/etc/ringcache/auth/{PASSWORD_KEY}")));
     args.extend(startup.password_overlap_ms.filter(|_| password).map(|ms| format!("--password-overlap={ms}ms")));
+    args.extend(startup.has_memcached.then(|| format!("--memcached-port={}", Ports::MEMCACHED)));
+    args.extend(spec.has_anonymous_memcached().then(|| "--memcached-anonymous".into()));
     if spec.tls.is_some() {
         // Without the cluster's domain, which every pod's search path supplies.
         let domain = format!("{}.{}.svc", owner.headless_name(), owner.namespace);
@@ -60,13 +68,14 @@ pub(super) fn container(
     let name = json!({ "name": "RINGCACHE_NODE_NAME", "valueFrom": { "fieldRef": { "fieldPath": "metadata.name" } } });
     let env: Vec<_> = [name].into_iter().chain(given.env.into_iter().flatten()).collect();
     let probe = |path, period, failures| json!({ "httpGet": { "path": path, "port": "metrics" }, "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures });
+    let port = |(name, port)| json!({ "name": name, "containerPort": port, "protocol": "TCP" });
     let mut container = json!({
         "name": "cache",
         "image": spec.image.as_deref().unwrap_or(image),
         "command": ["cache-server"],
         "args": args,
         "env": env,
-        "ports": ports().map(|(name, port)| json!({ "name": name, "containerPort": port, "protocol": "TCP" })),
+        "ports": all_ports(spec).into_iter().map(port).collect::<Value>(),
         "resources": resources(spec, max_memory_bytes),
         "readinessProbe": probe("/readyz", 1, 3),
         // Slow on purpose: a restart empties the pod, and the operator has long since failed over.

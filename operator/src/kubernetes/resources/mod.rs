@@ -27,7 +27,7 @@ pub use owner::{
     CLUSTER_LABEL, Conflict, MANAGED_BY, Owner, ROLE_LABEL, SHARD_LABEL, UID_ANNOTATION, cluster_uid_of,
     primaries_selector,
 };
-pub use policy::{limits_egress, network_policy};
+pub use policy::{anonymous_access, limits_egress, network_policy};
 pub use service::services;
 pub use stateful_set::{Blueprint, Image, TEMPLATE_ANNOTATION};
 

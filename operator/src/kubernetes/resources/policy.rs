@@ -8,7 +8,7 @@ use ringcache_topology::Ports;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Owner, follower};
+use super::{Owner, container::client_ports, follower};
 use crate::crd::{CacheClusterSpec, NetworkPolicy};
 
 /// Where Istio's ambient mesh and Linkerd deliver a connection, whatever port it is for.
@@ -62,6 +62,18 @@ pub(super) fn scraper_rules(given: &NetworkPolicy) -> impl Iterator<Item = Value
     ingress_rule(given, &[metrics], &given.scrapers).into_iter().chain(probes)
 }
 
+/// Who can read the cache without its password, if the spec lets anyone.
+pub fn anonymous_access(spec: &CacheClusterSpec) -> Option<String> {
+    let policy = spec.network_policy.as_ref().filter(|policy| policy.enabled != Some(false));
+    let who = match policy.and_then(|policy| policy.clients.as_ref()) {
+        Some(_) => "the pods in spec.networkPolicy.clients (or any pod, where NetworkPolicy is not enforced)",
+        None => "every pod of the Kubernetes cluster, and anyone else who can reach the Service,",
+    };
+    let port = Ports::MEMCACHED;
+    spec.has_anonymous_memcached()
+        .then(|| format!("{who} can read, write and flush database 0 on port {port} with no password"))
+}
+
 /// `None` if the spec asks for none.
 ///
 /// A policy that allows some egress denies the rest, which would cut off a sidecar. So this one has egress rules only
@@ -73,13 +85,14 @@ pub fn network_policy(
     egress_is_limited: bool,
 ) -> Option<Value> {
     let given = Some(spec.network_policy.clone().unwrap_or_default()).filter(|it| it.enabled != Some(false))?;
-    let Ports { plain, cluster, http, peer, .. } = Ports::DEFAULT;
+    let Ports { plain, peer, .. } = Ports::DEFAULT;
+    let client_ports: Vec<_> = client_ports(spec).into_iter().map(|(_, port)| port).collect();
     let own_pods = json!({ "matchLabels": owner.selector(None) });
     let from = [json!({ "podSelector": own_pods }), operator_pods(operator_namespace)];
     let peers = json!({ "ports": with_mesh(&[peer]), "from": from });
     let follower = (spec.follow.is_some() && given.clients.is_some())
         .then(|| json!({ "ports": with_mesh(&[plain]), "from": [{ "podSelector": follower::selector(owner) }] }));
-    let ingress = [Some(peers), ingress_rule(&given, &[plain, cluster, http], &given.clients), follower];
+    let ingress = [Some(peers), ingress_rule(&given, &client_ports, &given.clients), follower];
     let mut policy = json!({
         "apiVersion": "networking.k8s.io/v1",
         "kind": "NetworkPolicy",

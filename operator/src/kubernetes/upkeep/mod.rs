@@ -123,6 +123,8 @@ struct Memory {
     poller: Option<follower::Poller>,
     /// What the clients' Service has had to do without.
     service_left_out: Option<String>,
+    /// Who was last said to be let in without the password.
+    anonymous_access: Option<String>,
     /// The latest pod that was evicted for an update, by UID.
     replaced: Option<String>,
 }

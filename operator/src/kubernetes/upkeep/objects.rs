@@ -46,6 +46,10 @@ impl Upkeep {
         let policies: Vec<_> = policy.into_iter().chain(self.follower_policy(spec)).collect();
         self.keep_only(Kind::NetworkPolicy, &policies).await;
         self.keep_services(spec).await;
+        let anonymous_access = resources::anonymous_access(spec);
+        if std::mem::replace(&mut self.memory.anonymous_access, anonymous_access.clone()) != anonymous_access {
+            anonymous_access.map(|message| self.notices.try_send(Notice::warning("AnonymousAccess", message)));
+        }
 
         let claims = claims::keep(client, caches, &owner, spec, &self.outputs()?).await;
         let claims_fit = self.note(Part::Objects(Kind::PersistentVolumeClaim), claims).is_some();

@@ -1,0 +1,58 @@
+//! Reads that a replica answers: both ends of such a call.
+
+use ringcache_topology::Member;
+
+use super::{
+    Mode, Obstacle, Ran, Router,
+    call::Call,
+    executor::{Job, execute_job},
+    forward::{self, Answer},
+    serve,
+};
+use crate::state::{Floor, Unfit};
+
+/// How long a replica waits for log that the client has already seen.
+const CATCH_UP_MS: u64 = 10;
+
+impl Call<'_> {
+    /// `None` unless the replica has answered the first request, or needs more room for that.
+    pub(super) async fn ask_replica(&self, replica: &Member, floor: Floor) -> Option<Answer> {
+        let (Self { router, requests, room_bytes, .. }, term) = (*self, floor.epoch);
+        let mode = Mode { protocol: self.who.protocol, floor: Some(floor), ..Mode::internal(self.style, term) };
+        let answer = if replica.incarnation == router.node.incarnation {
+            serve::run(router, requests, mode, self.who.port, room_bytes).await.answer
+        } else {
+            router.node.totals.forwarded.add(requests.len());
+            router.host.forward(replica, forward::encode_within(mode, room_bytes, requests.iter().copied())).await?
+        };
+        (!answer.ends.is_empty() || answer.obstacle == Some(Obstacle::NoRoom)).then_some(answer)
+    }
+}
+
+/// The answer names a position that is at or after all that it has read.
+pub(super) async fn serve(router: &Router, job: Job<'_>, floor: Floor) -> Ran {
+    let (node, host) = (&*router.node, &router.host);
+    let slots = job.requests.iter().flat_map(|request| request.slots());
+    let fitness = || node.fitness(&node.view(), floor, slots.clone(), host.clock_ms());
+    let is_fit = match fitness() {
+        Err(Unfit::Behind) => {
+            let caught_up = async {
+                let mut growth = node.signals.on_log_growth();
+                while fitness() == Err(Unfit::Behind) {
+                    growth.changed().await;
+                }
+            };
+            Box::pin(router.before(host.clock_ms() + CATCH_UP_MS, caught_up)).await;
+            fitness().is_ok()
+        }
+        other => other.is_ok(),
+    };
+    let ran = is_fit.then(|| execute_job(node, job, host.now(), || host.clock_ms()).0);
+    match ran.and_then(|ran| Some((ran, fitness().ok()?))) {
+        Some((Ran { answer, commit }, seen)) => {
+            node.totals.replica_reads.add(answer.ends.len());
+            Ran { answer: Answer { written: Some(seen), ..answer }, commit }
+        }
+        None => Ran::refusal(Obstacle::NotServed),
+    }
+}
