@@ -21,6 +21,7 @@ mod throughput;
 mod traces;
 mod valkey;
 mod workers;
+mod zones;
 
 use std::{
     num::NonZero,
@@ -91,6 +92,10 @@ enum Benchmark {
     Writes,
     /// The plain port of three shards
     Forwarding,
+    /// Bytes between zones and the cost of a hot key, with reads: Nearest
+    Zones,
+    /// Hit ratios with reads: Nearest
+    HitRatioNearest,
     /// Work in two shards, beside the same work in one
     AcrossShards,
     /// Ten times the keys
@@ -131,7 +136,7 @@ impl Benchmark {
     }
 
     fn replays(self) -> bool {
-        matches!(self, Self::HitRatio | Self::HitRatioPeers)
+        matches!(self, Self::HitRatio | Self::HitRatioPeers | Self::HitRatioNearest)
     }
 
     fn needs_kubernetes(self) -> bool {
@@ -139,7 +144,11 @@ impl Benchmark {
     }
 
     fn is_pinned(self) -> bool {
-        !self.needs_kubernetes() && !matches!(self, Self::Workers | Self::Warmth | Self::Rebalance | Self::Failover)
+        !self.needs_kubernetes()
+            && !matches!(
+                self,
+                Self::Workers | Self::Warmth | Self::Zones | Self::HitRatioNearest | Self::Rebalance | Self::Failover
+            )
     }
 }
 
@@ -171,6 +180,8 @@ impl Cli {
             Benchmark::Writes => throughput::writes(scale_down),
             Benchmark::Forwarding => throughput::forwarding(scale_down),
             Benchmark::AcrossShards => throughput::across_shards(scale_down),
+            Benchmark::Zones => zones::traffic(scale_down),
+            Benchmark::HitRatioNearest => zones::hit_ratios(&self.traces(), scale_down),
             Benchmark::Size => throughput::size(scale_down),
             Benchmark::Latency => latency::run(scale_down),
             Benchmark::Pauses => pauses::run(scale_down),

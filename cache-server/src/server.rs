@@ -29,7 +29,7 @@ use crate::{
     node::{Compressor, Node, Upkeep},
     peer::{self, Connector, Links, Members, PeerPort, Peering},
     report::Reporter,
-    routing::{Router, call_waiters, finish_led_work, settle_work},
+    routing::{Router, call_waiters, finish_led_work, report_uses, settle_work},
     secret::{SecretError, SecretFile},
     snapshot::{Schedule, Snapshots},
     tls::{FolderError, Tls},
@@ -119,7 +119,7 @@ impl Server {
         };
         let mut topology = Topology::empty(config.cluster_uid.clone().unwrap_or_default(), settings);
         if config.cluster_uid.is_none() {
-            let members = vec![Member { name: name.clone(), incarnation, joined: Epoch(0), endpoint }];
+            let members = vec![Member { name: name.clone(), incarnation, joined: Epoch(0), endpoint, zone: None }];
             topology.shards.push(Shard {
                 primary: Some(name.clone()),
                 members,
@@ -205,6 +205,8 @@ impl Server {
         tasks.spawn(async move { settle_work(&router).await });
         let router = frontend.router.clone();
         tasks.spawn(async move { call_waiters(&router).await });
+        let router = frontend.router.clone();
+        tasks.spawn(async move { report_uses(&router).await });
         tasks.spawn(client::inform_scripts(frontend.clone(), self.endpoint.ports.plain));
         tasks.spawn(keep_up(node.clone(), *clock));
         tasks.spawn(keep_compressed(node.clone(), *clock));

@@ -22,6 +22,7 @@ pub struct Node {
     pub name: String,
     pub ports: NodePorts,
     pub pid: Option<u32>,
+    pub zone: Option<String>,
 }
 
 /// Those that the ring lists, and one that it does not.
@@ -54,6 +55,14 @@ impl Node {
         let is_summed = field.starts_with("db") && info.contains_key(&"node_maxmemory");
         let own = info.get(&format!("node_{field}"));
         own.or_else(|| info.get(field).filter(|_| !is_summed)).unwrap_or_default()
+    }
+
+    /// A series of its metrics, by its name and labels as they are on the page.
+    pub fn metric(&self, series: &str) -> f64 {
+        let url = format!("http://127.0.0.1:{}/metrics", self.ports.metrics);
+        let page = wait::until_ok("the metrics", || http().get(&url).call()?.body_mut().read_to_string());
+        let value = page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok());
+        value.unwrap_or_else(|| panic!("there is no {series}"))
     }
 
     pub fn signal(&self, signal: Signal) {

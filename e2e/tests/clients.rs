@@ -138,3 +138,15 @@ fn the_manuals_leases_from_python_work() {
     let cluster = LocalCluster::start("shards: 2, replicasPerShard: 0");
     assert!(command("leases", "plain", cluster.primary(0).ports.plain).status().unwrap().success());
 }
+
+#[test]
+fn glide_reads_from_the_replica_in_its_zone() {
+    let cluster = LocalCluster::start_with("shards: 1, replicasPerShard: 2", &["--zones", "3"]);
+    let hits = || cluster.replicas(0).iter().map(|replica| replica.metric("cache_hits_total")).collect::<Vec<_>>();
+    for (index, replica) in cluster.replicas(0).iter().enumerate() {
+        let (before, mut glide) = (hits(), command("glide", "cluster", cluster.primary(0).ports.cluster));
+        assert!(glide.env("ZONE", replica.zone.as_ref().unwrap()).status().unwrap().success());
+        let after = hits();
+        assert_eq!([index, 1 - index].map(|index| after[index] - before[index]), [100.0, 0.0]);
+    }
+}

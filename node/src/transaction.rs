@@ -57,6 +57,11 @@ impl Transaction {
         (self.queued.as_ref().map(Batch::len), self.watched.len(), self.claim.bytes())
     }
 
+    #[inline]
+    pub fn is_watching(&self) -> bool {
+        !self.watched.is_empty()
+    }
+
     /// Passes on the error of a command that could not be queued.
     pub fn spoil(&mut self, error: CommandError) -> CommandError {
         self.spoiled |= self.is_open();

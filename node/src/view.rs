@@ -7,7 +7,7 @@ use std::{
 
 use ringcache_store::Deadline;
 use ringcache_topology::{
-    Incarnation, Member, Move, MoveId, MovePhase, Role, SLOT_COUNT, Settings, Shard, Slot, SlotSet, Topology,
+    Incarnation, Member, Move, MoveId, MovePhase, Reads, Role, SLOT_COUNT, Settings, Shard, Slot, SlotSet, Topology,
 };
 
 use crate::{
@@ -32,10 +32,11 @@ pub struct View {
     pub recorded: Arc<Topology>,
     /// The sealed moves that the node takes to be finished, although the operator has not said so.
     pub presumed: BTreeSet<MoveId>,
-    /// The reply to `CLUSTER SLOTS`, which is large and asked for by every cluster client.
-    pub cluster_slots: OnceLock<Vec<u8>>,
+    /// The reply to `CLUSTER SLOTS`, which is large and asked for by every cluster client. In RESP2 and in RESP3.
+    pub cluster_slots: [OnceLock<Vec<u8>>; 2],
     own: Option<usize>,
     leads: bool,
+    zone: Option<String>,
     /// For each slot, the index of its owner.
     owners: Box<[u8]>,
     held: SlotSet,
@@ -66,7 +67,8 @@ impl View {
         {
             held = held.union(&batch.slots);
         }
-        Self { topology, recorded, presumed, cluster_slots: OnceLock::new(), own, leads, owners, held }
+        let zone = own.and_then(|own| topology.shards[own].member(me)?.zone.clone());
+        Self { topology, recorded, presumed, cluster_slots: Default::default(), own, leads, zone, owners, held }
     }
 
     #[inline]
@@ -86,6 +88,16 @@ impl View {
             Some(_) if self.leads => Role::Primary,
             Some(_) => Role::Replica,
         }
+    }
+
+    /// This node's, once the operator has told it.
+    pub fn zone(&self) -> Option<&str> {
+        self.zone.as_deref()
+    }
+
+    #[inline]
+    pub fn reads_nearby(&self) -> bool {
+        self.settings().reads == Reads::Nearest
     }
 
     /// The shard that this node is a member of.

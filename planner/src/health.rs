@@ -1,6 +1,8 @@
 //! How the cluster is doing, for its status.
 
-use ringcache_topology::{Epoch, Member, Report, Settings, Shard, ShardId, TransitionKind};
+use std::collections::BTreeSet;
+
+use ringcache_topology::{Epoch, Member, Reads, Report, Settings, Shard, ShardId, TransitionKind};
 
 use crate::{ClusterState, Liveness, rebalance, rollout, settings};
 
@@ -28,6 +30,8 @@ pub struct Health {
     pub degraded: Option<Finding>,
     /// Every pod has stopped, as the spec asks.
     pub hibernated: Option<Finding>,
+    /// Only with [`Reads::Nearest`]: the reads that have to leave their zone, if there are any.
+    pub zone_gaps: Option<Option<Finding>>,
 }
 
 /// The state of one shard.
@@ -65,6 +69,7 @@ pub(crate) fn evaluate(state: &ClusterState) -> Health {
     match state.observed.pods.len() {
         _ if !state.is_hibernating() => {
             (health.progressing, health.degraded) = (progress(state, slots_to_move), degradation(state));
+            health.zone_gaps = (state.goal.desired.settings.reads == Reads::Nearest).then(|| zone_gaps(state));
         }
         0 => {
             health.shards.iter_mut().for_each(|shard| shard.primary = None);
@@ -83,6 +88,24 @@ fn summary(reason: &'static str, parts: impl Iterator<Item = String>) -> Option<
     let more = parts.len().checked_sub(MAX_NAMED).filter(|&more| more > 0).map(|more| format!("; and {more} more"));
     let message = parts[..parts.len().min(MAX_NAMED)].join("; ") + &more.unwrap_or_default();
     (!parts.is_empty()).then_some(Finding { reason, message })
+}
+
+/// The zones are those that the cache has pods in.
+fn zone_gaps(state: &ClusterState) -> Option<Finding> {
+    let zones: BTreeSet<_> = state.observed.pods.iter().filter_map(|pod| pod.zone.as_deref()).collect();
+    if zones.is_empty() {
+        return Some(Finding::new("NoZones", "no pod is on a node with the label topology.kubernetes.io/zone"));
+    }
+    let gaps = state.recorded.shards.iter().filter(|shard| !shard.slots.is_empty()).filter_map(|shard| {
+        let live = shard
+            .members
+            .iter()
+            .filter(|member| matches!(state.liveness(member), Liveness::Live(..) | Liveness::Unknown));
+        let covered: BTreeSet<_> = live.filter_map(|member| member.zone.as_deref()).collect();
+        let missing: Vec<_> = zones.difference(&covered).copied().collect();
+        (!missing.is_empty()).then(|| format!("shard {} has no member in {}", shard.id, missing.join(" or ")))
+    });
+    summary("ZoneWithoutMember", gaps)
 }
 
 fn degradation(state: &ClusterState) -> Option<Finding> {

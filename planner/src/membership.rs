@@ -12,7 +12,8 @@ pub(crate) fn joining(state: &ClusterState, epoch: Epoch, shard: &Shard) -> Vec<
     let members = state.pods(shard.id).filter(|pod| !pod.terminating).filter_map(|pod| {
         let report = state.node_in(pod).filter(|report| !report.leaving && !state.is_too_old(report));
         let report = report.filter(|report| shard.member(report.incarnation).is_none())?;
-        Some(Member { name: pod.name.clone(), incarnation: report.incarnation, joined: epoch, endpoint: pod.endpoint? })
+        let (name, zone) = (pod.name.clone(), pod.zone.clone());
+        Some(Member { name, incarnation: report.incarnation, joined: epoch, endpoint: pod.endpoint?, zone })
     });
     members.collect()
 }
@@ -31,6 +32,10 @@ pub(crate) fn refresh(state: &ClusterState, epoch: Epoch, shard: &mut Shard, not
                 format!("Replica {} of shard {} has died", member.name, shard.id),
             ));
         }
+    }
+    // The platform may tell a pod's zone later than its address.
+    for member in shard.members.iter_mut().filter(|member| member.zone.is_none()) {
+        member.zone = state.pod(member).and_then(|pod| pod.zone.clone());
     }
     for member in joining(state, epoch, shard) {
         if let Err(place) = shard.members.binary_search_by(|other| other.name.cmp(&member.name)) {

@@ -1,6 +1,8 @@
 //! Settings take effect when the pods can bear them, which is not always when the spec changes.
 
-use ringcache_topology::{Compression, EvictOnly, Eviction, FeatureLevel, Report, Settings, Shard, WriteConcern};
+use ringcache_topology::{
+    Compression, EvictOnly, Eviction, FeatureLevel, Reads, Report, Settings, Shard, WriteConcern,
+};
 
 use crate::{ClusterState, Pod};
 
@@ -30,6 +32,7 @@ pub(crate) fn unsupported(settings: &Settings, level: FeatureLevel) -> Vec<&'sta
             "evictOnly",
             is_first && settings.evict_only != EvictOnly::Any || is_second && settings.evict_only == EvictOnly::Nothing,
         ),
+        ("reads", is_second && settings.reads != Reads::Primary),
         ("compression", is_first && settings.compression != Compression::Off),
         ("keyspaceEvents", is_first && !settings.keyspace_events.is_empty()),
     ];
@@ -48,6 +51,9 @@ pub(crate) fn effective(state: &ClusterState) -> Settings {
     if settings.features < FeatureLevel::TRANSACTIONS && settings.evict_only == EvictOnly::Nothing {
         // That is the nearest that they know.
         settings.evict_only = EvictOnly::Expiring;
+    }
+    if settings.features < FeatureLevel::TRANSACTIONS {
+        settings.reads = Reads::Primary;
     }
     if holders().all(|shard| shard.primary.is_none()) {
         return settings;

@@ -21,6 +21,7 @@ use crate::{
     outcomes::{Outcome, Outcomes},
     pairs::{self, PAIRS},
     process::Process,
+    sessions::Sessions,
     values::{self, Shape, Token, words},
 };
 
@@ -65,6 +66,7 @@ pub struct Clients {
     calls: Vec<Call>,
     visits: Vec<Visit>,
     items: Items,
+    sessions: Sessions,
     last_token: Token,
     medley: Medley,
     /// Whether keys with deadlines may be evicted. The ledger's keys are then given none.
@@ -107,6 +109,14 @@ impl Clients {
                 let token = self.next_token();
                 let mix = self.medley.draw(token, rng);
                 return self.begin(process, vec![Intent::Medley], mix.send(process.router.clone()));
+            }
+            4 if self.visits.len() < MAX_VISITS / 2 && self.has_medley && process.node().view().reads_nearby() => {
+                let (router, host) = (process.router.clone(), process.host.clone());
+                let visit = self.sessions.clone().visit(router, host, self.next_token(), ledger.expects_no_loss);
+                return self.visits.push(Visit {
+                    at: process.node().incarnation,
+                    outcome: visit.map(|it| it.map(|()| None)).boxed_local(),
+                });
             }
             3 if self.visits.len() < MAX_VISITS && self.has_medley && process.router.has_topology() => {
                 let visit = self.items.clone().visit(process.router.clone(), self.next_token(), ledger.expects_no_loss);

@@ -56,11 +56,17 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// Gives the replies to a pipeline whose reads need not come from the primary.
+    pub async fn nearby(&mut self, router: &Router, requests: &[Request]) -> Vec<u8> {
+        let who = Requester { reads_nearby: true, ..Requester::INTERNAL };
+        self.serve(router, &batch_of(router, requests, Origin::Client), who).await
+    }
+
     /// Gives the replies to requests for items.
     pub async fn memcached(&mut self, router: &Router, requests: &str) -> String {
         let mut batch = Batch::over(requests.into());
         assert_eq!(batch.frame_items(&mut Framer::new(true, 1 << 20), &router.node.store), None);
-        let who = Requester { port: Port::Memcached, ..Requester::INTERNAL };
+        let who = Requester { port: Port::Memcached, reads_nearby: true, ..Requester::INTERNAL };
         String::from_utf8_lossy(&self.serve(router, &batch, who).await).into()
     }
 

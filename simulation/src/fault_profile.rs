@@ -2,7 +2,7 @@
 
 use rand::{RngExt, rngs::StdRng};
 use ringcache_planner::Desired;
-use ringcache_topology::{EvictOnly, Settings, WriteConcern};
+use ringcache_topology::{EvictOnly, Reads, Settings, WriteConcern};
 
 /// The failover timeout of every simulated cluster.
 pub const TIMEOUT_MS: u64 = 500;
@@ -47,6 +47,7 @@ impl FaultProfile {
             evict_only: if is_full { EvictOnly::Expiring } else { EvictOnly::Any },
             replicas_per_shard,
             write_concern,
+            reads: if rng.random() { Reads::Nearest } else { Reads::Primary },
             failover_timeout_ms: TIMEOUT_MS,
             max_memory_bytes: 16 << 20,
             ..Settings::default()

@@ -7,6 +7,7 @@
 //! clients      send requests to any node, and judge the replies
 //! bank         transfers and queues across shards, whose totals are checked;  medley: every command of the table
 //! items        memcached's clients, and their CAS ids
+//! sessions     clients that read from replicas and copies, and what they are promised
 //! operator     the planner and its links;  pods: what Kubernetes would keep running
 //! process      a node, with drivers for its streams and for forwarding, on its own host
 //! ledger       every value that each key has had, which the promises are checked against
@@ -31,6 +32,7 @@ mod outcomes;
 mod pairs;
 mod pods;
 mod process;
+mod sessions;
 mod streams;
 pub mod templates;
 mod values;

@@ -27,6 +27,8 @@ pub enum Outcome {
     Swap,
     /// A replica answered a read.
     ReplicaRead,
+    /// A copy of a hot key answered a read.
+    CopyRead,
     /// A call whose answer was lost reached a primary again.
     Repeated,
     /// A primary took over with work across shards that was prepared or decided, and not finished.

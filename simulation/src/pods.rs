@@ -44,6 +44,7 @@ impl Pods {
             terminating: pod.terminating,
             outdated: pod.max_memory_bytes != max_memory_bytes,
             created_unix_ms: pod.created_ms,
+            zone: Some(format!("zone-{}", (pod.shard.0 + u16::from(pod.ordinal)) % 2)),
             ..Pod::default()
         };
         self.pods.iter().map(observe).collect()

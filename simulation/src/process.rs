@@ -7,7 +7,7 @@ use rand::RngExt;
 use ringcache_node::{
     chance::Chance,
     clock::Now,
-    routing::{Router, call_waiters, settle_work},
+    routing::{Router, call_waiters, report_uses, settle_work},
     signal::Listener,
     state::{Node, Upkeep},
 };
@@ -32,7 +32,7 @@ pub struct Process {
     pub links: Links,
     /// The level that it tells the operator of.
     pub features: FeatureLevel,
-    host: Arc<SimulatedHost>,
+    pub host: Arc<SimulatedHost>,
     control: Vec<End<Message, Message>>,
     forwarded: Vec<Forwarded>,
     streams: Streams,
@@ -53,8 +53,12 @@ impl Process {
         let own_router = router.clone();
         Self {
             changes: router.node.signals.on_change(),
-            settling: async move { futures::future::join(settle_work(&own_router), call_waiters(&own_router)).await.0 }
-                .boxed_local(),
+            settling: async move {
+                futures::future::join3(settle_work(&own_router), call_waiters(&own_router), report_uses(&own_router))
+                    .await
+                    .0
+            }
+            .boxed_local(),
             router,
             address,
             paused_until_ms: 0,

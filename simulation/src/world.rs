@@ -155,6 +155,7 @@ impl World {
             (0..stats.expirations.min(1)).for_each(|_| self.outcomes.reach(Outcome::Expiry));
             (0..stats.evictions.min(1)).for_each(|_| self.outcomes.reach(Outcome::Eviction));
             (0..node.totals.replica_reads.total().min(1)).for_each(|_| self.outcomes.reach(Outcome::ReplicaRead));
+            (0..node.totals.copy_reads.total().min(1)).for_each(|_| self.outcomes.reach(Outcome::CopyRead));
             if node.locks.any() || node.log.unresolved_work() > 0 {
                 return Err(format!("{} is left with work across shards", node.name));
             }

@@ -91,6 +91,8 @@ pub struct Member {
     pub joined: Epoch,
     #[serde(flatten)]
     pub endpoint: Endpoint,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
 }
 
 /// Where a node listens.

@@ -32,7 +32,7 @@ pub use report::{
     Counters, ImportReport, ImportStage, LATENCY_BUCKETS_MICROS, MemoryReport, ReplicaReport, Report, Role,
 };
 pub use ring::{MAX_SHARDS, Ring};
-pub use settings::{Compression, EvictOnly, Eviction, FeatureLevel, Settings, WriteConcern};
+pub use settings::{Compression, EvictOnly, Eviction, FeatureLevel, Reads, Settings, WriteConcern};
 pub use slot::{SLOT_COUNT, Slot};
 pub use slot_set::SlotSet;
 pub use snapshot::{SnapshotHeader, SnapshotReport};

@@ -70,7 +70,7 @@ pub struct MemoryReport {
 
 /// Since the process started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 pub struct Counters {
     /// From the node's own clients.
     pub commands: u64,
@@ -82,6 +82,9 @@ pub struct Counters {
     pub expirations: u64,
     /// Writes that were refused because nothing was left to evict.
     pub refusals: u64,
+    /// On the connections that the node has opened to others of its own zone, and to those of other zones.
+    pub zone_bytes: u64,
+    pub cross_zone_bytes: u64,
 }
 
 /// What a node is to its shard.

@@ -30,6 +30,8 @@ pub struct Settings {
     pub keyspace_events: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub compression: Compression,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reads: Reads,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -72,6 +74,16 @@ pub enum Compression {
     Auto,
 }
 
+/// Which node answers a read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reads {
+    #[default]
+    Primary,
+    /// The node that the client is connected to if it has the key, or else one in its zone. Nodes under
+    /// [`FeatureLevel::TRANSACTIONS`] do not know it.
+    Nearest,
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
@@ -87,6 +99,7 @@ impl Default for Settings {
             evict_only: EvictOnly::Any,
             keyspace_events: String::new(),
             compression: Compression::Off,
+            reads: Reads::Primary,
         }
     }
 }
@@ -110,6 +123,11 @@ impl Settings {
 
     /// How long nodes wait for the operator to switch a sealed batch of slots, before they do so themselves.
     pub fn seal_ms(&self) -> u64 {
+        self.failover_timeout_ms / 2
+    }
+
+    /// With [`Reads::Nearest`], a read has every write that was acknowledged this long before it began.
+    pub fn staleness_ms(&self) -> u64 {
         self.failover_timeout_ms / 2
     }
 

@@ -14,13 +14,14 @@ import { fromBlob, toBlob } from "./bytes.js";
  * @property {number} entries
  * @property {number} bytes
  * @property {number} [savedBytes] By compression. Nodes of the first release do not say.
- * @property {Record<"commands" | "hits" | "misses" | "evictions" | "refusals", number>} counters
+ * @property {Record<"commands" | "hits" | "misses" | "evictions" | "refusals" | "zoneBytes" | "crossZoneBytes", number>} counters
  * @property {number[]} latency
  *
  * @typedef {object} Member
  * @property {string} name
  * @property {"primary" | "replica"} role
  * @property {Health} health
+ * @property {string} [zone]
  * @property {string} [error]
  * @property {number} [lagMs]
  * @property {Figures} [figures]
@@ -38,6 +39,7 @@ import { fromBlob, toBlob } from "./bytes.js";
  * @property {number | null} [maxEntries]
  * @property {string} eviction
  * @property {string} writeConcern
+ * @property {string} [reads]
  *
  * @typedef {object} PastEvent
  * @property {string} reason

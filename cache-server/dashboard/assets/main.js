@@ -12,6 +12,7 @@ import { onRingHover, pickOnRing, showRing } from "./ring.js";
 import { onTableHover, pickInTable, showShards } from "./shards.js";
 import { refreshSpanningKeys } from "./spanning.js";
 import { assess, cacheName, totals } from "./summary.js";
+import { showZones } from "./zones.js";
 
 /** Each poll makes the node ask every other, so a large cache is polled less often. */
 const [LEAST_PAUSE_MS, PAUSE_PER_NODE_MS] = [1000, 10];
@@ -41,7 +42,9 @@ function show(overview, before) {
   const facts = [settings.eviction, `${settings.writeConcern} writes`, `epoch ${epoch}`, `v${version} on ${node}`];
   say(part("facts"), facts.join(" · "));
   showState(assess(overview));
-  addSample({ ...ratesBetween(before, overview), atMs: Date.now(), bytes, savedBytes, capacity });
+  const rates = ratesBetween(before, overview);
+  addSample({ ...rates, atMs: Date.now(), bytes, savedBytes, capacity });
+  showZones(overview, rates);
   showRing(overview);
   showShards(overview);
   showEvents(overview);

@@ -8,6 +8,8 @@
  * @property {number | null} hitRate From 0 to 1.
  * @property {number | null} p99 In microseconds.
  * @property {number | null} evictions A second.
+ * @property {number | null} zoneBytes A second, between nodes of one zone.
+ * @property {number | null} crossZoneBytes A second.
  */
 
 /**
@@ -38,16 +40,18 @@ export function ratesBetween(before, after) {
   const members = (/** @type {Overview | undefined} */ it) => it?.shards.flatMap((shard) => shard.members) ?? [];
   const earlier = new Map(members(before).map(({ figures }) => [figures?.incarnation, figures]));
   const latency = new Array(after.latencyBucketsMicros.length + 1).fill(0);
-  let [compared, requests, evictions, hits, misses] = [false, 0, 0, 0, 0];
+  let [compared, requests, evictions, hits, misses, zoneBytes, crossZoneBytes] = [false, 0, 0, 0, 0, 0, 0];
   for (const { figures: now, role } of members(after)) {
     const then = now && earlier.get(now.incarnation);
     if (!now || !then || now.clockMs <= then.clockMs) continue;
     const seconds = (now.clockMs - then.clockMs) / 1000;
     const rise = (/** @type {keyof typeof now.counters} */ name) =>
-      Math.max(now.counters[name] - then.counters[name], 0);
+      Math.max(now.counters[name] - then.counters[name], 0) || 0;
     compared = true;
     requests += rise("commands") / seconds;
     if (role === "primary") evictions += rise("evictions") / seconds;
+    zoneBytes += rise("zoneBytes") / seconds;
+    crossZoneBytes += rise("crossZoneBytes") / seconds;
     hits += rise("hits");
     misses += rise("misses");
     now.latency.forEach((count, bucket) => (latency[bucket] += Math.max(count - then.latency[bucket], 0)));
@@ -57,5 +61,7 @@ export function ratesBetween(before, after) {
     hitRate: hits + misses > 0 ? hits / (hits + misses) : null,
     p99: quantile(0.99, latency, after.latencyBucketsMicros),
     evictions: compared ? evictions : null,
+    zoneBytes: compared ? zoneBytes : null,
+    crossZoneBytes: compared ? crossZoneBytes : null,
   };
 }

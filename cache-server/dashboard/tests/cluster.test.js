@@ -217,3 +217,13 @@ test("keys that are used together across shards are named, as text", async (t) =
   await shows(page.locator("#spanning:visible .key"), "<b>order:*|next-id");
   assert.deepEqual(offences, []);
 });
+
+test("the traffic between zones is shown, with advice until reads are nearest", async (t) => {
+  const demo = await cluster(t, { shards: 1, replicasPerShard: 1 }, ["--zones=2"]);
+  const { page, offences } = await open(t, demo.url);
+  await shows(page.locator("#zone-rows .rate"), /\|[1-9].*B\/s\|1 node\|1 node$/);
+  await shows(page.locator("#zone-advice:visible code"), "reads: Nearest");
+  demo.edit({ reads: "Nearest" });
+  await page.locator("#zone-advice").waitFor({ state: "hidden" });
+  assert.deepEqual(offences, []);
+});

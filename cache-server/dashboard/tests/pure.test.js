@@ -53,8 +53,9 @@ test("a value that was cut inside a character is still text", () => {
 test("a process that came or went makes no spike", () => {
   const before = overview({ members: [member("a", 1000, 500), member("b", 7000, 0), member("c", 1000, 9000)] });
   const after = overview({ members: [member("a", 3000, 600), member("b", 8000, 100), member("d", 50, 70_000)] });
-  assert.deepEqual(ratesBetween(before, after), { requests: 600, hitRate: 0.75, p99: 198, evictions: 50 });
-  assert.deepEqual(ratesBetween(undefined, after), { requests: null, hitRate: null, p99: null, evictions: null });
+  const rates = { requests: 600, hitRate: 0.75, p99: 198, evictions: 50, zoneBytes: 0, crossZoneBytes: 0 };
+  assert.deepEqual(ratesBetween(before, after), rates);
+  assert.deepEqual(Object.values(ratesBetween(undefined, after)), Array(6).fill(null));
   assert.equal(quantile(0.99, [0, 0, 5], [100, 200]), 200);
 });
 

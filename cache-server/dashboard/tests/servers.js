@@ -149,7 +149,7 @@ export async function standalone(scope, { password, flags = [] } = {}) {
  * @param {Scope} scope
  * @param {Record<string, unknown> & {shards: number}} spec
  */
-export async function cluster(scope, spec) {
+export async function cluster(scope, spec, /** @type {string[]} */ flags = []) {
   const base = await freePorts(10 * spec.shards + 200);
   const file = join(temporaryFolder(scope), "cluster.json");
   const read = async (/** @type {string} */ path) => JSON.parse(`${await call(`http://127.0.0.1:${base}${path}`)}`);
@@ -160,7 +160,7 @@ export async function cluster(scope, spec) {
     renameSync(`${file}.next`, file);
   };
   edit({});
-  run(scope, "cache-operator", ["local", file, `--base-port=${base}`]);
+  run(scope, "cache-operator", ["local", file, `--base-port=${base}`, ...flags]);
   await until(() => call(`http://127.0.0.1:${base}/readyz`));
   return {
     /** Of the first node, which is in shard 0. */

@@ -192,6 +192,9 @@ impl Connection<'_> {
     #[inline]
     pub fn step(&mut self) -> impl Future<Output = ()> {
         let (Socket { input, out, .. }, who) = (&mut self.socket, Requester::of(&self.client));
+        // An invalidation could overtake a replica's old value, and a watch does not tell of what came before it.
+        let reads_nearby = who.port == Port::Plain && self.client.tracking.is_none() && !self.transaction.is_watching();
+        let who = Requester { reads_nearby, ..who };
         self.pipeline.step(&self.frontend.router, &input.batch, who, &mut self.client.written, out)
     }
 

@@ -134,7 +134,8 @@ impl Connection<'_> {
         self.pipeline.begin(0..admitted, deadline);
         while !self.pipeline.is_finished() {
             self.socket.flush_if_full().await?;
-            let (Socket { input, out, .. }, who) = (&mut self.socket, Requester::of(&self.client));
+            let (Socket { input, out, .. }, who) =
+                (&mut self.socket, Requester { reads_nearby: true, ..Requester::of(&self.client) });
             self.pipeline.step(&frontend.router, &input.batch, who, &mut self.client.written, out).await;
         }
         if self.pipeline.has_run_out_of_time() {

@@ -6,13 +6,13 @@ use axum::body::Bytes;
 use ringcache_node::budget::{Claim, SHARED_BYTES};
 use ringcache_store::PutError;
 
-use super::{ApiError, database::Database, input::millis_argument};
+use super::{ApiError, database::Database, input::millis_argument, visitor::Visitor};
 use crate::{
     client::Frontend,
     commands::{CommandError, Request},
     limits::MAX_KEY_BYTES,
     resp::Value,
-    routing::{Requester, Scatter, Written},
+    routing::{Requester, Scatter},
 };
 
 /// Commands on one key each, which run atomically in each shard.
@@ -20,18 +20,24 @@ pub struct Commands {
     scatter: Scatter<'static>,
     /// For the request's body, if it had one, and for the response.
     claim: Option<Claim>,
+    who: Requester,
 }
 
 impl Commands {
     pub async fn in_database(frontend: &Frontend, db: Database) -> Result<Self, ApiError> {
         let mut scatter = Scatter::default();
         scatter.select(db.open(frontend).await?);
-        Ok(Self { scatter, claim: None })
+        Ok(Self { scatter, claim: None, who: Requester::INTERNAL })
     }
 
     /// For commands that are made of a body, which this claim is for.
     pub fn with_body(self, claim: Claim) -> Self {
         Self { claim: Some(claim), ..self }
+    }
+
+    /// Lets reads be answered by a replica or a copy, if the cache allows that.
+    pub fn nearby(self) -> Self {
+        Self { who: Requester { reads_nearby: true, ..self.who }, ..self }
     }
 
     pub fn add(&mut self, frontend: &Frontend, name: &str, key: &[u8], arguments: &[&[u8]]) -> Result<(), ApiError> {
@@ -62,8 +68,11 @@ impl Commands {
         // The body itself has been dropped, and its copy is left.
         claim.set(claim.bytes() / 2);
         self.scatter.charge_to(claim.account());
+        let visitor = Visitor::current();
+        let mut written = visitor.written.lock().clone();
         // Only commands on several keys, or after a WATCH, can halt.
-        self.scatter.run(&frontend.router, Requester::INTERNAL, &mut Written::default()).await.ok();
+        self.scatter.run(&frontend.router, self.who, &mut written).await.ok();
+        *visitor.written.lock() = written;
         let rows = (0..count).filter_map(|at| Some((self.request(at).command.row()?, 1)));
         frontend.router.node.usage.record(rows, count, started.elapsed());
     }

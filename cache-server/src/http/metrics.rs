@@ -63,6 +63,11 @@ impl Collector for NodeMetrics {
                 "Reads on the memcached port that were given as misses because their shard did not answer in time",
                 node.item_counts.total(ItemCount::UnservedReads),
             ),
+            (
+                "cache_copy_reads",
+                "Reads that this node has answered from its copy of a hot key",
+                node.totals.copy_reads.total(),
+            ),
             ("cache_refused_connections", "Clients turned away at the limit", clients.refused()),
             ("cache_rate_limited_requests", "Requests refused by the rate limit", admission.rate_limited.load(Relaxed)),
             ("cache_memory_waits", "Times that a client has waited its turn for memory", node.budget.waits()),
@@ -113,6 +118,7 @@ impl Collector for NodeMetrics {
             ("cache_pubsub_bytes", "Subscriptions and unread messages", node.messages.bytes() as f64),
             ("cache_blocked_clients", "Clients that wait in a blocking command", node.sleepers.count() as f64),
             ("cache_connections", "Clients on the RESP and memcached ports", clients.count() as f64),
+            ("cache_copied_keys", "Hot keys of other shards that this node has a copy of", node.copies.count() as f64),
             ("cache_primary", "1 on a primary", f64::from(report.role == Role::Primary)),
             ("cache_epoch", "The version of the topology", report.epoch.0 as f64),
             ("cache_replicas_in_sync", "Replicas of this primary that are in sync", in_sync as f64),
@@ -128,6 +134,15 @@ impl Collector for NodeMetrics {
         ] {
             encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
         }
+        let help = "Bytes on the connections that this node has opened to others, by whether those are in its zone";
+        let mut metric = encoder.encode_descriptor("cache_peer_bytes", help, None, MetricType::Counter)?;
+        let totals = &node.totals;
+        for (zone, bytes) in
+            [("same", &totals.zone_bytes), ("other", &totals.cross_zone_bytes), ("unknown", &totals.unzoned_bytes)]
+        {
+            metric.encode_family(&[("zone", zone)])?.encode_counter::<NoLabelSet, _, u64>(&bytes.total(), None)?;
+        }
+
         let counts = node.store.key_counts();
         let mut metric =
             encoder.encode_descriptor("cache_entries_by_type", "Keys held, by type", None, MetricType::Gauge)?;

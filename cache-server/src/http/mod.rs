@@ -22,6 +22,7 @@ mod shapes;
 mod snapshots;
 mod stall;
 mod values;
+mod visitor;
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
@@ -126,11 +127,11 @@ pub async fn serve(site: Site, stream: TcpStream) {
         .max_buf_size(MAX_HEAD_BYTES)
         .keep_alive(place.is_ok());
     let (room, stream) = (site.room.clone(), stall::Watched::new(stream, site.frontend.router.node.clone()));
-    let router = TowerToHyperService::new(router);
+    let (router, visitor) = (TowerToHyperService::new(router), Arc::<visitor::Visitor>::default());
     let route = service_fn(move |mut request: Request<Incoming>| {
         let has_large_body = request.body().size_hint().exact().is_none_or(|bytes| bytes > SMALL_BODY_BYTES);
         request.extensions_mut().insert(ends);
-        let response = router.call(request);
+        let response = visitor.serve(router.call(request));
         // hyper keeps the buffer that a body has grown, so only so many such connections may stay open.
         let closes =
             has_large_body && site.frontend.clients.max().saturating_sub(room.available_permits()) > MAX_KEPT_UPLOADERS;

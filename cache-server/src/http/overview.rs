@@ -60,6 +60,8 @@ struct MemberView {
     role: Role,
     health: Health,
     #[serde(skip_serializing_if = "Option::is_none")]
+    zone: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     lag_ms: Option<u64>,
@@ -163,6 +165,7 @@ fn describe(shard: &Shard, member: &Member, reports: &Reports) -> MemberView {
         name: member.name.clone(),
         role,
         health,
+        zone: member.zone.clone(),
         error: reports.get(&member.name).and_then(|report| report.as_ref().err()).map(explain),
         lag_ms: lag.map(|link| link.lag_ms),
         lag_bytes: lag.map(|link| link.lag_bytes),
@@ -230,7 +233,13 @@ mod tests {
     #[test]
     fn each_member_is_judged_by_its_own_report_and_its_primarys() {
         let endpoint = Endpoint { host: [127, 0, 0, 1].into(), ports: Ports::DEFAULT };
-        let member = |n: u64| Member { name: n.to_string(), incarnation: Incarnation(n), joined: Epoch(1), endpoint };
+        let member = |n: u64| Member {
+            name: n.to_string(),
+            incarnation: Incarnation(n),
+            joined: Epoch(1),
+            endpoint,
+            zone: None,
+        };
         let whole =
             |n| Report { incarnation: Incarnation(n), position: Some(Position::default()), ..Report::default() };
         let link = |n, in_sync| ReplicaReport { incarnation: Incarnation(n), in_sync, lag_ms: n, ..Default::default() };

@@ -39,7 +39,7 @@ pub async fn read(
     uri: Uri,
     Parameters(InDatabase { db }): Parameters<InDatabase>,
 ) -> Result<(HeaderMap, Bytes), ApiError> {
-    let (key, mut commands) = (key_after(uri.path(), PREFIX), Commands::in_database(&frontend, db).await?);
+    let (key, mut commands) = (key_after(uri.path(), PREFIX), Commands::in_database(&frontend, db).await?.nearby());
     commands.add(&frontend, "get", &key, &[])?;
     commands.add(&frontend, "pttl", &key, &[])?;
     commands.run(&frontend).await;

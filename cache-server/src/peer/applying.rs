@@ -56,7 +56,7 @@ async fn follow(
 ) -> io::Result<std::convert::Infallible> {
     let node = &peering.node;
     let (mut applier, request) = Applier::open(node, subject, term)?;
-    let (mut reader, mut writer) = peering.connector.dial(address, Purpose::Follow).await?;
+    let (mut reader, mut writer) = peering.dial(address, Purpose::Follow).await?;
     writer.send(&request.encode()).await?;
     loop {
         let silence = Duration::from_millis(node.view().settings().failover_timeout_ms);

@@ -67,7 +67,7 @@ pub(super) async fn serve(reporter: &Reporter, mut reader: FrameReader, mut writ
 impl Peering {
     /// Returns once the member has accepted the call.
     pub(super) async fn call(&self, member: &Member, call: Call) -> io::Result<(FrameReader, FrameWriter)> {
-        let (mut reader, mut writer) = self.connector.dial(member.endpoint.peer(), Purpose::Messages).await?;
+        let (mut reader, mut writer) = self.dial(member.endpoint.peer(), Purpose::Messages).await?;
         writer.send(&serde_json::to_vec(&Opening { to: member.incarnation, call })?).await?;
         timeout(messages::failover_timeout(&self.node), reader.next()).await??;
         Ok((reader, writer))

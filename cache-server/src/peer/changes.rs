@@ -86,7 +86,7 @@ async fn persist(peering: Peering, primary: Incarnation, address: SocketAddr) {
 
 async fn follow(peering: &Peering, primary: Incarnation, address: SocketAddr) -> io::Result<Infallible> {
     let tracker = &peering.node.tracker;
-    let (mut reader, mut writer) = peering.connector.dial(address, Purpose::Changes).await?;
+    let (mut reader, mut writer) = peering.dial(address, Purpose::Changes).await?;
     let receive = async {
         let mut following = false;
         loop {

@@ -113,7 +113,7 @@ async fn exchange(
     jobs: &mut mpsc::UnboundedReceiver<Job>,
     in_flight: &InFlight,
 ) -> io::Result<()> {
-    let (mut reader, mut writer) = peering.connector.dial(address, Purpose::Forward).await?;
+    let (mut reader, mut writer) = peering.dial(address, Purpose::Forward).await?;
     connected();
     let send = async {
         let mut id = 0u64;

@@ -11,10 +11,11 @@ mod heartbeat;
 mod link;
 mod members;
 mod messages;
+mod meter;
 mod statistics;
 mod wire;
 
-use std::sync::Arc;
+use std::{io, net::SocketAddr, sync::Arc};
 
 pub use applying::follow_as_told;
 pub use calls::{Call, spread_event_override};
@@ -63,5 +64,15 @@ pub async fn serve(port: Arc<PeerPort>, stream: TcpStream) {
     };
     if let Err(error) = outcome.await {
         tracing::debug!(?remote, %error, "a peer connection ended");
+    }
+}
+
+impl Peering {
+    /// Opens a connection whose bytes are counted.
+    async fn dial(&self, address: SocketAddr, purpose: Purpose) -> io::Result<(FrameReader, FrameWriter)> {
+        let (mut reader, mut writer) = self.connector.dial(address, purpose).await?;
+        let meter = Some(meter::Meter::new(self.node.clone(), address));
+        (reader.meter, writer.meter) = (meter.clone(), meter);
+        Ok((reader, writer))
     }
 }

@@ -15,6 +15,7 @@ use tokio::{
 use tokio_rustls::TlsStream;
 use tokio_util::either::Either;
 
+use super::meter::Meter;
 use crate::tls::Stream;
 
 const LENGTH_BYTES: usize = 4;
@@ -41,8 +42,8 @@ pub fn split(stream: Stream, max_frame_bytes: usize) -> (FrameReader, FrameWrite
         }
     };
     (
-        FrameReader { socket: read, max_frame_bytes, claim: None, buffer: BytesMut::new() },
-        FrameWriter { socket: write, buffer: Vec::new() },
+        FrameReader { socket: read, max_frame_bytes, claim: None, buffer: BytesMut::new(), meter: None },
+        FrameWriter { socket: write, buffer: Vec::new(), meter: None },
     )
 }
 
@@ -53,6 +54,7 @@ pub struct FrameReader {
     /// For a frame that is larger than the buffer usually is.
     claim: Option<Claim>,
     buffer: BytesMut,
+    pub(super) meter: Option<Meter>,
 }
 
 impl FrameReader {
@@ -109,8 +111,9 @@ impl FrameReader {
             } else if announced <= usual && self.buffer.capacity() - self.buffer.len() < usual / 8 {
                 self.buffer.reserve(usual);
             }
-            if self.socket.read_buf(&mut self.buffer).await? == 0 {
-                return Err(io::ErrorKind::UnexpectedEof.into());
+            match self.socket.read_buf(&mut self.buffer).await? {
+                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+                bytes => self.meter.iter_mut().for_each(|meter| meter.add(bytes)),
             }
         }
     }
@@ -120,6 +123,7 @@ impl FrameReader {
 pub struct FrameWriter {
     socket: Either<OwnedWriteHalf, WriteHalf<Box<TlsStream<TcpStream>>>>,
     buffer: Vec<u8>,
+    pub(super) meter: Option<Meter>,
 }
 
 impl FrameWriter {
@@ -133,6 +137,7 @@ impl FrameWriter {
         if body.len() > BUFFER_BYTES {
             self.flush().await?;
             self.socket.write_all(body).await?;
+            self.meter.iter_mut().for_each(|meter| meter.add(body.len()));
             return self.socket.flush().await;
         }
         self.buffer.extend_from_slice(body);
@@ -141,6 +146,7 @@ impl FrameWriter {
 
     pub async fn flush(&mut self) -> io::Result<()> {
         self.socket.write_all(&self.buffer).await?;
+        self.meter.iter_mut().for_each(|meter| meter.add(self.buffer.len()));
         self.buffer.clear();
         self.buffer.shrink_to(8 * BUFFER_BYTES);
         self.socket.flush().await

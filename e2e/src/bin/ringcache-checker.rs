@@ -13,6 +13,7 @@ use ringcache_e2e::{
     checker::{Checker, Rivals, Route, Transfers},
     data::{self, Writer},
     kind::Order,
+    memcached::Memcached,
     proxy::Proxy,
     soak::Soak,
     wait,
@@ -164,6 +165,7 @@ fn obey(order: Order, state: &mut State) -> Result<Value> {
             let mut connection = route(target).connect()?;
             json!(redis::Cmd::new().arg(words).query::<Option<String>>(&mut connection)?)
         }
+        Order::Memcached { host, lines } => json!(Memcached::connect(&host, 11211)?.run(&lines)),
         Order::Http { method, url, token } => {
             let request = ureq::http::Request::builder().method(&*method).uri(url);
             let request =

@@ -92,6 +92,11 @@ pub enum Order {
         target: Target,
         words: Vec<String>,
     },
+    /// Lines for the memcached port, as [`Memcached::run`](crate::memcached::Memcached::run) takes them.
+    Memcached {
+        host: String,
+        lines: String,
+    },
     Http {
         method: String,
         url: String,

@@ -25,8 +25,7 @@ use session::{Failure, Session, Shared};
 use crate::{checker::Target, wait};
 
 /// The spec of the cache, but for its shards. The contested keys have no deadline, so they are never evicted.
-pub const SPEC: &str =
-    "replicasPerShard: 2, writeConcern: Quorum, evictOnly: Expiring, memcached: {enabled: true, anonymous: true}";
+pub const SPEC: &str = "replicasPerShard: 2, writeConcern: Quorum, evictOnly: Expiring, reads: Nearest, memcached: {enabled: true, anonymous: true}";
 
 type Load = (&'static str, u64, fn(&mut Session) -> Result<(), Failure>);
 

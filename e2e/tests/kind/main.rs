@@ -10,6 +10,7 @@ mod exclusive;
 mod failover;
 mod follow;
 mod manual;
+mod memcached;
 mod mesh;
 mod objects;
 mod obstacles;

@@ -17,6 +17,7 @@ mod memory;
 mod memory_of_work;
 mod messages;
 mod monitoring;
+mod nearest;
 mod notifications;
 mod operator;
 mod promises;

@@ -45,8 +45,12 @@ pub fn cluster(caller: &mut Caller, request: Request) -> Outcome {
     let view = node.snapshot();
     let layout = Layout { node, topology: &view.topology, reached_at: caller.client.entry.local.ip() };
     match (request.keyword(1).as_bytes(), request.words()) {
-        (b"SLOTS", 2) if node.clustered => reply.raw(view.cluster_slots.get_or_init(|| layout.slots())),
-        (b"SLOTS", 2) => reply.raw(&layout.slots()),
+        (b"SLOTS", 2) if node.clustered => {
+            let (protocol, kept) =
+                (reply.protocol, &view.cluster_slots[usize::from(reply.protocol == Protocol::Resp3)]);
+            reply.raw(kept.get_or_init(|| layout.slots(protocol)))
+        }
+        (b"SLOTS", 2) => reply.raw(&layout.slots(reply.protocol)),
         (b"SHARDS", 2) => layout.shards(reply),
         (b"NODES", 2) => reply.text(&layout.nodes(node.incarnation)),
         (b"INFO", 2) => reply.text(&layout.info(view.own_shard())),
@@ -79,21 +83,24 @@ impl Layout<'_> {
         shards.filter_map(|shard| Some((shard, [shard.primary()?].into_iter().chain(shard.replicas()).collect())))
     }
 
-    /// The same bytes in RESP2 and RESP3.
-    fn slots(&self) -> Vec<u8> {
+    fn slots(&self, protocol: Protocol) -> Vec<u8> {
         let served: Vec<_> = self.served().collect();
         let ranges =
             served.iter().flat_map(|(shard, members)| shard.slots.ranges().into_iter().map(move |r| (r, members)));
         let mut ranges: Vec<_> = ranges.collect();
         ranges.sort_unstable_by_key(|(range, _)| *range);
         let mut out = Vec::new();
-        let mut reply = Reply::new(&mut out, Protocol::Resp2);
+        let mut reply = Reply::new(&mut out, protocol);
         reply.array(ranges.len());
         for ((first, last), members) in ranges {
             reply.array(2 + members.len()).integer(first).integer(last);
             for member in members {
-                reply.array(3).bulk(self.host(member)).integer(member.endpoint.ports.cluster);
+                reply
+                    .array(3 + usize::from(member.zone.is_some()))
+                    .bulk(self.host(member))
+                    .integer(member.endpoint.ports.cluster);
                 reply.bulk(node_id(member.incarnation));
+                member.zone.iter().for_each(|zone| _ = reply.map(1).bulk("availability-zone").bulk(zone));
             }
         }
         out
@@ -109,11 +116,12 @@ impl Layout<'_> {
             }
             reply.bulk("nodes").array(members.len());
             for (index, member) in members.into_iter().enumerate() {
-                reply.map(7).bulk("id").bulk(node_id(member.incarnation));
+                reply.map(7 + usize::from(member.zone.is_some())).bulk("id").bulk(node_id(member.incarnation));
                 reply.bulk("port").integer(member.endpoint.ports.cluster);
                 reply.bulk("ip").bulk(self.host(member)).bulk("endpoint").bulk(self.host(member));
                 reply.bulk("role").bulk(if index == 0 { "master" } else { "replica" });
                 reply.bulk("replication-offset").integer(0).bulk("health").bulk("online");
+                member.zone.iter().for_each(|zone| _ = reply.bulk("availability-zone").bulk(zone));
             }
         }
         reply

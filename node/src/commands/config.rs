@@ -18,8 +18,10 @@ fn settings(caller: &Caller) -> Vec<(&'static str, String)> {
     let clustered = entry.port == Port::Cluster;
     let max_memory = if clustered { node.store.limits().max_bytes } else { Statistics::max_bytes(node) };
     let yes_if = |condition| if condition { "yes" } else { "no" }.to_string();
+    let zone = node.view().zone().unwrap_or_default().to_string();
     vec![
         ("appendonly", "no".into()),
+        ("availability-zone", zone),
         ("client-output-buffer-limit", format!("normal 0 0 0 slave 0 0 0 pubsub {MAX_BACKLOG_BYTES} 0 0")),
         ("client-query-buffer-limit", MAX_REQUEST_BYTES.to_string()),
         ("cluster-enabled", yes_if(clustered)),

@@ -43,10 +43,18 @@ pub fn hello(caller: &mut Caller, request: Request) -> Outcome {
     let clustered = caller.client.entry.port == Port::Cluster;
     let replica = clustered && caller.node.view().role() != Role::Primary;
     caller.reply.protocol = protocol;
-    let reply = caller.reply.map(8).bulk("server").bulk("redis").bulk("version").bulk(REDIS_VERSION);
+    let view = caller.node.snapshot();
+    let reply = caller
+        .reply
+        .map(8 + usize::from(view.zone().is_some()))
+        .bulk("server")
+        .bulk("redis")
+        .bulk("version")
+        .bulk(REDIS_VERSION);
     reply.bulk("proto").integer(protocol as u8).bulk("id").integer(caller.client.entry.id);
     reply.bulk("mode").bulk(if clustered { "cluster" } else { "standalone" });
     reply.bulk("role").bulk(if replica { "replica" } else { "master" }).bulk("modules").array(0);
+    view.zone().into_iter().for_each(|zone| _ = reply.bulk("availability_zone").bulk(zone));
     reply.bulk("ringcache").bulk(env!("CARGO_PKG_VERSION"));
     Ok(())
 }

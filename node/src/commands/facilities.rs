@@ -10,7 +10,7 @@ use crate::{
     hot_keys::HotKeys,
     log::SharedLog,
     messages::Broker,
-    state::{FillLeases, Holds, ItemCounts, Lines, Locks, Node, Scripts, Sleepers},
+    state::{FillLeases, Holds, ItemCounts, Lines, Locks, Node, Scripts, Sleepers, WriteCounts},
 };
 
 /// A handler runs under the view's lock and its keys' locks. Nothing here lets it take either again, or change the
@@ -51,4 +51,5 @@ lend! {
     sleepers: Sleepers,
     slowlog: Mutex<Slowlog>,
     store: Store,
+    write_counts: WriteCounts,
 }

@@ -37,6 +37,7 @@ mod lcs;
 mod leases;
 mod lists;
 pub mod monitor;
+pub(crate) mod nearby;
 mod numbers;
 mod object;
 mod preview;

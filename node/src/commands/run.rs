@@ -18,6 +18,7 @@ impl Context<'_, '_, '_> {
         };
         if request.command.writes() {
             void_after_write(self, request);
+            request.for_each_key(|key| node.write_counts().add(key.place));
         }
         if let Err(error) = outcome {
             self.reply.out.truncate(start);

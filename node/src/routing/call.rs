@@ -11,6 +11,7 @@ use ringcache_topology::{FeatureLevel, Position, Shard, ShardId};
 use super::{
     Attempt, Commit, Mode, Obstacle, RequestDeadline, Requester, Router, Style, Written,
     forward::{self, Answer, Delivery},
+    haste::is_hasty,
     serve::{self, Ran},
 };
 use crate::{
@@ -50,6 +51,22 @@ impl Call<'_> {
         match (self.send(shard, mode, &mut deadline).await, attempt) {
             (None, Some(first)) => Box::pin(self.repeat(first, deadline)).await,
             (delivery, _) => delivery.or_else(|| self.unanswered()),
+        }
+    }
+
+    /// Like [`Call::run`], for a client's own requests. Its reads may be answered by a replica that has what it has `seen`.
+    /// Those of a memcached client give `None` if nobody has answered in time.
+    pub async fn run_for_client(&self, seen: Option<Position>, deadline: RequestDeadline) -> Delivery {
+        if self.who.reads_nearby
+            && let Some(seen) = seen
+            && let Some((replica, floor)) = self.nearby_replica(seen)
+            && let Some(answer) = Box::pin(self.ask_nearby(&replica, floor)).await
+        {
+            return Some(answer);
+        }
+        match self.requests.iter().copied().all(is_hasty) {
+            true => Box::pin(self.read_in_haste(seen.unwrap_or_default(), deadline)).await,
+            false => self.run(deadline).await,
         }
     }
 
@@ -120,6 +137,13 @@ impl Call<'_> {
 
     /// Keeps what an answer tells beside its replies.
     pub fn note_written(&self, answer: &Answer, written: &mut Written) {
+        if self.style == Style::Lead {
+            written.see_unknown();
+        }
+        answer.written.into_iter().for_each(|position| written.see(self.shard, position));
+        if self.router.node.copies.any() {
+            self.make_copies_due();
+        }
         let wrote = self.requests.iter().take(answer.ends.len()).any(|request| request.command.writes());
         written.note(self.shard, answer.written.filter(|_| wrote));
         written.script_reads.add_all(&answer.script_reads);

@@ -483,7 +483,16 @@ pub(super) fn execute_job(node: &Node, job: Job<'_>, now: Now, clock_ms: impl Fn
     let obstacle = if ends.len() == served { outcome.and(refused).err() } else { outcome.err() };
     let (needed_bytes, blocker) = (executor.needed_bytes, executor.blocker);
     let (script_reads, has_published) = (executor.take_script_reads(), executor.has_published());
-    let answer =
-        Answer { replies: out.into(), ends, obstacle, needed_bytes, script_reads, has_published, ..Answer::default() };
+    let written = (leads && view.reads_nearby()).then(|| Position { term: mode.term, offset: node.log.end() });
+    let answer = Answer {
+        replies: out.into(),
+        ends,
+        obstacle,
+        needed_bytes,
+        written,
+        script_reads,
+        has_published,
+        ..Answer::default()
+    };
     (Ran { answer, commit: executor.finish(clock_ms) }, blocker)
 }

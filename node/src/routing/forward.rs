@@ -81,7 +81,8 @@ pub struct Answer {
     pub obstacle: Option<Obstacle>,
     /// With [`Obstacle::NoRoom`], the room that the next request's reply needs.
     pub needed_bytes: usize,
-    /// The end of the shard's log, if the requests wrote or were a repeat. Release 0.2 gives it after reads too.
+    /// The end of the shard's log, if the requests wrote or were a repeat, or if the client's next read may go to a
+    /// replica. Release 0.2 gives it after all reads.
     pub written: Option<Position>,
     /// The same for the other shards of work that the primary has led.
     pub also_written: Vec<(ShardId, Position)>,

@@ -9,16 +9,34 @@ use futures::{
     future::{FutureExt, select},
     stream::FuturesUnordered,
 };
-use ringcache_topology::{Position, Shard};
+use ringcache_topology::{Position, Shard, Slot};
 
 use super::{Obstacle, RequestDeadline, call::Call, forward::Answer};
-use crate::state::Floor;
+use crate::{
+    commands::Request,
+    state::{Floor, Route, View},
+};
 
 const PATIENCE_MS: u64 = 40;
 /// Large replies get more time.
-const BYTES_PER_MS: usize = 100_000;
+pub(super) const BYTES_PER_MS: usize = 100_000;
 /// How long the replicas of a suspected primary are asked alone. Requests would pile up on the way to a frozen one.
 const HEAD_START_MS: u64 = 5;
+
+/// Whether the request is answered in time, if need be as a miss.
+#[inline]
+pub(super) fn is_hasty(request: Request<'_>) -> bool {
+    request.is_memcached() && !request.command.writes()
+}
+
+/// Such a read does not wait for a shard that is changing its primary, since a replica may answer it.
+#[inline]
+pub(super) fn hasty_route(view: &View, slot: Slot) -> Route {
+    match view.route(slot) {
+        Route::Held if view.owner(slot).is_some() && !view.is_sealed(slot) => Route::Remote(view.owner_index(slot)),
+        route => route,
+    }
+}
 
 impl Call<'_> {
     /// For a client that has written the shard's log up to `seen`. It is `None` if nobody has answered in time.

@@ -23,9 +23,11 @@ pub mod forward;
 mod gather;
 mod haste;
 mod host;
+mod hot_copies;
 mod joining;
 pub mod link;
 mod mode;
+mod nearby;
 mod output;
 mod paging;
 mod pipeline;
@@ -51,6 +53,7 @@ pub use host::{Host, Router};
 pub use mode::{Attempt, Mode, Step, Style, Task};
 pub use output::Output;
 pub use pipeline::{Pipeline, redirect};
+pub use replicas::report_uses;
 pub use retry::RequestDeadline;
 use ringcache_topology::{Member, Shard};
 pub use scatter::{Halt, Scatter};
@@ -74,12 +77,20 @@ pub struct Requester {
     pub writer: u64,
     /// It keeps copies, and waits to hear what its scripts read.
     pub wants_reads: bool,
+    /// Its reads need not come from the primary, if the cache allows that.
+    pub reads_nearby: bool,
 }
 
 impl Requester {
     /// For requests that the node makes up itself, and whose replies it reads.
-    pub const INTERNAL: Self =
-        Self { protocol: Protocol::Resp2, port: Port::Plain, replica_reads: false, writer: 0, wants_reads: false };
+    pub const INTERNAL: Self = Self {
+        protocol: Protocol::Resp2,
+        port: Port::Plain,
+        replica_reads: false,
+        writer: 0,
+        wants_reads: false,
+        reads_nearby: false,
+    };
 
     #[inline]
     pub fn of(client: &ClientState) -> Self {
@@ -92,6 +103,7 @@ impl Requester {
             replica_reads: client.replica_reads,
             writer,
             wants_reads,
+            reads_nearby: false,
         }
     }
 

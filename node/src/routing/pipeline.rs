@@ -11,6 +11,9 @@ use super::{
     call::Call,
     executor::is_overtaken,
     forward::{self, Answer},
+    haste::{hasty_route, is_hasty},
+    hot_copies::{self, Copied},
+    nearby::SlotFilter,
     retry::{error_reply, gave_up},
     spread,
 };
@@ -58,9 +61,17 @@ pub struct Pipeline {
 /// The requests of a round that are for one shard, and are sent to it in a [`Call`].
 struct Share {
     shard: ShardId,
+    /// They are reads that a replica may answer. The shard's other requests are then a share of their own.
+    is_nearby: bool,
     indices: Vec<usize>,
     frame_bytes: usize,
     room_bytes: usize,
+}
+
+impl Share {
+    fn for_primary(shard: ShardId, indices: Vec<usize>) -> Self {
+        Self { shard, is_nearby: false, indices, frame_bytes: 0, room_bytes: 0 }
+    }
 }
 
 /// Requests that ran on this node at once, without a call.
@@ -82,6 +93,8 @@ enum Round {
     },
     /// The first request has keys in several shards, or may have, and runs alone.
     Spread,
+    /// The first request is to be answered from a copy that is due.
+    Refresh,
     /// Scripts have kept the thread for long.
     Pause,
     /// Nothing was sent, for want of a claim of this size.
@@ -137,18 +150,16 @@ impl Pipeline {
     ) -> Option<Round> {
         let (node, start) = (&*router.node, out.buffer.len());
         let (view, now) = (node.view(), router.host.now());
-        let Some(mut shares) = self.sort(node, &view, batch, who, now) else { return Some(Round::Spread) };
+        let mut shares = match self.sort(node, &view, batch, who, written, now) {
+            Ok(shares) => shares,
+            Err(instead) => return Some(*instead),
+        };
         // What has to wait, for a key or for a majority, goes the way of another shard's requests.
         let needs_majority = || view.copies_needed() > 0 && self.local.iter().any(|&it| batch.get(it).command.writes());
         if (self.waits_in_line || needs_majority())
             && let Some(shard) = view.led_shard().filter(|_| !self.local.is_empty())
         {
-            shares.push(Share {
-                shard: shard.id,
-                indices: std::mem::take(&mut self.local),
-                frame_bytes: 0,
-                room_bytes: 0,
-            });
+            shares.push(Share::for_primary(shard.id, std::mem::take(&mut self.local)));
         }
         self.waits_in_line = false;
         if !shares.is_empty()
@@ -219,6 +230,7 @@ impl Pipeline {
         match round {
             Round::WaitForMemory(bytes) => return self.wait_for_memory(router, bytes, out).await,
             Round::Pause => return router.host.yield_now().await,
+            Round::Refresh => return hot_copies::refresh(router, batch.get(first), who).await,
             Round::Spread => {
                 let start = out.buffer.len();
                 Box::pin(spread(router, batch.get(first), who, written, &mut self.deadline, out)).await;
@@ -238,25 +250,28 @@ impl Pipeline {
                 let mut direct_answer = None;
                 let direct = direct.map(|Direct { shard, indices, answer, lapse }| {
                     direct_answer = Some((answer, lapse));
-                    Share { shard, indices, frame_bytes: 0, room_bytes: 0 }
+                    Share::for_primary(shard, indices)
                 });
                 let shares: Vec<_> = direct.into_iter().chain(shares).collect();
                 let requests_of = |share: &Share| share.indices.iter().map(|&index| batch.get(index)).collect();
                 let requests: Vec<Vec<_>> = shares.iter().map(requests_of).collect();
-                let calls = shares.iter().zip(&requests).map(|(&Share { shard, room_bytes, .. }, requests)| {
-                    let (call, direct) =
-                        (Call { router, shard, requests, who, style: Style::Each, room_bytes }, direct_answer.take());
-                    let seen = written.end_in(shard);
-                    async move {
-                        let delivery = match direct {
-                            None if requests.iter().copied().all(is_hasty) => call.read_in_haste(seen, deadline).await,
-                            None => call.run(deadline).await,
-                            Some((answer, None)) => Commit::Done(None).settle(router, answer).await,
-                            Some((answer, Some(before))) => Box::pin(call.recover(answer, before, deadline)).await,
-                        };
-                        (call, delivery)
-                    }
-                });
+                let calls =
+                    shares.iter().zip(&requests).map(|(&Share { shard, is_nearby, room_bytes, .. }, requests)| {
+                        let who = Requester { reads_nearby: is_nearby, ..who };
+                        let (call, direct) = (
+                            Call { router, shard, requests, who, style: Style::Each, room_bytes },
+                            direct_answer.take(),
+                        );
+                        let seen = written.seen_in(shard);
+                        async move {
+                            let delivery = match direct {
+                                None => call.run_for_client(seen, deadline).await,
+                                Some((answer, None)) => Commit::Done(None).settle(router, answer).await,
+                                Some((answer, Some(before))) => Box::pin(call.recover(answer, before, deadline)).await,
+                            };
+                            (call, delivery)
+                        }
+                    });
                 for (at, (call, delivery)) in join_all(calls).await.into_iter().enumerate() {
                     let indices = &shares[at].indices;
                     let Some(answer) = delivery else {
@@ -296,10 +311,18 @@ impl Pipeline {
         }
     }
 
-    /// Sorts the open requests into `self.local` and the result, up to the first that has to wait. `None` if the very
-    /// first has keys in several shards.
+    /// Sorts the open requests into `self.local` and the result, up to the first that has to wait. The error is what has
+    /// to be done instead, for the very first.
     #[inline]
-    fn sort(&mut self, node: &Node, view: &View, batch: &Batch, who: Requester, now: Now) -> Option<Vec<Share>> {
+    fn sort(
+        &mut self,
+        node: &Node,
+        view: &View,
+        batch: &Batch,
+        who: Requester,
+        written: &mut Written,
+        now: Now,
+    ) -> Result<Vec<Share>, Box<Round>> {
         let (mut shares, mut forwarded_bytes) = (Vec::<Share>::new(), 0);
         self.local.clear();
         // Replies that wait for an earlier one cannot be sent, so they must not pile up.
@@ -311,6 +334,10 @@ impl Pipeline {
             rest.start += batch.single_slots(rest.clone()).take_while(|&slot| view.route(slot) == Route::Local).count();
             self.local.extend(self.open.start..rest.start);
         }
+        let unanswered = self.open.clone().filter(|&index| !self.is_answered(index)).map(|index| batch.get(index));
+        let is_nearest = who.reads_nearby && view.reads_nearby() && !rest.is_empty();
+        // The slots that stay with their primaries, and those that earlier requests are still waiting for.
+        let mut filters = is_nearest.then(|| Box::new([SlotFilter::of_primary(unanswered), SlotFilter::default()]));
         for index in rest.take(if crowded { 1 } else { usize::MAX }) {
             if self.is_answered(index) {
                 continue;
@@ -321,6 +348,21 @@ impl Pipeline {
             {
                 self.answer(index, error_reply(&error));
                 continue;
+            }
+            let is_nearby =
+                filters.as_ref().is_some_and(|it| request.command.may_run_nearby() && !it[0].meets(request));
+            if let Some([_, waiting]) = filters.as_deref_mut().filter(|_| is_nearby) {
+                let may_be_copied = forwarded_bytes <= FLUSH_BYTES && !waiting.meets(request);
+                match may_be_copied.then(|| hot_copies::read(node, view, request, who, written, now)) {
+                    Some(Copied::Reply(reply)) => {
+                        forwarded_bytes += reply.len();
+                        self.answer(index, reply);
+                        continue;
+                    }
+                    Some(Copied::Due) if index == self.open.start => return Err(Round::Refresh.into()),
+                    Some(Copied::Due) => break,
+                    Some(Copied::Elsewhere) | None => waiting.add(request),
+                }
             }
             // What a script may reach is not known, so nothing else of its client's is on the way while it runs.
             let is_sharded = || who.port == Port::Plain && view.topology.shards.len() > 1;
@@ -344,7 +386,7 @@ impl Pipeline {
                 Some(Route::Remote(shard)) => {
                     let (shard, frame_bytes) = (view.shard_at(shard).id, forward::encoded_bytes(request));
                     forwarded_bytes += frame_bytes + self.reply_bytes;
-                    match shares.iter_mut().find(|share| share.shard == shard) {
+                    match shares.iter_mut().find(|share| share.shard == shard && share.is_nearby == is_nearby) {
                         Some(share) => {
                             share.indices.push(index);
                             share.frame_bytes += frame_bytes;
@@ -352,17 +394,17 @@ impl Pipeline {
                         None => {
                             let mut indices = Vec::with_capacity((self.open.end - index).min(USUAL_SHARE));
                             indices.push(index);
-                            shares.push(Share { shard, indices, frame_bytes, room_bytes: 0 });
+                            shares.push(Share { shard, is_nearby, indices, frame_bytes, room_bytes: 0 });
                         }
                     }
                 }
                 Some(Route::Held) if self.exhausted => self.answer(index, gave_up(None)),
                 None if is_hasty(request) => self.answer(index, gave_up(None)),
-                None if index == self.open.start => return None,
+                None if index == self.open.start => return Err(Round::Spread.into()),
                 Some(Route::Held) | None => break,
             }
         }
-        Some(shares)
+        Ok(shares)
     }
 
     /// Claims memory for the frames and for the replies to them, so that a link never has to wait before it reads an
@@ -448,21 +490,6 @@ impl Pipeline {
                 self.answer(index, gave_up(None));
             }
         }
-    }
-}
-
-/// Whether the request is [answered in time](super::haste), if need be as a miss.
-#[inline]
-fn is_hasty(request: Request<'_>) -> bool {
-    request.is_memcached() && !request.command.writes()
-}
-
-/// Such a read does not wait for a shard that is changing its primary, since a replica may answer it.
-#[inline]
-fn hasty_route(view: &View, slot: Slot) -> Route {
-    match view.route(slot) {
-        Route::Held if view.owner(slot).is_some() && !view.is_sealed(slot) => Route::Remote(view.owner_index(slot)),
-        route => route,
     }
 }
 

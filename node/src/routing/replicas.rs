@@ -7,12 +7,17 @@ use super::{
     call::Call,
     executor::{Job, execute_job},
     forward::{self, Answer},
-    serve,
+    primary, serve,
 };
-use crate::state::{Floor, Unfit};
+use crate::{
+    commands::nearby::{USED, put_used},
+    state::{Floor, Unfit},
+};
 
 /// How long a replica waits for log that the client has already seen.
-const CATCH_UP_MS: u64 = 10;
+pub(super) const CATCH_UP_MS: u64 = 10;
+/// How long uses are gathered before the primary is told of them.
+const REPORT_AFTER_MS: u64 = 10;
 
 impl Call<'_> {
     /// `None` unless the replica has answered the first request, or needs more room for that.
@@ -51,8 +56,32 @@ pub(super) async fn serve(router: &Router, job: Job<'_>, floor: Floor) -> Ran {
     match ran.and_then(|ran| Some((ran, fitness().ok()?))) {
         Some((Ran { answer, commit }, seen)) => {
             node.totals.replica_reads.add(answer.ends.len());
+            let keys = job.requests[..answer.ends.len()].iter().flat_map(|request| request.keys());
+            if node.uses.add(keys, host.clock_ms(), put_used) {
+                tell_of_uses(router);
+            }
             Ran { answer: Answer { written: Some(seen), ..answer }, commit }
         }
         None => Ran::refusal(Obstacle::NotServed),
+    }
+}
+
+fn tell_of_uses(router: &Router) {
+    let (packed, view) = (router.node.uses.take(), router.node.snapshot());
+    let is_listening = |primary: &Member| !router.node.suspects.include(primary.incarnation, router.host.clock_ms());
+    if let Some(shard) =
+        view.own_shard().filter(|shard| !packed.is_empty() && shard.primary().is_some_and(is_listening))
+    {
+        primary::tell(router, shard, [USED.as_bytes(), &packed]);
+    }
+}
+
+/// Tells the primary of the keys that this replica has served, when they are too few to fill a report. It never ends.
+pub async fn report_uses(router: &Router) {
+    let mut begun = router.node.uses.on_begun();
+    loop {
+        begun.changed().await;
+        router.host.sleep_until(router.host.clock_ms() + REPORT_AFTER_MS).await;
+        tell_of_uses(router);
     }
 }

@@ -10,12 +10,13 @@ use super::{
     Obstacle, RequestDeadline, Requester, Router, Style, Written,
     call::Call,
     forward::{self, Answer, Delivery},
+    hot_copies::{self, Copied},
     retry::{error_reply, gave_up},
 };
 use crate::{
     budget::{Account, Claim, SHARED_BYTES},
     commands::{Access, Arg, Batch, CommandError, Origin, Request, internal},
-    limits::MAX_REPLY_BYTES,
+    limits::{FLUSH_BYTES, MAX_REPLY_BYTES},
     state::{Route, View},
 };
 
@@ -148,6 +149,9 @@ impl<'a> Scatter<'a> {
 
     /// Gets a reply for every piece, if only an error.
     pub async fn run(&mut self, router: &Router, who: Requester, written: &mut Written) -> Result<(), Halt> {
+        if who.reads_nearby && router.node.view().reads_nearby() {
+            Box::pin(self.read_copies(router, who, written)).await;
+        }
         while self.pieces.iter().any(|piece| piece.reply.is_none()) {
             let view = router.node.snapshot();
             let shares = self.share_out(&view)?;
@@ -182,6 +186,21 @@ impl<'a> Scatter<'a> {
         Ok(())
     }
 
+    /// Answers what it can from the copies of hot keys, if all the requests are reads.
+    async fn read_copies(&mut self, router: &Router, who: Requester, written: &mut Written) {
+        let are_reads = !self.has_leader && (0..self.requests()).all(|at| self.request(at).command.may_run_nearby());
+        let (node, mut at, mut bytes) = (&*router.node, 0, 0);
+        while are_reads && at < self.pieces.len() && bytes < FLUSH_BYTES {
+            let request = self.request(self.pieces[at].request);
+            let copied = hot_copies::read(node, &node.view(), request, who, written, router.host.now());
+            match copied {
+                Copied::Due => hot_copies::refresh(router, request, who).await,
+                Copied::Reply(reply) => (bytes, self.pieces[at].reply, at) = (bytes + reply.len(), Some(reply), at + 1),
+                Copied::Elsewhere => at += 1,
+            }
+        }
+    }
+
     async fn call_shards(
         &mut self,
         router: &Router,
@@ -206,7 +225,8 @@ impl<'a> Scatter<'a> {
             room_bytes,
         });
         let calls: Vec<_> = calls.collect();
-        let deliveries = join_all(calls.iter().map(|call| call.run(deadline))).await;
+        let deliveries =
+            join_all(calls.iter().map(|call| call.run_for_client(written.seen_in(call.shard), deadline))).await;
         for (call, delivery) in calls.iter().zip(&deliveries) {
             delivery.iter().for_each(|answer| call.note_written(answer, written));
         }

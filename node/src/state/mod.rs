@@ -9,6 +9,7 @@
 
 mod background_save;
 mod compressor;
+pub(crate) mod copies;
 mod fill_leases;
 mod holds;
 mod item_counts;
@@ -34,6 +35,8 @@ mod statistics;
 mod suspects;
 mod upkeep;
 mod usage;
+mod uses;
+mod write_counts;
 
 use std::sync::{
     Arc,
@@ -41,6 +44,7 @@ use std::sync::{
 };
 
 pub use compressor::Compressor;
+pub use copies::MAX_COPY_BYTES;
 pub(crate) use fill_leases::FillLeases;
 pub use holds::{Denial, HoldId, Holds};
 pub use item_counts::{ItemCount, ItemCounts};
@@ -65,6 +69,7 @@ pub use sleepers::{Bell, Sleepers, Ticket, Unblocked};
 pub use statistics::{Activity, Process, Statistics, StatisticsBoard};
 pub use upkeep::Upkeep;
 pub use usage::{CommandCounts, Histogram, Row, Usage};
+pub(crate) use write_counts::WriteCounts;
 
 pub use crate::view::{Route, View};
 use crate::{
@@ -88,6 +93,14 @@ pub struct Totals {
     pub forwarded: Counter,
     /// Reads that this node has answered in its primary's place.
     pub replica_reads: Counter,
+    /// Reads that a copy of a hot key has answered, and the hits and misses among them.
+    pub copy_reads: Counter,
+    pub copy_hits: Counter,
+    pub copy_misses: Counter,
+    /// On the connections that this node has opened to others, by where those are.
+    pub zone_bytes: Counter,
+    pub cross_zone_bytes: Counter,
+    pub unzoned_bytes: Counter,
     /// Work that spanned shards, counted at the node that led it.
     pub cross_shard: AtomicU64,
     /// The slots that this node has handed to other shards as a primary.
@@ -127,6 +140,9 @@ pub struct Node {
     pub usage: Usage,
     pub item_counts: ItemCounts,
     pub(crate) suspects: suspects::Suspects,
+    pub copies: copies::Copies,
+    pub(crate) uses: uses::Uses,
+    pub(crate) write_counts: WriteCounts,
     pub slowlog: Mutex<Slowlog>,
     /// Each worker reads its own, and a change locks them all.
     view: PerWorker<RwLock<Arc<View>>>,
@@ -212,6 +228,9 @@ impl Node {
             usage: Usage::default(),
             item_counts: ItemCounts::default(),
             suspects: Default::default(),
+            copies: Default::default(),
+            uses: Default::default(),
+            write_counts: WriteCounts::default(),
             slowlog: Mutex::default(),
             view: PerWorker::new(|| RwLock::new(view.clone())),
             member_count: AtomicUsize::new(1),
@@ -415,9 +434,15 @@ impl Node {
         self.signals.changed();
     }
 
+    /// The store's, with the reads that copies have answered.
+    fn stats(&self) -> Stats {
+        let (stats, Totals { copy_hits, copy_misses, .. }) = (self.store.stats(), &self.totals);
+        Stats { hits: stats.hits + copy_hits.total(), misses: stats.misses + copy_misses.total(), ..stats }
+    }
+
     /// What only the node's files tell is left empty.
     pub fn report(&self, now: Now) -> Report {
-        let Stats { hits, misses, sets, deletes, evictions, expirations, entries, bytes, .. } = self.store.stats();
+        let Stats { hits, misses, sets, deletes, evictions, expirations, entries, bytes, .. } = self.stats();
         let saved_bytes = self.store.saved_bytes();
         let (view, commands) = (self.view(), self.totals.commands.total());
         let log = self.log.lock();
@@ -449,6 +474,8 @@ impl Node {
                 evictions,
                 expirations,
                 refusals: self.store.refusals(),
+                zone_bytes: self.totals.zone_bytes.total(),
+                cross_zone_bytes: self.totals.cross_zone_bytes.total(),
             },
             latency: self.usage.overall().counts.into(),
             memory_ceiling_bytes: self.memory_ceiling_bytes,

@@ -195,7 +195,7 @@ impl StatisticsBoard {
 
 impl Node {
     fn activity(&self) -> Activity {
-        let (stats, commands) = (self.store.stats(), self.totals.commands.total());
+        let (stats, commands) = (self.stats(), self.totals.commands.total());
         Activity {
             commands,
             hits: stats.hits,

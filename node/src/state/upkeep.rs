@@ -30,6 +30,10 @@ impl Upkeep {
         node.store.note_time(now.unix_ms);
         node.sample_statistics(now.clock_ms);
         node.scripts.threads.end_idle(now.clock_ms);
+        node.copies.drop_rested(now.clock_ms);
+        if node.view().reads_nearby() {
+            node.uses.note_size(node.store.stats().entries);
+        }
         node.store.reclaim() | node.parts.reclaim() | self.step_as_primary(node, now)
     }
 

@@ -99,7 +99,8 @@ pub struct Service {
     pub annotations: Option<BTreeMap<String, String>>,
     /// Added to the Service.
     pub labels: Option<BTreeMap<String, String>>,
-    /// Has clients prefer pods that are near them, as in a Service's spec.
+    /// Has clients prefer pods that are near them, as in a Service's spec. The default is PreferClose with reads:
+    /// Nearest, and otherwise Anywhere.
     pub traffic_distribution: Option<TrafficDistribution>,
     /// The networks that a LoadBalancer lets in, such as 10.0.0.0/8.
     #[schemars(length(max = 256), inner(length(max = 64)))]
@@ -110,8 +111,8 @@ pub struct Service {
 
 /// Which pods a Service prefers.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[allow(clippy::enum_variant_names, reason = "the names are Kubernetes'")]
 pub enum TrafficDistribution {
+    Anywhere,
     PreferClose,
     PreferSameZone,
     PreferSameNode,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use kube::CustomResource;
-use ringcache_topology::{Compression, EvictOnly, Eviction, WriteConcern};
+use ringcache_topology::{Compression, EvictOnly, Eviction, Reads, WriteConcern};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
@@ -73,6 +73,12 @@ pub struct CacheClusterSpec {
     /// replicasPerShard of at least 2.
     #[schemars(schema_with = "write_concerns")]
     pub write_concern: WriteConcern,
+
+    /// With Primary, the default, a read sees every write. With Nearest it is answered in the client's zone where that
+    /// can be, and may lack other connections' writes of up to half of failoverTimeout ago.
+    #[schemars(schema_with = "reads")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reads: Option<Reads>,
 
     /// How long a primary may be silent before it is replaced, from 500ms to 5m.
     #[schemars(length(max = 32))]
@@ -184,6 +190,7 @@ impl Default for CacheClusterSpec {
             keyspace_events: None,
             default_ttl: None,
             write_concern: WriteConcern::Async,
+            reads: None,
             failover_timeout: "2s".into(),
             virtual_nodes: 150,
             rebalance: None,
@@ -233,6 +240,10 @@ fn compression<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Comp
 
 fn evictable_keys(_: &mut SchemaGenerator) -> Schema {
     one_of([EvictOnly::Any, EvictOnly::Expiring, EvictOnly::Nothing])
+}
+
+fn reads(_: &mut SchemaGenerator) -> Schema {
+    one_of([Reads::Primary, Reads::Nearest])
 }
 
 fn write_concerns(_: &mut SchemaGenerator) -> Schema {

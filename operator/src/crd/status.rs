@@ -11,6 +11,7 @@ use super::{FollowStatus, Following};
 use crate::plan::{Finding, Health};
 
 const FOLLOWING: &str = "Following";
+const ZONES_COVERED: &str = "ZonesCovered";
 pub const READY_TO_SWITCH: &str = "ReadyToSwitch";
 
 /// What the operator last saw.
@@ -22,6 +23,7 @@ pub struct CacheClusterStatus {
     /// Ready: the cache is all that the spec says. Progressing: it is on its way there. Degraded: a shard that holds
     /// data lacks its primary or a replica. Following, with spec.follow: the cache keeps up with its source.
     /// ReadyToSwitch, with spec.follow: nothing stands in the way of using it in the place of its source.
+    /// ZonesCovered, with reads: Nearest: every shard has a member in each zone.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -91,6 +93,14 @@ impl CacheClusterStatus {
             now,
         );
         self.set_condition("Degraded", degraded.is_some(), or(degraded, "Healthy", "no shard lacks a member"), now);
+        match &health.zone_gaps {
+            Some(gaps) => {
+                let finding =
+                    or(gaps.as_ref(), "Covered", "every shard has a member in each zone that the cache has pods in");
+                self.set_condition(ZONES_COVERED, gaps.is_none(), finding, now);
+            }
+            None => self.conditions.retain(|it| it.type_ != ZONES_COVERED),
+        }
     }
 
     /// Says that something outside the cache keeps the operator from doing what the spec asks.

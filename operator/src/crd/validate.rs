@@ -96,6 +96,7 @@ impl CacheClusterSpec {
             compression: self.compression.unwrap_or_default(),
             evict_only: self.evict_only.unwrap_or_default(),
             keyspace_events,
+            reads: self.reads.unwrap_or_default(),
             write_concern: self.write_concern,
             failover_timeout_ms: duration(
                 "failoverTimeout",

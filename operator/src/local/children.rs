@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     io::Write,
     net::{Ipv4Addr, TcpListener},
+    num::NonZero,
     os::unix::process::CommandExt,
     path::PathBuf,
     process::{Child, Command, Stdio},
@@ -37,6 +38,7 @@ struct Place {
 pub struct Children {
     server: PathBuf,
     data_dir: Option<PathBuf>,
+    zones: Option<NonZero<u8>>,
     base_port: u16,
     cluster: String,
     cluster_uid: String,
@@ -48,6 +50,7 @@ impl Children {
     pub fn new(
         server: Option<PathBuf>,
         data_dir: Option<PathBuf>,
+        zones: Option<NonZero<u8>>,
         base_port: u16,
         cluster: &str,
         credentials: &Credentials,
@@ -60,6 +63,7 @@ impl Children {
         Ok(Self {
             server,
             data_dir,
+            zones,
             base_port,
             cluster: cluster.into(),
             cluster_uid: credentials.cluster_uid.clone(),
@@ -70,6 +74,11 @@ impl Children {
 
     fn name(&self, (shard, ordinal): (ShardId, u8)) -> String {
         format!("{}-{ordinal}", shard_name(&self.cluster, shard))
+    }
+
+    /// Each shard begins in another zone, which spreads the primaries too.
+    fn zone(&self, (shard, ordinal): (ShardId, u8)) -> Option<String> {
+        Some(format!("zone-{}", (shard.0 + u16::from(ordinal)) % u16::from(self.zones?.get())))
     }
 
     fn endpoint(&self, place: &Place) -> Endpoint {
@@ -101,17 +110,18 @@ impl Children {
             running: place.process.is_some(),
             terminating: place.terminating,
             outdated: place.process.is_some() && place.flags != flags,
+            zone: self.zone((shard, ordinal)),
             ..Pod::default()
         };
         self.places.iter().map(pod).collect()
     }
 
-    /// Each node's name, ports and process id, as `/status` lists them.
+    /// Each node's name, zone, ports and process id, as `/status` lists them.
     pub fn processes(&self) -> impl Iterator<Item = Value> {
         self.places.iter().map(|(&id, place)| {
             let mut ports = json!(self.endpoint(place).ports);
             self.memcached_port(place).into_iter().for_each(|port| ports["memcached"] = port.into());
-            json!({ "name": self.name(id), "ports": ports, "pid": place.process.as_ref().map(Child::id) })
+            json!({ "name": self.name(id), "zone": self.zone(id), "ports": ports, "pid": place.process.as_ref().map(Child::id) })
         })
     }
 

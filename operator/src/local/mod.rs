@@ -6,7 +6,7 @@ mod http;
 mod manifest;
 mod record;
 
-use std::{io, net::Ipv4Addr, path::PathBuf, sync::Arc, time::Duration};
+use std::{io, net::Ipv4Addr, num::NonZero, path::PathBuf, sync::Arc, time::Duration};
 
 use children::Children;
 use follower::LocalFollower;
@@ -44,6 +44,10 @@ pub struct Options {
     /// Keep the ring and the nodes' snapshots here, so that the next run starts with the same keys
     #[arg(long, env = "RINGCACHE_DATA_DIR")]
     data_dir: Option<PathBuf>,
+
+    /// Deal each shard's members out to this many made-up zones [default: no zones]
+    #[arg(long, env = "RINGCACHE_ZONES")]
+    zones: Option<NonZero<u8>>,
 }
 
 /// Why a local cluster could not run.
@@ -72,7 +76,7 @@ struct State {
 }
 
 pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(), LocalError> {
-    let Options { file, base_port, server, data_dir } = options;
+    let Options { file, base_port, server, data_dir, zones } = options;
     let read = || std::fs::read(&file).map_err(ManifestError::from);
     let mut bytes = read().map_err(|error| LocalError::Manifest(file.clone(), error))?;
     let manifest = Manifest::parse(&bytes, base_port).map_err(|error| LocalError::Manifest(file.clone(), error))?;
@@ -88,7 +92,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<(),
     let record = data_dir.as_ref().map(open).transpose()?.unwrap_or_default();
     let cluster_uid = record.topology.as_ref().map_or(crate::new_secret()[..32].into(), |it| it.cluster_uid.clone());
     let credentials = Credentials { cluster_uid, secret: crate::new_secret().into() };
-    let children = Children::new(server, data_dir, base_port, &manifest.name, &credentials)?;
+    let children = Children::new(server, data_dir, zones, base_port, &manifest.name, &credentials)?;
     let metrics = Arc::new(Metrics::default());
     let surroundings = Surroundings {
         name: manifest.name.clone(),

@@ -95,7 +95,8 @@ fn quorum_keeps_every_acknowledged_write_while_a_majority_keeps_its_data() {
     let work = [RenameAcrossShards, Business, Wounded, WorkTakenOver, Expiry, Eviction];
     run(
         FaultProfile::WithinQuorum,
-        &[&notices[..], &writes, &work, &[PartialResync, FullResync, FinishedMove, Swap, ReplicaRead]].concat(),
+        &[&notices[..], &writes, &work, &[PartialResync, FullResync, FinishedMove, Swap, ReplicaRead, CopyRead]]
+            .concat(),
     );
 }
 

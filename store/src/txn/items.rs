@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::keys::Arrival;
 use crate::{
-    Change, Deadline, Entry, Journal, Key, Kind, PutError, Tag, Txn, payload::Prepared, tag::TAG_BYTES, value::Value,
+    Change, Deadline, Entry, Freshness, Journal, Key, Kind, PutError, Tag, Txn, payload::Prepared, tag::TAG_BYTES,
+    value::Value,
 };
 
 impl<J: Journal> Txn<'_, '_, J> {
@@ -43,10 +44,13 @@ impl<J: Journal> Txn<'_, '_, J> {
         Ok(())
     }
 
-    /// Gives a string another tag, or its first. That is no use of the key, and breaks no watch.
+    /// Gives a string another tag, or its first. That is no use of the key. It breaks a watch only if it spoils the value.
     pub fn retag(&mut self, key: Key<'_>, tag: Tag) {
         self.save(key);
         let (stripe, session) = self.parts(key.place.slot);
+        if tag.freshness != Freshness::Fresh {
+            stripe.watches.void(key.place);
+        }
         let Some(mut found) = stripe.find(key).ok().filter(|found| found.entry().kind() == Kind::String) else {
             return;
         };

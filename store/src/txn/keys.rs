@@ -77,6 +77,12 @@ impl<'s, J: Journal> Txn<'_, 's, J> {
         Some(found.into_entry())
     }
 
+    /// Counts a use that another store has served, for the order of eviction alone.
+    pub fn note_use(&mut self, key: Key<'_>) {
+        let used = self.session.next_use();
+        self.stored(key).iter_mut().for_each(|found| found.touch(used));
+    }
+
     /// A look that leaves the counters and the eviction order alone.
     #[inline]
     pub fn peek(&mut self, key: Key<'_>) -> Option<Entry<'_>> {

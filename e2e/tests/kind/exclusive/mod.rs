@@ -5,3 +5,4 @@ mod compatibility;
 mod monitoring;
 mod outages;
 mod succession;
+mod zones;

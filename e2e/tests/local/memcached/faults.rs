@@ -42,17 +42,7 @@ fn flags_and_cas_ids_survive_compression_a_crash_a_scale_out_and_a_restart_from_
     items.extend(client().gets(&["plain"]).unwrap());
     let check = |stage| wait::until(stage, || client().gets(&keys).unwrap() == items);
 
-    wait::until("compression", || {
-        let metrics = format!("http://127.0.0.1:{}/metrics", cluster.primary(1).ports.metrics);
-        !ringcache_e2e::local::http()
-            .get(metrics)
-            .call()
-            .unwrap()
-            .body_mut()
-            .read_to_string()
-            .unwrap()
-            .contains("ratio 1.0")
-    });
+    wait::until("compression", || cluster.primary(1).metric("cache_compression_ratio") > 1.2);
     check("compressed items");
     (0..2).for_each(|shard| cluster.wait_until_replicated(shard));
     cluster.fail_over(1, |primary| primary.signal(Signal::KILL));

@@ -136,6 +136,7 @@ impl Reading<'_> {
         out.field("tcp_port", tcp_port).field("server_time_usec", unix_micros);
         out.field("uptime_in_seconds", now.clock_ms / 1000).field("uptime_in_days", now.clock_ms / 86_400_000);
         out.field("hz", 1000 / Upkeep::INTERVAL_MS).field("config_file", "");
+        out.field("availability_zone", self.view.zone().unwrap_or_default());
     }
 
     fn clients(&self, out: &mut Lines) {

@@ -13,7 +13,7 @@ use crate::commands::{
     Merge,
     ReplySize::{Measured, Small, StringIfAsked, Strings},
     Stores::{Arguments, Bytes, Duplicate, Nothing, Pairs, Sorted, Stated, Value, ValueWithTtl},
-    Whole, conditions, expiry, internal, keys, keyspace, lcs, leases, numbers, object, preview, sort, strings,
+    Whole, conditions, expiry, internal, keys, keyspace, lcs, leases, nearby, numbers, object, preview, sort, strings,
     transfer,
 };
 
@@ -101,6 +101,9 @@ pub const KEYS: &[Command] = rows!(data_row, Group::Generic, [
     ("flushall", -1, V0_1, Overwrite, Keys::None, KeyUse::Nothing, Small, Nothing, Action::Whole(Whole::FlushAll), "Deletes the keys of all databases."),
 ]);
 
+/// Reads that are about how the primary holds a key, or whose cursors only it knows.
+pub const OF_THE_PRIMARY: [&str; 6] = ["touch", "object", "memory", "hscan", "sscan", "zscan"];
+
 #[rustfmt::skip]
 pub const LEASES: &[Command] = rows!(data_row, Group::Lease, [
     ("lease.get", -2, V0_1, Claim, One, LeaseOrWait, Strings, Nothing, Data(leases::get), "Reads a value, or gives one caller a token to fill it. Takes FOR, STALE and WAIT."),
@@ -120,6 +123,8 @@ pub const INTERNAL: &[Command] = rows!(data_row, Group::Internal, [
     (internal::ACKS, 4, V0_1, Read, Slots, KeyUse::Nothing, Small, Nothing, Data(internal::acks), ""),
     (internal::WATCH, 2, V0_1, Read, One, Values, Small, Nothing, Data(internal::watch), ""),
     (internal::CHECK, 3, V0_1, Read, One, CheckWatch, Small, Nothing, Data(internal::check), ""),
+    (nearby::USED, 2, V0_3, Read, Keys::None, KeyUse::Nothing, Small, Nothing, Data(nearby::used), ""),
+    (nearby::COPY, 3, V0_3, Read, One, Values, Measured, Nothing, Data(nearby::copy), ""),
     (sort::STORE, -2, V0_3, Write, One, Presence, Small, Arguments, Data(sort::store), ""),
     (transfer::SIZE, 2, V0_3, Read, One, Presence, Small, Nothing, Data(transfer::size), ""),
     (transfer::RESERVE, 3, V0_3, Read, One, Presence, Small, Stated, Data(transfer::reserve), ""),

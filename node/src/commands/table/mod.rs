@@ -17,7 +17,7 @@ use ringcache_store::PutError;
 use rows::{ALWAYS, V0_1, connection_row};
 pub use server::MEMORY_OF_SERVER;
 
-use super::{Action, Command, CommandError, Group, Keys, Origin, Request, Secrets, Subject, error::quoted};
+use super::{Access, Action, Command, CommandError, Group, Keys, Origin, Request, Secrets, Subject, error::quoted};
 use crate::{memcached::Class, state::Row};
 
 /// The rows of each family of commands, in the order of the reference page.
@@ -56,6 +56,18 @@ impl Command {
             COMMANDS.element_offset(self).or_else(|| Some(COMMANDS.len() + usize::from(self.memcached_class()?)));
         let index = index.or_else(|| COMMANDS.element_offset(find(self.name.as_bytes())?))?;
         Some(Row { index, name: self.name })
+    }
+
+    /// Whether a replica or a copy gives a reply that is as good as the primary's.
+    #[inline]
+    pub fn may_run_nearby(&'static self) -> bool {
+        static OF_PRIMARY: LazyLock<Vec<bool>> =
+            LazyLock::new(|| COMMANDS.iter().map(|command| data::OF_THE_PRIMARY.contains(&command.name)).collect());
+        let is_of_primary = || COMMANDS.element_offset(self).is_some_and(|index| OF_PRIMARY[index]);
+        self.access == Access::Read
+            && matches!(self.action, Action::Data(_))
+            && self.group != Group::Internal
+            && !is_of_primary()
     }
 
     /// The number of its [`Class`], if it is one of memcached's.

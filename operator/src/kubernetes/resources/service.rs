@@ -6,7 +6,7 @@ use super::{
     Owner,
     container::{all_ports, client_ports},
 };
-use crate::crd::CacheClusterSpec;
+use crate::crd::{CacheClusterSpec, TrafficDistribution};
 
 /// The Service for clients, which reaches any ready pod, and the headless one that gives each pod a name.
 pub fn services(owner: &Owner, spec: &CacheClusterSpec) -> [Value; 2] {
@@ -24,7 +24,7 @@ pub fn services(owner: &Owner, spec: &CacheClusterSpec) -> [Value; 2] {
     let given = spec.service.clone().unwrap_or_default();
     let options = json!({
         "type": given.kind,
-        "trafficDistribution": given.traffic_distribution,
+        "trafficDistribution": given.traffic_distribution.filter(|&it| it != TrafficDistribution::Anywhere),
         "loadBalancerSourceRanges": given.load_balancer_source_ranges,
         "ipFamilyPolicy": given.ip_family_policy,
     });

@@ -4,6 +4,7 @@ use kube::{
     Api, ResourceExt,
     api::{DynamicObject, Patch},
 };
+use ringcache_topology::Reads;
 use serde_json::{Value, json};
 
 use super::{Part, Upkeep, claims};
@@ -79,8 +80,11 @@ impl Upkeep {
     /// No option that this cluster refuses leaves the cache without its Service.
     async fn keep_services(&mut self, spec: &CacheClusterSpec) {
         let (client, owner, applied) = (&self.context.client, &self.owner, &mut self.memory.applied);
-        let (cached, given) =
+        let (cached, mut given) =
             (self.context.caches.owned(Kind::Service, owner), spec.service.clone().unwrap_or_default());
+        if spec.reads == Some(Reads::Nearest) {
+            given.traffic_distribution.get_or_insert(TrafficDistribution::PreferClose);
+        }
         let mut keep = async |service: Service| {
             let wanted = resources::services(owner, &CacheClusterSpec { service: Some(service), ..spec.clone() });
             applied.keep_only(client, owner, Kind::Service, &wanted, &cached).await
