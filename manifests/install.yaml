@@ -46,7 +46,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A sharded, replicated cache that speaks the Redis protocol.
+        description: A sharded, replicated cache that speaks the protocols of Redis and memcached.
         properties:
           spec:
             default:
@@ -429,6 +429,23 @@ spec:
                     thousandths of a byte, and mb is not a Kubernetes unit
                   rule: >-
                     string(self).matches('^[+]?[0-9]*([.][0-9]{0,20})?([mkMGTPE]|[KMGTPE]i|[eE][-+]?[0-9]{1,2})?$') && isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1Mi')) >= 0 && quantity(string(self)).compareTo(quantity('1Pi')) <= 0
+              memcached:
+                description: >-
+                  A port that speaks memcached's protocols. It is closed by default, and opening
+                  it is a rolling update.
+                nullable: true
+                properties:
+                  anonymous:
+                    description: |-
+                      Set to true to let that port be used without the password. Whoever can reach it can then read, write and flush
+                      database 0, so set networkPolicy.clients too.
+                    nullable: true
+                    type: boolean
+                  enabled:
+                    description: Set to true to open port 11211 on every pod and on the Services.
+                    nullable: true
+                    type: boolean
+                type: object
               monitoring:
                 description: >-
                   A PodMonitor and a PrometheusRule, which are made by default where those kinds
@@ -468,8 +485,8 @@ spec:
                 properties:
                   clients:
                     description: >-
-                      Who may reach the RESP and HTTP ports. Anyone by default; an empty list lets
-                      nobody in.
+                      Who may reach the RESP, HTTP and memcached ports. Anyone by default; an empty
+                      list lets nobody in.
                     items:
                       description: >-
                         NetworkPolicyPeer describes a peer to allow traffic to/from. Only certain
@@ -4402,6 +4419,14 @@ spec:
                 x-kubernetes-validations:
                 - message: each of volumeMounts must name one of volumes
                   rule: "!has(self.volumeMounts) || self.volumeMounts.all(mount, has(self.volumes) && self.volumes.exists(it, it.name == mount.name))"
+              reads:
+                description: |-
+                  With Primary, the default, a read sees every write. With Nearest it is answered in the client's zone where that
+                  can be, and may lack other connections' writes of up to half of failoverTimeout ago.
+                enum:
+                - Primary
+                - Nearest
+                type: string
               rebalance:
                 description: Limits on moving keys between shards.
                 nullable: true
@@ -4552,8 +4577,11 @@ spec:
                         self.all(range,
                         range.matches('^(((25[0-5]|2[0-4][0-9]|1?[0-9]?[0-9])[.]){3}(25[0-5]|2[0-4][0-9]|1?[0-9]?[0-9])/(3[0-2]|[12]?[0-9])|[0-9a-fA-F]*:[0-9a-fA-F:.]+/[0-9]{1,3})$'))
                   trafficDistribution:
-                    description: Has clients prefer pods that are near them, as in a Service's spec.
+                    description: |-
+                      Has clients prefer pods that are near them, as in a Service's spec. The default is PreferClose with reads:
+                      Nearest, and otherwise Anywhere.
                     enum:
+                    - Anywhere
                     - PreferClose
                     - PreferSameZone
                     - PreferSameNode
@@ -4648,6 +4676,153 @@ spec:
                 required:
                 - secretName
                 type: object
+              users:
+                description: >-
+                  Users with their own passwords and rights, as in Redis's ACLs. A change
+                  restarts nothing.
+                items:
+                  description: A user with a password and rights of its own.
+                  properties:
+                    channels:
+                      description: The channels that it may publish and subscribe to. None by default.
+                      nullable: true
+                      properties:
+                        patterns:
+                          description: PSUBSCRIBE has to give one of these exactly, unless one is *.
+                          items:
+                            maxLength: 256
+                            pattern: ^[^\s\p{Z}]+$
+                            type: string
+                          maxItems: 128
+                          nullable: true
+                          type: array
+                      type: object
+                    commands:
+                      description: The commands that it may run. By default all but the category @dangerous.
+                      nullable: true
+                      properties:
+                        allow:
+                          description: "@all by default."
+                          items:
+                            maxLength: 40
+                            pattern: ^(@[A-Za-z]+|[-._A-Za-z]+([|][-_A-Za-z0-9]+)?)$
+                            type: string
+                            x-kubernetes-validations:
+                            - message: >-
+                                must be a command such as get, a subcommand such as client|list, or a category
+                                such as @read
+                              rule: >-
+                                self.lowerAscii().split('|')[0] in
+                                ['@all','@keyspace','@read','@write','@set','@sortedset','@list','@hash','@string','@bitmap','@hyperloglog','@geo','@stream','@pubsub','@admin','@fast','@slow','@blocking','@dangerous','@connection','@transaction','@scripting','acl','append','asking','auth','bgrewriteaof','bgsave','bitcount','bitfield','bitfield_ro','bitop','bitpos','blmove','blmpop','blpop','brpop','brpoplpush','bzmpop','bzpopmax','bzpopmin','client','cluster','command','commandlog','config','copy','dbsize','debug','decr','decrby','del','delex','delifeq','digest','discard','dump','echo','eval','eval_ro','evalsha','evalsha_ro','exec','exists','expire','expireat','expiretime','failover','fcall','fcall_ro','flushall','flushdb','function','geoadd','geodist','geohash','geopos','georadius','georadius_ro','georadiusbymember','georadiusbymember_ro','geosearch','geosearchstore','get','getbit','getdel','getex','getrange','getset','hdel','hello','hexists','hexpire','hexpireat','hexpiretime','hget','hgetall','hgetdel','hgetex','hincrby','hincrbyfloat','hkeys','hlen','hmget','hmset','hpersist','hpexpire','hpexpireat','hpexpiretime','hpttl','hrandfield','hscan','hset','hsetex','hsetnx','hstrlen','httl','hvals','incr','incrby','incrbyfloat','info','keys','lastsave','latency','lcs','lease.drop','lease.get','lease.set','lease.stale','lindex','linsert','llen','lmove','lmpop','lolwut','lpop','lpos','lpush','lpushx','lrange','lrem','lset','ltrim','memory','mget','migrate','module','monitor','move','mset','msetex','msetnx','multi','object','persist','pexpire','pexpireat','pexpiretime','pfadd','pfcount','pfdebug','pfmerge','pfselftest','ping','psetex','psubscribe','psync','pttl','publish','pubsub','punsubscribe','quit','randomkey','readonly','readwrite','rename','renamenx','replconf','replicaof','reset','restore','restore-asking','ring.hotkeys','ring.usage','role','rpop','rpoplpush','rpush','rpushx','sadd','save','scan','scard','script','sdiff','sdiffstore','select','set','setbit','setex','setnx','setrange','shutdown','sinter','sintercard','sinterstore','sismember','slaveof','slowlog','smembers','smismember','smove','sort','sort_ro','spop','spublish','srandmember','srem','sscan','ssubscribe','strlen','subscribe','substr','sunion','sunionstore','sunsubscribe','swapdb','sync','time','touch','ttl','type','unlink','unsubscribe','unwatch','wait','waitaof','watch','xack','xadd','xautoclaim','xclaim','xdel','xgroup','xinfo','xlen','xpending','xrange','xread','xreadgroup','xrevrange','xsetid','xtrim','zadd','zcard','zcount','zdiff','zdiffstore','zincrby','zinter','zintercard','zinterstore','zlexcount','zmpop','zmscore','zpopmax','zpopmin','zrandmember','zrange','zrangebylex','zrangebyscore','zrangestore','zrank','zrem','zremrangebylex','zremrangebyrank','zremrangebyscore','zrevrange','zrevrangebylex','zrevrangebyscore','zrevrank','zscan','zscore','zunion','zunionstore']
+                          maxItems: 100
+                          nullable: true
+                          type: array
+                        deny:
+                          description: >-
+                            What is denied although it is allowed. A command that is allowed by its name
+                            stays so if its category is denied.
+                          items:
+                            maxLength: 40
+                            pattern: ^(@[A-Za-z]+|[-._A-Za-z]+([|][-_A-Za-z0-9]+)?)$
+                            type: string
+                            x-kubernetes-validations:
+                            - message: >-
+                                must be a command such as get, a subcommand such as client|list, or a category
+                                such as @read
+                              rule: >-
+                                self.lowerAscii().split('|')[0] in
+                                ['@all','@keyspace','@read','@write','@set','@sortedset','@list','@hash','@string','@bitmap','@hyperloglog','@geo','@stream','@pubsub','@admin','@fast','@slow','@blocking','@dangerous','@connection','@transaction','@scripting','acl','append','asking','auth','bgrewriteaof','bgsave','bitcount','bitfield','bitfield_ro','bitop','bitpos','blmove','blmpop','blpop','brpop','brpoplpush','bzmpop','bzpopmax','bzpopmin','client','cluster','command','commandlog','config','copy','dbsize','debug','decr','decrby','del','delex','delifeq','digest','discard','dump','echo','eval','eval_ro','evalsha','evalsha_ro','exec','exists','expire','expireat','expiretime','failover','fcall','fcall_ro','flushall','flushdb','function','geoadd','geodist','geohash','geopos','georadius','georadius_ro','georadiusbymember','georadiusbymember_ro','geosearch','geosearchstore','get','getbit','getdel','getex','getrange','getset','hdel','hello','hexists','hexpire','hexpireat','hexpiretime','hget','hgetall','hgetdel','hgetex','hincrby','hincrbyfloat','hkeys','hlen','hmget','hmset','hpersist','hpexpire','hpexpireat','hpexpiretime','hpttl','hrandfield','hscan','hset','hsetex','hsetnx','hstrlen','httl','hvals','incr','incrby','incrbyfloat','info','keys','lastsave','latency','lcs','lease.drop','lease.get','lease.set','lease.stale','lindex','linsert','llen','lmove','lmpop','lolwut','lpop','lpos','lpush','lpushx','lrange','lrem','lset','ltrim','memory','mget','migrate','module','monitor','move','mset','msetex','msetnx','multi','object','persist','pexpire','pexpireat','pexpiretime','pfadd','pfcount','pfdebug','pfmerge','pfselftest','ping','psetex','psubscribe','psync','pttl','publish','pubsub','punsubscribe','quit','randomkey','readonly','readwrite','rename','renamenx','replconf','replicaof','reset','restore','restore-asking','ring.hotkeys','ring.usage','role','rpop','rpoplpush','rpush','rpushx','sadd','save','scan','scard','script','sdiff','sdiffstore','select','set','setbit','setex','setnx','setrange','shutdown','sinter','sintercard','sinterstore','sismember','slaveof','slowlog','smembers','smismember','smove','sort','sort_ro','spop','spublish','srandmember','srem','sscan','ssubscribe','strlen','subscribe','substr','sunion','sunionstore','sunsubscribe','swapdb','sync','time','touch','ttl','type','unlink','unsubscribe','unwatch','wait','waitaof','watch','xack','xadd','xautoclaim','xclaim','xdel','xgroup','xinfo','xlen','xpending','xrange','xread','xreadgroup','xrevrange','xsetid','xtrim','zadd','zcard','zcount','zdiff','zdiffstore','zincrby','zinter','zintercard','zinterstore','zlexcount','zmpop','zmscore','zpopmax','zpopmin','zrandmember','zrange','zrangebylex','zrangebyscore','zrangestore','zrank','zrem','zremrangebylex','zremrangebyrank','zremrangebyscore','zrevrange','zrevrangebylex','zrevrangebyscore','zrevrank','zscan','zscore','zunion','zunionstore']
+                          maxItems: 100
+                          nullable: true
+                          type: array
+                      type: object
+                    commandsPerSecond:
+                      description: Commands a second that one pod takes from this user. No limit by default.
+                      format: int32
+                      maximum: 2147483647.0
+                      minimum: 1.0
+                      nullable: true
+                      type: integer
+                    databases:
+                      description: The databases that it may use. All by default.
+                      items:
+                        format: int32
+                        maximum: 15.0
+                        minimum: 0.0
+                        type: integer
+                      maxItems: 16
+                      nullable: true
+                      type: array
+                    keys:
+                      description: The keys that it may use. None by default.
+                      nullable: true
+                      properties:
+                        readOnly:
+                          description: Keys that it may only read.
+                          items:
+                            maxLength: 256
+                            pattern: ^[^\s\p{Z}]+$
+                            type: string
+                          maxItems: 128
+                          nullable: true
+                          type: array
+                        readWrite:
+                          description: Keys that it may read and write.
+                          items:
+                            maxLength: 256
+                            pattern: ^[^\s\p{Z}]+$
+                            type: string
+                          maxItems: 128
+                          nullable: true
+                          type: array
+                        writeOnly:
+                          description: Keys that it may only write.
+                          items:
+                            maxLength: 256
+                            pattern: ^[^\s\p{Z}]+$
+                            type: string
+                          maxItems: 128
+                          nullable: true
+                          type: array
+                      type: object
+                    name:
+                      description: |-
+                        Lower-case letters, digits and dashes. The name default limits the clients that give no name, which keep every
+                        right that the entry does not mention.
+                      maxLength: 63
+                      minLength: 1
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    secretKey:
+                      description: The key of the password in that Secret. `password` by default.
+                      maxLength: 253
+                      minLength: 1
+                      nullable: true
+                      pattern: ^[-._a-zA-Z0-9]+$
+                      type: string
+                    secretName:
+                      description: |-
+                        A Secret of yours in this namespace, with the password. By default the Secret <cache>-user-<name> is made, with the
+                        keys username, password and url.
+                      maxLength: 253
+                      minLength: 1
+                      nullable: true
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - message: the default user's password is set by spec.auth
+                    rule: self.name != 'default' || !has(self.secretName)
+                  - message: secretKey needs secretName
+                    rule: "!has(self.secretKey) || has(self.secretName)"
+                maxItems: 100
+                nullable: true
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               virtualNodes:
                 default: 150
                 description: Each shard's points on the hash ring. It cannot be changed.
@@ -4691,6 +4866,7 @@ spec:
                   Ready: the cache is all that the spec says. Progressing: it is on its way there. Degraded: a shard that holds
                   data lacks its primary or a replica. Following, with spec.follow: the cache keeps up with its source.
                   ReadyToSwitch, with spec.follow: nothing stands in the way of using it in the place of its source.
+                  ZonesCovered, with reads: Nearest: every shard has a member in each zone.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -5009,6 +5185,9 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch, patch, delete]
+  - apiGroups: [""]
+    resources: [pods/resize]
+    verbs: [patch]
   - apiGroups: [""]
     resources: [pods/eviction]
     verbs: [create]

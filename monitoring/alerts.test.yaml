@@ -253,3 +253,22 @@ tests:
             exp_annotations:
               summary: "50% of the commands of shop/demo span shards"
               runbook: docs/operations.md#cachecrossshardworkhigh
+
+  - name: a cache is too small only if more memory would serve its misses
+    interval: 1m
+    input_series:
+      - {series: 'cache_hits_total{namespace="shop",cache="demo",pod="a"}', values: 0+4200x60}
+      - {series: 'cache_misses_total{namespace="shop",cache="demo",pod="a"}', values: 0+1800x60}
+      - {series: 'cache_capacity_misses_total{namespace="shop",cache="demo",pod="a"}', values: 0+600x60}
+      - {series: 'cache_hits_total{namespace="shop",cache="cold",pod="a"}', values: 0+4200x60}
+      - {series: 'cache_misses_total{namespace="shop",cache="cold",pod="a"}', values: 0+1800x60}
+      - {series: 'cache_capacity_misses_total{namespace="shop",cache="cold",pod="a"}', values: 0+60x60}
+    alert_rule_test:
+      - {alertname: CacheTooSmall, eval_time: 20m, exp_alerts: []}
+      - alertname: CacheTooSmall
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: info, namespace: shop, cache: demo}
+            exp_annotations:
+              summary: "With twice the memory, 10% more of the reads of shop/demo would be hits"
+              runbook: docs/operations.md#cachetoosmall

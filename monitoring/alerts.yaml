@@ -122,6 +122,18 @@ groups:
           summary: "{{ $labels.namespace }}/{{ $labels.pod }} is full, and evicts all that it holds within ten minutes"
           runbook: docs/operations.md#cachememoryhigh
 
+      # Below ten reads a second, the misses cost too little to matter.
+      - alert: CacheTooSmall
+        expr: >-
+          sum by (namespace, cache) (rate(cache_capacity_misses_total{cache!=""}[15m]))
+          / (sum by (namespace, cache) (rate(cache_hits_total{cache!=""}[15m]) + rate(cache_misses_total{cache!=""}[15m])) > 10)
+          > 0.05
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "With twice the memory, {{ $value | humanizePercentage }} more of the reads of {{ $labels.namespace }}/{{ $labels.cache }} would be hits"
+          runbook: docs/operations.md#cachetoosmall
+
       - alert: CacheSnapshotsFailing
         expr: >-
           max by (namespace, cache, pod) (

@@ -59,6 +59,30 @@ pub fn by_entries(traces: &[Trace]) -> Table {
     table
 }
 
+/// At each trace's smallest and largest capacity, as a limit in bytes: the points that twice the memory adds to the hit ratio,
+/// and in brackets how far `cache_capacity_misses_total` is from that.
+pub fn capacity_misses(traces: &[Trace]) -> Table {
+    let (mut table, value) = (Table::new(&[&["Trace", "Memory"], &POLICIES[..]].concat()), value(200));
+    for trace in traces {
+        for case in [trace.cases.first(), trace.cases.last()].into_iter().flatten() {
+            let max_bytes = case.capacity * 256;
+            let cells = POLICIES.map(|policy| {
+                let servers = [max_bytes, 2 * max_bytes].map(|bytes| Product::Ringcache.start_with(bytes, policy, &[]));
+                let [small, large] = servers.each_ref().map(|it| replay(Product::Ringcache, it, trace, &value, 1));
+                let url = format!("http://127.0.0.1:{}/metrics", servers[0].port() + 1);
+                let page =
+                    ringcache_e2e::local::http().get(url).call().and_then(|mut it| it.body_mut().read_to_string());
+                let count = |line: &str| line.strip_prefix("cache_capacity_misses_total ")?.parse::<f64>().ok();
+                let misses = page.expect("the metrics").lines().find_map(count).expect("the metric");
+                let estimate = 100.0 * misses / trace.text.lines().count() as f64;
+                format!("{:.1} ({:+.1})", large - small, estimate - (large - small))
+            });
+            table.row(&trace.name, [format!("{} KiB", grouped(max_bytes >> 10))].into_iter().chain(cells));
+        }
+    }
+    table
+}
+
 pub fn by_memory(traces: &[Trace]) -> Table {
     let peers = [(Product::Valkey, "LRU"), (Product::Valkey, "LFU"), (Product::Memcached, "LRU")];
     let (valkey, memcached) = (Product::Valkey.title(), Product::Memcached.title());

@@ -98,6 +98,10 @@ enum Benchmark {
     HitRatioNearest,
     /// Work in two shards, beside the same work in one
     AcrossShards,
+    /// The cost of checking a user's rights
+    Users,
+    /// The estimated gain from twice the memory, beside the true one
+    CapacityMisses,
     /// Ten times the keys
     Size,
     /// Latency at half of Valkey's peak rate
@@ -136,7 +140,7 @@ impl Benchmark {
     }
 
     fn replays(self) -> bool {
-        matches!(self, Self::HitRatio | Self::HitRatioPeers | Self::HitRatioNearest)
+        matches!(self, Self::HitRatio | Self::HitRatioPeers | Self::HitRatioNearest | Self::CapacityMisses)
     }
 
     fn needs_kubernetes(self) -> bool {
@@ -182,6 +186,8 @@ impl Cli {
             Benchmark::AcrossShards => throughput::across_shards(scale_down),
             Benchmark::Zones => zones::traffic(scale_down),
             Benchmark::HitRatioNearest => zones::hit_ratios(&self.traces(), scale_down),
+            Benchmark::Users => throughput::users(scale_down),
+            Benchmark::CapacityMisses => hit_ratio::capacity_misses(&self.traces()),
             Benchmark::Size => throughput::size(scale_down),
             Benchmark::Latency => latency::run(scale_down),
             Benchmark::Pauses => pauses::run(scale_down),

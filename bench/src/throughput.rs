@@ -132,6 +132,21 @@ pub fn forwarding(scale_down: u64) -> Table {
     table
 }
 
+/// The load generator is the default user, whose rules are checked like any other's.
+pub fn users(scale_down: u64) -> Table {
+    let mut table = Table::with_ratio(&["Pipeline 32, per CPU-second", "With rules", "With no users"]);
+    let file = tempfile::NamedTempFile::new().expect("a temporary file");
+    let rules = "user default on nopass %R~catalog:* ~shop:* ~key:* db=0,1 +@all -@admin +config";
+    std::fs::write(&file, rules).expect("the file can be written");
+    let flags = ["--users-file", &file.path().to_string_lossy()];
+    let servers = [&flags[..], &[]].map(|flags| Product::Ringcache.start_with(crate::servers::ROOMY, "LRU", flags));
+    servers.iter().for_each(|server| fill(server.port(), 0..KEYS / scale_down, VALUE_BYTES, AN_HOUR));
+    for command in ["GET", "SET"] {
+        table.compare_rates(command, &in_turns::<2>(|turn| rate(Load::new(command, 32, scale_down), &servers[turn])));
+    }
+    table
+}
+
 pub fn size(scale_down: u64) -> Table {
     let keys = [10 * KEYS / scale_down, KEYS / scale_down];
     let [many, few] = keys.map(|keys| format!("{} keys", grouped(keys)));

@@ -63,7 +63,8 @@ fn full_primary(eviction: Eviction, scale_down: u64) -> Router {
     let empty = Topology::empty("bench".into(), settings);
     let node = Arc::new(Node::new(name.clone(), incarnation, empty.clone()));
     let endpoint = Endpoint { host: Ipv4Addr::LOCALHOST.into(), ports: Ports::DEFAULT };
-    let members = vec![Member { name: name.clone(), incarnation, joined: term, endpoint, zone: None }];
+    let members =
+        vec![Member { name: name.clone(), incarnation, joined: term, endpoint, zone: None, max_memory_bytes: None }];
     let shard = Shard { primary: Some(name), term, members, slots: SlotSet::all(), ..Shard::default() };
     node.install(Topology { epoch: term, shards: vec![shard], ..empty }.into(), NOW).expect("its own cache");
     let router = Router { node, host: Arc::new(Alone) };

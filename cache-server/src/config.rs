@@ -88,7 +88,12 @@ pub struct Config {
     #[arg(long, env = "RINGCACHE_PASSWORD_FILE")]
     pub password_file: Option<PathBuf>,
 
-    /// How long the previous password works after the file has changed
+    /// A file of users and their rights, in the syntax of Redis's ACL file; it is read again when it changes [default:
+    /// only the default user]
+    #[arg(long, env = "RINGCACHE_USERS_FILE", conflicts_with = "cluster_uid")]
+    pub users_file: Option<PathBuf>,
+
+    /// How long a previous password works after it has been replaced
     #[arg(long, env = "RINGCACHE_PASSWORD_OVERLAP", default_value = "10m", value_parser = units::duration_ms)]
     pub password_overlap: u64,
 

@@ -19,6 +19,7 @@ pub mod config;
 mod host;
 mod http;
 pub mod huge_pages;
+mod logins;
 mod memory;
 mod peer;
 mod report;

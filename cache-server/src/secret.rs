@@ -7,7 +7,6 @@ use std::{
 };
 
 use parking_lot::RwLock;
-use ringcache_node::commands::Password;
 use ringcache_topology::text;
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
@@ -73,10 +72,8 @@ impl SecretFile {
     pub fn current(&self) -> Vec<u8> {
         self.secrets.read().current.clone()
     }
-}
 
-impl Password for SecretFile {
-    fn matches(&self, attempt: &[u8]) -> bool {
+    pub fn matches(&self, attempt: &[u8]) -> bool {
         let (attempt, secrets) = (Sha256::digest(attempt), self.secrets.read());
         let retired = secrets.retired.iter().filter(|(_, since)| since.elapsed() < self.overlap);
         let matches = |known: &Fingerprint| -> Choice { known[..].ct_eq(&attempt) };

@@ -25,7 +25,9 @@ use crate::{
     clock::Clock,
     config::Config,
     host::TokioHost,
-    http, memory,
+    http,
+    logins::{Passwords, UsersFileError},
+    memory,
     node::{Compressor, Node, Upkeep},
     peer::{self, Connector, Links, Members, PeerPort, Peering},
     report::Reporter,
@@ -52,6 +54,8 @@ pub enum StartError {
     Listen { flag: &'static str, address: SocketAddr, cause: io::Error },
     #[error(transparent)]
     Secret(#[from] SecretError),
+    #[error(transparent)]
+    Users(#[from] UsersFileError),
     #[error(transparent)]
     Tls(#[from] FolderError),
     #[error("cannot use {0} (--data-dir): {1}")]
@@ -119,7 +123,14 @@ impl Server {
         };
         let mut topology = Topology::empty(config.cluster_uid.clone().unwrap_or_default(), settings);
         if config.cluster_uid.is_none() {
-            let members = vec![Member { name: name.clone(), incarnation, joined: Epoch(0), endpoint, zone: None }];
+            let members = vec![Member {
+                name: name.clone(),
+                incarnation,
+                joined: Epoch(0),
+                endpoint,
+                zone: None,
+                max_memory_bytes: None,
+            }];
             topology.shards.push(Shard {
                 primary: Some(name.clone()),
                 members,
@@ -142,10 +153,19 @@ impl Server {
         let router = Router { node: node.clone(), host };
         let schedule = snapshots.clone().map(|snapshots| Schedule { snapshots, node: node.clone(), clock });
         let reporter = Reporter { node, clock, snapshots };
+        let passwords = Passwords {
+            node: router.node.clone(),
+            clock,
+            connector: connector.clone(),
+            default: password,
+            users_file: config.users_file.map(|path| (path, Default::default())),
+            overlap_ms: config.password_overlap,
+        };
+        passwords.reload_users()?;
         let frontend = Frontend {
             router: router.clone(),
             clients: Clients::new(config.max_clients.get(), &router.node.chance),
-            admission: Admission::new(tls, password, config.rate_limit.map(u64::from)),
+            admission: Admission::new(tls, passwords, config.rate_limit.map(u64::from)),
             members: Members { connector: connector.clone(), own: reporter.clone() },
             peering: peering.clone(),
             greeted: Default::default(),
@@ -208,6 +228,8 @@ impl Server {
         let router = frontend.router.clone();
         tasks.spawn(async move { report_uses(&router).await });
         tasks.spawn(client::inform_scripts(frontend.clone(), self.endpoint.ports.plain));
+        tasks.spawn(client::dismiss_removed_users(frontend.clone()));
+        tasks.spawn(client::gather_insights(frontend.clone()));
         tasks.spawn(keep_up(node.clone(), *clock));
         tasks.spawn(keep_compressed(node.clone(), *clock));
         tasks.spawn(memory::govern(node.clone(), *clock, self.memory_limit_bytes, self.workers.len()));
@@ -312,8 +334,9 @@ async fn reload_secrets(frontend: Arc<Frontend>, connector: Arc<Connector>) {
     let mut complaints = Vec::new();
     loop {
         sleep(SECRET_RELOAD_INTERVAL).await;
-        let secrets = [&frontend.admission.password, &connector.secret].into_iter().flatten();
+        let secrets = [&frontend.admission.passwords.default, &connector.secret].into_iter().flatten();
         let errors = secrets.filter_map(|secret| Some(secret.reload().err()?.to_string()));
+        let errors = errors.chain(frontend.admission.passwords.reload_users().err().map(|error| error.to_string()));
         let errors: Vec<_> = errors.chain(connector.tls.reload().err().map(|error| error.to_string())).collect();
         for error in errors.iter().filter(|error| !complaints.contains(*error)) {
             tracing::warn!(error, "keeping the previous secret");

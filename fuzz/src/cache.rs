@@ -17,7 +17,14 @@ use ringcache_topology::{
 pub static NODE: LazyLock<Node> = LazyLock::new(|| {
     let settings = Settings { max_memory_bytes: 64 << 10, features: FeatureLevel::NEWEST, ..Settings::default() };
     let endpoint = Endpoint { host: [127, 0, 0, 1].into(), ports: Ports::DEFAULT };
-    let member = Member { name: "node".into(), incarnation: Incarnation(1), joined: Epoch(0), endpoint, zone: None };
+    let member = Member {
+        name: "node".into(),
+        incarnation: Incarnation(1),
+        joined: Epoch(0),
+        endpoint,
+        zone: None,
+        max_memory_bytes: None,
+    };
     let shard =
         Shard { primary: Some("node".into()), members: vec![member], slots: SlotSet::all(), ..Shard::default() };
     Node::with_chance(

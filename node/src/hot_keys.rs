@@ -32,20 +32,20 @@ impl HotKeys {
         Self(Mutex::new((Sketch::default(), SmallRng::seed_from_u64(seed))))
     }
 
+    /// If the request is taken as a sample, gives the number of requests that it stands for.
     #[inline]
-    pub fn note(&self, key: Key<'_>, clock_ms: u64) {
-        match UNTIL_SAMPLE.get() {
-            0 => self.sample(key, clock_ms),
-            left => UNTIL_SAMPLE.set(left - 1),
-        }
+    pub fn note(&self, key: Key<'_>, clock_ms: u64) -> Option<u64> {
+        let left = UNTIL_SAMPLE.get().checked_sub(1).inspect(|&left| UNTIL_SAMPLE.set(left));
+        left.is_none().then(|| self.sample(key, clock_ms))
     }
 
     #[cold]
-    fn sample(&self, key: Key<'_>, clock_ms: u64) {
+    fn sample(&self, key: Key<'_>, clock_ms: u64) -> u64 {
         let (sketch, rng) = &mut *self.0.lock();
         let gap = sketch.add(key, clock_ms);
         // A fixed gap could fall in step with a client's loop.
         UNTIL_SAMPLE.set(rng.random_range(0..2 * gap - 1));
+        (UNTIL_SAMPLE.get() + 1).into()
     }
 
     pub fn hottest(&self, clock_ms: u64) -> Vec<HotKey> {

@@ -8,9 +8,11 @@
 //! transaction    MULTI, EXEC and WATCH
 //! routing        gets a request to the node that may run it, runs it there, and waits for its commit
 //! scripting      runs scripts, and the transactions that contain them, on locked keys
+//! users          who may run what, on which keys and channels
 //! commands       the table of commands, and what each does
 //! clients        who is connected, and what each connection has chosen
 //! replication    the two ends of a stream, to a replica or to the target of a move
+//! insights       what fills the memory, who is busiest, and whether the size is right
 //! state          the Node: its store, log, view and lease
 //! messages       pub/sub, keyspace notifications and MONITOR, for the whole cache
 //! tracking       invalidations for clients that keep copies
@@ -30,6 +32,7 @@ pub mod clients;
 pub mod clock;
 pub mod commands;
 pub mod hot_keys;
+pub mod insights;
 pub mod limits;
 pub mod log;
 pub mod memcached;
@@ -45,6 +48,7 @@ pub mod spanning_keys;
 pub mod state;
 pub mod tracking;
 pub mod transaction;
+pub mod users;
 pub mod view;
 
 use ringcache_topology::glob;

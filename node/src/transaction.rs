@@ -58,6 +58,11 @@ impl Transaction {
     }
 
     #[inline]
+    /// The database of the next command that is queued, if it is open.
+    pub fn database(&self) -> Option<u8> {
+        self.queued.as_ref().map(|queued| queued.database)
+    }
+
     pub fn is_watching(&self) -> bool {
         !self.watched.is_empty()
     }
@@ -192,6 +197,10 @@ impl Transaction {
         who: Requester,
         deadline: &mut RequestDeadline,
     ) -> Outcome {
+        // The user's rights may have changed since they were queued.
+        queued
+            .iter()
+            .try_for_each(|request| caller.client.check_rights(&router.node, request, "multi", || caller.now))?;
         let first_slot = queued.iter().flat_map(Request::slots).next();
         if who.port == Port::Cluster && queued.iter().flat_map(Request::slots).any(|slot| Some(slot) != first_slot) {
             return Err(CommandError::CROSS_SLOT);

@@ -166,6 +166,8 @@ fn progress(state: &ClusterState, slots_to_move: usize) -> Option<Finding> {
         too_old
     } else if outdated > 0 {
         Finding::new("Updating", format!("{outdated} pods are still to be replaced"))
+    } else if let resizing @ 1.. = state.observed.pods.iter().filter(|pod| pod.resizing).count() {
+        Finding::new("Resizing", format!("{resizing} pods are still to be resized in place"))
     } else if slots_to_move > 0 && (!topology.moves.is_empty() || waiting.is_none()) {
         Finding::new("Rebalancing", format!("{slots_to_move} slots are still to move"))
     } else if let Some(waiting) = waiting {

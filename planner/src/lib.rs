@@ -43,6 +43,8 @@ pub struct Assessment {
     pub workloads: BTreeMap<ShardId, u8>,
     /// Pods to replace now, so that they start from the current template.
     pub restarts: Vec<String>,
+    /// Pods whose containers may be given their new size now.
+    pub resizes: Vec<String>,
     pub health: Health,
 }
 
@@ -84,6 +86,7 @@ pub fn assess(goal: &Goal, recorded: &Topology, observed: &Observed) -> Assessme
     Assessment {
         workloads: recorded.shards.iter().map(|shard| (shard.id, rollout::pods_wanted(&state, shard))).collect(),
         restarts: rollout::restarts(&state),
+        resizes: rollout::resizes(&state),
         health: health::evaluate(&state),
     }
 }

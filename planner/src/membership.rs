@@ -13,7 +13,14 @@ pub(crate) fn joining(state: &ClusterState, epoch: Epoch, shard: &Shard) -> Vec<
         let report = state.node_in(pod).filter(|report| !report.leaving && !state.is_too_old(report));
         let report = report.filter(|report| shard.member(report.incarnation).is_none())?;
         let (name, zone) = (pod.name.clone(), pod.zone.clone());
-        Some(Member { name, incarnation: report.incarnation, joined: epoch, endpoint: pod.endpoint?, zone })
+        Some(Member {
+            name,
+            incarnation: report.incarnation,
+            joined: epoch,
+            endpoint: pod.endpoint?,
+            zone,
+            max_memory_bytes: pod.max_memory_bytes,
+        })
     });
     members.collect()
 }
@@ -36,6 +43,9 @@ pub(crate) fn refresh(state: &ClusterState, epoch: Epoch, shard: &mut Shard, not
     // The platform may tell a pod's zone later than its address.
     for member in shard.members.iter_mut().filter(|member| member.zone.is_none()) {
         member.zone = state.pod(member).and_then(|pod| pod.zone.clone());
+    }
+    for member in &mut shard.members {
+        member.max_memory_bytes = state.pod(member).and_then(|pod| pod.max_memory_bytes).or(member.max_memory_bytes);
     }
     for member in joining(state, epoch, shard) {
         if let Err(place) = shard.members.binary_search_by(|other| other.name.cmp(&member.name)) {

@@ -20,6 +20,10 @@ pub struct Pod {
     pub outdated: bool,
     /// It is outdated because it was made before the cache had volumes.
     pub lacks_volume: bool,
+    /// It differs from the template only in its size, which is being changed in place.
+    pub resizing: bool,
+    /// The data that it has room for, if it has been resized.
+    pub max_memory_bytes: Option<u64>,
     /// Only compared with that of other pods.
     pub created_unix_ms: u64,
     /// The Kubernetes node that it runs on.

@@ -1,5 +1,6 @@
 //! How many pods a shard has, and the order in which outdated ones are replaced: one at a time, and never a primary.
 
+use ringcache_topology::Report;
 use ringcache_topology::{Shard, ShardId};
 
 use crate::{ClusterState, Pod};
@@ -106,4 +107,15 @@ pub(crate) fn restarts(state: &ClusterState) -> Vec<String> {
         names.extend(useless.chain(replica).map(|pod| pod.name.clone()));
     }
     names
+}
+
+/// A container shrinks only after its node has evicted down to the new size.
+pub(crate) fn resizes(state: &ClusterState) -> Vec<String> {
+    let wanted_bytes = state.goal.desired.settings.max_memory_bytes;
+    let has_shrunk = |pod: &&Pod| {
+        let fits =
+            |report: &Report| report.epoch >= state.recorded.epoch && report.bytes <= wanted_bytes + wanted_bytes / 16;
+        state.recorded.settings.max_memory_bytes <= wanted_bytes && state.node_in(pod).is_some_and(fits)
+    };
+    state.observed.pods.iter().filter(|pod| pod.resizing).filter(has_shrunk).map(|pod| pod.name.clone()).collect()
 }

@@ -32,6 +32,7 @@ pub(crate) fn unsupported(settings: &Settings, level: FeatureLevel) -> Vec<&'sta
             "evictOnly",
             is_first && settings.evict_only != EvictOnly::Any || is_second && settings.evict_only == EvictOnly::Nothing,
         ),
+        ("users", is_second && !settings.users.is_empty()),
         ("reads", is_second && settings.reads != Reads::Primary),
         ("compression", is_first && settings.compression != Compression::Off),
         ("keyspaceEvents", is_first && !settings.keyspace_events.is_empty()),
@@ -54,6 +55,11 @@ pub(crate) fn effective(state: &ClusterState) -> Settings {
     }
     if settings.features < FeatureLevel::TRANSACTIONS {
         settings.reads = Reads::Primary;
+    }
+    // A user keeps its password while its Secret cannot be read.
+    for user in settings.users.iter_mut().filter(|user| user.password_digest.is_none()) {
+        user.password_digest =
+            current.users.iter().find(|it| it.name == user.name).and_then(|it| it.password_digest.clone());
     }
     if holders().all(|shard| shard.primary.is_none()) {
         return settings;

@@ -45,7 +45,12 @@ pub struct World {
 impl World {
     pub fn new(seed: u64, defect: Option<Defect>) -> Self {
         let (profile, mut rng) = (FaultProfile::of(seed), StdRng::seed_from_u64(seed));
-        let goal = Goal::new(profile.first_spec(&mut rng));
+        let mut spec = profile.first_spec(&mut rng);
+        if defect == Some(Defect::NoTwoPhaseCommit) {
+            // Nodes of that level would hold this setting back for ever.
+            spec.settings.reads = Default::default();
+        }
+        let goal = Goal::new(spec);
         let (cuts, listeners) = Default::default();
         let (mut clients, mut ledger) = (Clients::default(), Ledger::new(profile != FaultProfile::Wild));
         clients.are_evicted = goal.desired.settings.max_entries.is_some();

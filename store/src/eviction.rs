@@ -114,6 +114,13 @@ impl<J: Journal> Session<'_, J> {
             let (place, bytes) = (store.place(entry.key()).in_db(entry.db()), entry.footprint_bytes());
             let stripe = locked.stripe.find_handle(place, oldest).remove(&store.placer);
             *(if expired { &mut stripe.stats.expirations } else { &mut stripe.stats.evictions }) += 1;
+            if !expired {
+                let (entries, totals) = (stripe.stats.entries, &store.totals);
+                let share = |bytes: u64| {
+                    (u128::from(bytes) * u128::from(entries) / u128::from(totals.entries().max(entries).max(1))) as u64
+                };
+                stripe.evicted.add(place, entries, || share(totals.max_bytes() / 50));
+            }
             if let Some(queue) = ghost {
                 self.tick += 1;
                 stripe.add_ghost(place, queue, self.tick);

@@ -52,6 +52,7 @@ mod deadline;
 mod dictionary;
 mod effect;
 mod entry;
+mod evicted;
 mod eviction;
 mod handle;
 mod heap;

@@ -7,6 +7,10 @@ use crate::{Deadline, Entry};
 pub struct Stats {
     pub hits: u64,
     pub misses: u64,
+    /// The misses of keys that twice the memory would have kept.
+    pub capacity_misses: u64,
+    /// The memory in which those keys are remembered. It is no part of `bytes`, and at most a fiftieth of their limit.
+    pub evicted_bytes: u64,
     pub sets: u64,
     pub deletes: u64,
     pub evictions: u64,

@@ -244,6 +244,23 @@ impl Store {
         self.timeline.lock().note(self.tick(), now_ms);
     }
 
+    /// Like [`Session::scan`](crate::Session::scan), and tells of each entry whether it is known not to have been used since
+    /// `since_ms`. Some policies note no time for a use, so an entry that has had such a use is not known to be idle.
+    pub fn survey(
+        &self,
+        slot: u16,
+        from: crate::ScanCursor,
+        since_ms: u64,
+        mut visit: impl FnMut(crate::Entry<'_>, bool) -> bool,
+    ) -> Option<crate::ScanCursor> {
+        let (last_idle_tick, rules) = (self.timeline.lock().tick_at(since_ms), self.policy().rules());
+        let stripe = self.guard(stripe_of(slot));
+        stripe.scan(&self.placer, slot, from, |entry| {
+            let has_time = entry.policy_state().uses == 0 || entry.policy_state().is_marked(rules);
+            visit(entry, has_time && Some(stripe.queues.tick_of(entry)) <= last_idle_tick)
+        })
+    }
+
     /// The part of [`Stats::bytes`] in which [`Policy::Adaptive`] remembers evicted keys.
     pub fn history_bytes(&self) -> u64 {
         self.totals.history_bytes()
@@ -254,6 +271,8 @@ impl Store {
         (0..STRIPES).map(|index| self.guard(index).all_stats()).fold(shared, |sum, part| Stats {
             hits: sum.hits + part.hits,
             misses: sum.misses + part.misses,
+            capacity_misses: sum.capacity_misses + part.capacity_misses,
+            evicted_bytes: sum.evicted_bytes + part.evicted_bytes,
             sets: sum.sets + part.sets,
             deletes: sum.deletes + part.deletes,
             evictions: sum.evictions + part.evictions,

@@ -19,6 +19,11 @@ impl Timeline {
         }
     }
 
+    /// The latest tick that is known to have passed by then.
+    pub fn tick_at(&self, at_ms: u64) -> Option<u64> {
+        self.0[..self.0.partition_point(|&(_, passed_ms)| passed_ms <= at_ms)].last().map(|&(tick, _)| tick)
+    }
+
     /// About how long ago the tick was, and never more.
     pub fn age_ms(&self, tick: u64, now_ms: u64) -> u64 {
         let mark = self.0.get(self.0.partition_point(|&(passed, _)| passed < tick));

@@ -23,6 +23,8 @@ pub enum Message {
     /// To a node: send your hottest keys.
     SendHotKeys,
     HotKeys(Vec<HotKey>),
+    SendFindings,
+    Findings(Box<crate::insights::Findings>),
     /// To a node: write a snapshot now.
     Save,
     /// With what went wrong, if anything did.
@@ -72,6 +74,8 @@ impl Message {
             Self::Report(report) => frame(b'R', report),
             Self::SendHotKeys => vec![b'H'],
             Self::HotKeys(keys) => frame(b'K', keys),
+            Self::SendFindings => vec![b'I'],
+            Self::Findings(findings) => frame(b'F', findings),
             Self::Save => vec![b'V'],
             Self::Saved(problem) => frame(b'W', problem),
         }
@@ -86,6 +90,8 @@ impl Message {
             Some((b'R', json)) => Some(Self::Report(serde_json::from_slice(json)?)),
             Some((b'H', _)) => Some(Self::SendHotKeys),
             Some((b'K', json)) => Some(Self::HotKeys(serde_json::from_slice(json)?)),
+            Some((b'I', _)) => Some(Self::SendFindings),
+            Some((b'F', json)) => Some(Self::Findings(serde_json::from_slice(json)?)),
             Some((b'V', _)) => Some(Self::Save),
             Some((b'W', json)) => Some(Self::Saved(serde_json::from_slice(json)?)),
             _ => None,

@@ -93,6 +93,9 @@ pub struct Member {
     pub endpoint: Endpoint,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
+    /// The data that its container has room for, if that has been resized since its flags were written.
+    #[serde(default, rename = "maxMemoryBytes", skip_serializing_if = "Option::is_none")]
+    pub max_memory_bytes: Option<u64>,
 }
 
 /// Where a node listens.

@@ -8,6 +8,7 @@ mod event;
 pub mod glob;
 pub mod handshake;
 mod ids;
+pub mod insights;
 mod report;
 pub mod resp;
 mod ring;
@@ -20,6 +21,7 @@ pub mod text;
 #[cfg(feature = "tls")]
 pub mod tls;
 pub mod units;
+pub mod users;
 
 pub use backoff::Backoff;
 pub use document::{

@@ -32,6 +32,9 @@ pub struct Settings {
     pub compression: Compression,
     #[serde(default, skip_serializing_if = "is_default")]
     pub reads: Reads,
+    /// The default user is here only if it has fewer rights than all.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub users: Vec<crate::users::UserSetting>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -100,11 +103,17 @@ impl Default for Settings {
             keyspace_events: String::new(),
             compression: Compression::Off,
             reads: Reads::Primary,
+            users: Vec::new(),
         }
     }
 }
 
 impl Settings {
+    /// What any client may be shown.
+    pub fn without_users(&self) -> Self {
+        Self { users: Vec::new(), ..self.clone() }
+    }
+
     /// How long a renewal lets a primary serve. The tenth that is left of the timeout covers clocks that run at
     /// different rates.
     pub fn lease_ms(&self) -> u64 {

@@ -65,6 +65,9 @@ import { fromBlob, toBlob } from "./bytes.js";
  * @typedef {{type: "string", length: number, ttlMs: number | null, start: Bytes, digest?: string}} StringValue
  * @typedef {{type: CollectionType, length: number, ttlMs: number | null, bytes: number, members: Item[]}} Collection
  *
+ * @typedef {{db: number, prefix: string, keys: number, bytes: number, hits: number, misses: number}} Prefix
+ * @typedef {{user: string, address?: string, name?: string, requestsPerSecond: number, bytesPerSecond: number}} Load
+ *
  * @typedef {object} Inspection
  * @property {number} slot
  * @property {number | null} shard
@@ -75,7 +78,7 @@ import { fromBlob, toBlob } from "./bytes.js";
 const DEADLINE_MS = 15_000;
 
 /** Only here, never in storage: every port-forward to localhost:8080 is the same origin. */
-let password = "";
+let authorization = "";
 
 /** The database that keys are listed, read and written in. */
 let db = "0";
@@ -83,10 +86,14 @@ let db = "0";
 export class Unauthorized extends Error {}
 export class Unreachable extends Error {}
 
-/** @param {string} text */
-export function usePassword(text) {
+/**
+ * @param {string} user Empty for the default user.
+ * @param {string} password
+ */
+export function logIn(user, password) {
   // A header carries bytes, and the node compares them with UTF-8.
-  password = Array.from(new TextEncoder().encode(text), (byte) => String.fromCharCode(byte)).join("");
+  const bytes = (/** @type {string} */ text) => String.fromCharCode(...new TextEncoder().encode(text));
+  authorization = user ? `Basic ${btoa(bytes(`${user}:${password}`))}` : `Bearer ${bytes(password)}`;
 }
 
 /** @param {string} number */
@@ -100,7 +107,7 @@ export function useDatabase(number) {
  * @returns {Promise<any>}
  */
 async function call(path, body) {
-  const headers = password ? { authorization: `Bearer ${password}` } : undefined;
+  const headers = authorization ? { authorization } : undefined;
   const request = { method: body === undefined ? "GET" : "POST", headers, body };
   let response, text;
   try {
@@ -131,6 +138,15 @@ export const overview = () => call("cluster/overview");
 
 /** @returns {Promise<{groups: {keys: string[], perMinute: number}[]}>} */
 export const crossShard = () => call("cluster/cross-shard");
+
+/** @returns {Promise<{advice: string}>} */
+export const sizing = () => call("cluster/sizing");
+
+/** @returns {Promise<{prefixes: Prefix[]}>} */
+export const prefixes = () => call("cluster/prefixes");
+
+/** @returns {Promise<{clients: Load[], users: Load[]}>} */
+export const busiest = () => call("cluster/clients");
 
 /** @param {number} limit */
 export async function hotKeys(limit) {

@@ -55,7 +55,7 @@ export function ask(id, submit, warning = "") {
 export async function askForPassword() {
   const input = find("password", HTMLInputElement);
   await ask("login", async () => {
-    api.usePassword(input.value);
+    api.logIn(find("user", HTMLInputElement).value.trim(), input.value);
     input.select();
     await api.overview();
   });

@@ -7,6 +7,7 @@ import { askForPassword } from "./dialogs.js";
 import { html, part, say } from "./dom.js";
 import { showEvents } from "./events.js";
 import { refreshHotKeys } from "./hot.js";
+import { refreshInsights } from "./insights.js";
 import { ratesBetween } from "./rates.js";
 import { onRingHover, pickOnRing, showRing } from "./ring.js";
 import { onTableHover, pickInTable, showShards } from "./shards.js";
@@ -87,7 +88,8 @@ async function poll() {
       show(overview, last);
       [last, heard] = [overview, new Date()];
       // The next overview does not wait for these, or a node that froze now would go unnoticed.
-      extras ??= Promise.all([refreshHotKeys(), refreshSpanningKeys()]).finally(() => (extras = undefined));
+      const parts = [refreshHotKeys, refreshSpanningKeys, refreshInsights];
+      extras ??= Promise.all(parts.map((refresh) => refresh())).finally(() => (extras = undefined));
     } catch (error) {
       forget();
       if (error instanceof api.Unauthorized) {

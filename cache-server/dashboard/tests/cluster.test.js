@@ -227,3 +227,16 @@ test("the traffic between zones is shown, with advice until reads are nearest", 
   await page.locator("#zone-advice").waitFor({ state: "hidden" });
   assert.deepEqual(offences, []);
 });
+
+test("a user sees the prefixes of its own keys, as text, with advice and the busiest clients", async (t) => {
+  const users = "user default on >owner ~* +@all\nuser shop on >sesame ~<b>shop:* +@all";
+  const node = await standalone(t, { users });
+  await send(node.respPort, ["AUTH owner", "MSET <b>shop:1 a <b>shop:2 b secret:1 c", "GET <b>shop:1"]);
+  const { page } = await open(t, node.url);
+  await page.getByLabel("Password", { exact: true }).fill("sesame");
+  await page.getByLabel("User", { exact: true }).fill("shop");
+  await button(page, "Unlock").click();
+  await shows(page.locator("#prefix-rows span"), /^<b>shop:\*\|.* · 2 keys · 100% hits of \d+$/);
+  await shows(page.locator("#advice"), /^The cache is large enough/);
+  await shows(page.locator("#client-rows .key"), /127\.0\.0\.1 as shop/);
+});

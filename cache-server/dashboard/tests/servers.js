@@ -126,15 +126,20 @@ export async function fill(url, count, bytes) {
 /**
  * A `cache-server` with no cluster.
  * @param {Scope} scope
- * @param {{password?: string, flags?: string[]}} options
+ * @param {{password?: string, users?: string, flags?: string[]}} options
  */
-export async function standalone(scope, { password, flags = [] } = {}) {
+export async function standalone(scope, { password, users, flags = [] } = {}) {
   const port = await freePorts(2);
   const [url, all] = [`http://127.0.0.1:${port}`, [`--port=${port + 1}`, `--http-port=${port}`, ...flags]];
   if (password) {
     const file = join(temporaryFolder(scope), "password");
     writeFileSync(file, password);
     all.push(`--password-file=${file}`);
+  }
+  if (users) {
+    const file = join(temporaryFolder(scope), "users");
+    writeFileSync(file, users);
+    all.push(`--users-file=${file}`);
   }
   const start = async () => {
     const stop = run(scope, "cache-server", all);

@@ -1,6 +1,10 @@
 //! What a connection tells of itself and its requests, for `INFO`, `CLIENT LIST`, `SLOWLOG`, `MONITOR` and the metrics.
 
-use std::{ops::Range, sync::Arc, time::Instant};
+use std::{
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use ringcache_node::{
     clients::{ClientEntry, Doing, slowlog},
@@ -46,6 +50,12 @@ impl Frontend {
         }
     }
 
+    /// For a connection that has ended.
+    pub(super) fn forget(&self, entry: &ClientEntry) {
+        self.router.node.insights.charge(entry);
+        self.clients.remove(entry.id);
+    }
+
     /// Takes a reading of the process and of the other nodes' statistics.
     pub(super) async fn viewpoint(&self, port: Port, tcp_port: u16) -> Viewpoint {
         self.members.own.note_process();
@@ -63,5 +73,19 @@ pub async fn inform_scripts(frontend: Arc<Frontend>, tcp_port: u16) {
         let viewpoint = frontend.viewpoint(Port::Plain, tcp_port).await;
         node.scripts.info.set(info_sections(node, &frontend.clients, viewpoint), viewpoint.now.clock_ms);
         wanted.mark_unchanged();
+    }
+}
+
+/// Keeps the node's [findings](ringcache_node::insights) up to date.
+pub async fn gather_insights(frontend: Arc<Frontend>) {
+    let (node, mut ticks) = (&frontend.router.node, tokio::time::interval(Duration::from_millis(100)));
+    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
+    for tenth in (0..10).cycle() {
+        ticks.tick().await;
+        node.survey_keys(frontend.router.host.now().unix_ms);
+        if tenth == 0 {
+            node.age_insights();
+            frontend.clients.all().iter().for_each(|entry| node.insights.charge(entry));
+        }
     }
 }

@@ -60,6 +60,7 @@ async fn hottest(members: &Members, caller: &mut Caller<'_>, request: Request<'_
     } else {
         hot_keys::rank(members.hot_keys(&view.topology).await.into_iter().flat_map(|it| it.outcome).flatten())
     };
+    keys.retain(|hot| ringcache_node::users::may_read(&caller.client.user, hot.db, &hot.key));
     keys.truncate(count);
     keys.iter().fold(caller.reply.array(keys.len()), |reply, hot| reply.array(2).bulk(&hot.key).integer(hot.rate));
     Ok(())

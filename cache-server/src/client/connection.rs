@@ -16,13 +16,14 @@ use tokio::net::TcpStream;
 use super::{
     ClientState, Frontend, Port, cluster_wide,
     grammar::Resp,
+    rights::permitted,
     socket::{Closing, Socket},
     waits::wait_arguments,
 };
 use crate::{
     clock::Clock,
     commands::{
-        Access, Action, Batch, Caller, Command, CommandError, Flow, Outcome, Password, Request, Subject, Waiting,
+        Access, Action, Batch, Caller, Command, CommandError, Flow, Logins, Outcome, Request, Subject, Waiting,
     },
     limits::AUTHENTICATION_DEADLINE_MS,
     resp::{Bounds, Protocol, Reply},
@@ -35,13 +36,13 @@ pub async fn serve(frontend: Arc<Frontend>, stream: TcpStream, port: Port) {
         frontend: &frontend,
         transaction: Transaction::new(socket.out.account()),
         socket,
-        client: ClientState::new(entry, frontend.admission.password.is_none()),
+        client: ClientState::new(entry, frontend.admission.passwords.is_open()),
         delays: Delays::default(),
         window_start_bytes: 0,
         pipeline: Pipeline::default(),
     };
     let Err(reason) = connection.run().await;
-    frontend.clients.remove(connection.client.entry.id);
+    frontend.forget(&connection.client.entry);
     connection.transaction.clear();
     connection.socket.close(reason).await;
 }
@@ -104,8 +105,11 @@ impl Connection<'_> {
             if self.socket.input.batch.database != self.client.database {
                 self.socket.input.batch.select(next, self.client.database, &self.frontend.router.node.store);
             }
-            let mut run = if self.client.authenticated && !self.transaction.is_open() && !self.client.only_listens() {
-                length_of_run(&self.socket.input.batch, next, features)
+            self.follow_users()?;
+            let is_ordinary = self.client.authenticated && !self.transaction.is_open() && !self.client.only_listens();
+            let mut run = if is_ordinary && self.frontend.router.node.users.are_known() {
+                let (batch, checks_scripts) = (&self.socket.input.batch, features >= FeatureLevel::TRANSACTIONS);
+                permitted(&self.client, batch, next..next + length_of_run(batch, next, features), checks_scripts)
             } else {
                 0
             };
@@ -118,9 +122,10 @@ impl Connection<'_> {
                 self.client.replies = if replies == Replies::SkipNext { Replies::On } else { replies };
             }
             if run > 0 {
-                let admitted = self.frontend.admission.admit(self.client.entry.remote.ip(), run);
+                let admitted = self.frontend.admission.admit((&self.client).into(), run);
                 self.serve_run(next..next + admitted).await?;
-                (next + admitted..next + run).for_each(|index| self.refuse(index, self.frontend.admission.refuse()));
+                (next + admitted..next + run)
+                    .for_each(|index| self.refuse(index, self.frontend.admission.refuse((&self.client).into())));
             } else {
                 self.note_doing(next, 0);
                 Box::pin(self.serve_alone(next)).await?;
@@ -178,9 +183,14 @@ impl Connection<'_> {
     /// Never call it between [`Connection::note_reads`] and the replies to those requests.
     #[inline]
     pub async fn send_pushes(&mut self) -> Result<(), Closing> {
+        self.follow_users()?;
         let frontend = self.frontend;
         self.client.send_invalidations(&frontend.router.node.messages, &frontend.clients, &mut self.socket.out.buffer);
         if self.client.entry.mailbox.has_news() { Box::pin(self.send_messages()).await } else { Ok(()) }
+    }
+
+    fn follow_users(&mut self) -> Result<(), Closing> {
+        if self.client.follow_users(&self.frontend.router.node.users) { Ok(()) } else { Err(Closing::Quietly) }
     }
 
     fn refuse(&mut self, index: usize, error: CommandError) {
@@ -212,11 +222,12 @@ impl Connection<'_> {
 
     /// Holds back a request that a node cannot judge before it has joined its cache.
     async fn await_topology(&mut self, index: usize) -> Outcome {
-        let router = &self.frontend.router;
-        if !self.client.authenticated
-            || !self.socket.input.batch.get(index).depends_on_features()
-            || router.has_topology()
-        {
+        let (router, request) = (&self.frontend.router, self.socket.input.batch.get(index));
+        let names_a_user = is_login(request) && request.words() > 2 && request.args_from(1).all(|it| it != b"default");
+        // The users and their rights come with the topology.
+        let needs_rights = request.command.is_routed() || matches!(request.command.action, Action::AllNodes(_));
+        let must_wait = names_a_user || self.client.authenticated && (needs_rights || request.depends_on_features());
+        if !must_wait || router.has_topology() {
             return Ok(());
         }
         let started = Instant::now();
@@ -228,20 +239,23 @@ impl Connection<'_> {
         if self.client.entry.mailbox.has_news() && self.client.replies == Replies::On {
             self.send_messages().await?;
         }
-        if let Err(error) = self.await_topology(index).await {
+        let joined = self.await_topology(index).await;
+        self.follow_users()?;
+        if let Err(error) = joined.and_then(|()| self.check_rights(index)) {
             self.refuse(index, error);
+            self.confirm(index).await;
             return Ok(());
         }
         let (request, admission, address) =
             (self.socket.input.batch.get(index), &self.frontend.admission, self.client.entry.remote.ip());
         let (action, queued, authenticated) =
             (request.command.action, self.transaction.is_open(), self.client.authenticated);
-        let (login, caching) =
-            (is_login(request) && admission.password.is_some(), request.is_subcommand(Subject::Client, b"CACHING"));
+        let may_fail = || !admission.passwords.is_open() || !self.frontend.router.node.users.all().is_empty();
+        let (login, caching) = (is_login(request) && may_fail(), request.is_subcommand(Subject::Client, b"CACHING"));
         let admitted = match action {
             _ if login => admission.await_login(address).await,
-            Action::AllNodes(_) if authenticated => admission.admit_all(address, 1),
-            _ if authenticated && request.command.is_routed() => admission.admit_all(address, 1),
+            Action::AllNodes(_) if authenticated => admission.admit_all((&self.client).into(), 1),
+            _ if authenticated && request.command.is_routed() => admission.admit_all((&self.client).into(), 1),
             _ => Ok(()),
         };
         let admitted = if admitted.is_ok() && authenticated { self.prepare(index, queued).await } else { admitted };
@@ -289,7 +303,7 @@ impl Connection<'_> {
         let mut caller = Caller {
             node: &router.node,
             clients: &frontend.clients,
-            password: frontend.admission.password.as_ref().map(|password| password as &dyn Password),
+            logins: &frontend.admission.passwords,
             now: router.host.now(),
             unix_micros: Clock::system_micros(),
             client,
@@ -307,7 +321,7 @@ impl Connection<'_> {
             }
             Action::Flow(Flow::Reset) => {
                 transaction.clear();
-                *caller.client = ClientState::new(caller.client.entry.clone(), frontend.admission.password.is_none());
+                *caller.client = ClientState::new(caller.client.entry.clone(), frontend.admission.passwords.is_open());
                 caller.client.set_protocol(Protocol::Resp2);
                 caller.client.entry.labels.lock().name.clear();
                 caller.reply.status("RESET");

@@ -3,6 +3,7 @@
 
 use std::{
     convert::Infallible,
+    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -19,10 +20,11 @@ use tokio::{net::TcpStream, task::AbortHandle};
 use super::{
     ClientState, Frontend, Port,
     grammar::Memcached,
+    rights::permitted,
     socket::{Closing, Socket},
 };
 use crate::{
-    commands::{Batch, CommandError, MemcachedPort, Origin, Outcome, memcached_stats},
+    commands::{Batch, CommandError, Logins, MemcachedPort, Origin, Outcome, memcached_stats},
     limits::{AUTHENTICATION_DEADLINE_MS, MAX_VALUE_BYTES},
     peer::Call,
     routing::{Pipeline, RequestDeadline, Requester, Written, flush},
@@ -31,27 +33,32 @@ use crate::{
 /// What the connections of the port share.
 pub struct Site {
     frontend: Arc<Frontend>,
-    port: MemcachedPort,
+    is_anonymous: bool,
+    threads: usize,
     /// A `flush_all` that has been put off. The next one replaces it.
     later_flush: Mutex<Option<AbortHandle>>,
 }
 
 impl Site {
     pub fn new(frontend: Arc<Frontend>, is_anonymous: bool, threads: usize) -> Arc<Self> {
-        let port = MemcachedPort { needs_login: frontend.admission.password.is_some() && !is_anonymous, threads };
-        Arc::new(Self { frontend, port, later_flush: Mutex::default() })
+        Arc::new(Self { frontend, is_anonymous, threads, later_flush: Mutex::default() })
+    }
+
+    fn port(&self) -> MemcachedPort {
+        let needs_login = !self.frontend.admission.passwords.is_open() && !self.is_anonymous;
+        MemcachedPort { needs_login, threads: self.threads }
     }
 }
 
 pub async fn serve(site: Arc<Site>, stream: TcpStream) {
-    let (frontend, is_open) = (&*site.frontend, !site.port.needs_login);
+    let (frontend, is_open) = (&*site.frontend, !site.port().needs_login);
     let max_value_bytes = MAX_VALUE_BYTES.min(frontend.router.node.memory_ceiling_bytes() as usize);
     let grammar = Memcached { framer: Framer::new(is_open, max_value_bytes), local: None };
     let Some((socket, entry)) = frontend.welcome(stream, Port::Memcached, grammar).await else { return };
     let (client, (delays, pipeline)) = (ClientState::new(entry, is_open), Default::default());
     let mut connection = Connection { site: &site, frontend, socket, client, delays, pipeline };
     let Err(reason) = connection.run().await;
-    frontend.clients.remove(connection.client.entry.id);
+    frontend.forget(&connection.client.entry);
     connection.socket.close(reason).await;
 }
 
@@ -124,14 +131,38 @@ impl Connection<'_> {
 
     #[inline]
     async fn serve_items(&mut self, deadline: RequestDeadline) -> Result<(), Closing> {
-        let (frontend, count, started) = (self.frontend, self.socket.input.batch.len(), Instant::now());
-        let is_usable = || frontend.router.node.view().settings().features >= FeatureLevel::TRANSACTIONS;
-        let joined = if is_usable() { Ok(()) } else { Box::pin(frontend.router.await_topology(deadline)).await };
+        let (frontend, count) = (self.frontend, self.socket.input.batch.len());
+        let router = &frontend.router;
+        let is_usable = || router.node.view().settings().features >= FeatureLevel::TRANSACTIONS;
+        let joined = if is_usable() { Ok(()) } else { Box::pin(router.await_topology(deadline)).await };
         let refusal = joined.err().or_else(|| (!is_usable()).then_some(CommandError::UPGRADING));
-        let admitted =
-            if refusal.is_none() { frontend.admission.admit(self.client.entry.remote.ip(), count) } else { 0 };
-        frontend.show_to_monitors(&self.client.entry, &self.socket.input.batch, 0..admitted);
-        self.pipeline.begin(0..admitted, deadline);
+        self.client.follow_users(&router.node.users).then_some(()).ok_or(Closing::Quietly)?;
+        let mut next = 0;
+        while next < count {
+            let run = if refusal.is_none() {
+                permitted(&self.client, &self.socket.input.batch, next..count, true)
+            } else {
+                0
+            };
+            let admitted = frontend.admission.admit((&self.client).into(), run);
+            if admitted > 0 {
+                self.serve_run(next..next + admitted, deadline).await?;
+            }
+            for request in (next + admitted..next + run.max(1)).map(|index| self.socket.input.batch.get(index)) {
+                let denial = || self.client.check_rights(&router.node, request, "toplevel", || router.host.now()).err();
+                let error = refusal.clone().or_else(denial);
+                let error = error.unwrap_or_else(|| frontend.admission.refuse((&self.client).into()));
+                request.write_error(&mut self.socket.out.buffer, &error.0);
+            }
+            next += run.max(1);
+        }
+        Ok(())
+    }
+
+    async fn serve_run(&mut self, requests: Range<usize>, deadline: RequestDeadline) -> Result<(), Closing> {
+        let (frontend, started) = (self.frontend, Instant::now());
+        frontend.show_to_monitors(&self.client.entry, &self.socket.input.batch, requests.clone());
+        self.pipeline.begin(requests.clone(), deadline);
         while !self.pipeline.is_finished() {
             self.socket.flush_if_full().await?;
             let (Socket { input, out, .. }, who) =
@@ -141,17 +172,20 @@ impl Connection<'_> {
         if self.pipeline.has_run_out_of_time() {
             self.delays.note(started.elapsed().as_millis() as u64, || self.socket.arrived_bytes());
         }
-        let Socket { input, out, .. } = &mut self.socket;
-        frontend.note_duration(&self.client.entry, &input.batch, 0..admitted, started);
-        for request in (admitted..count).map(|index| input.batch.get(index)) {
-            request.write_error(&mut out.buffer, &refusal.clone().unwrap_or_else(|| frontend.admission.refuse()).0);
-        }
+        frontend.note_duration(&self.client.entry, &self.socket.input.batch, requests, started);
         Ok(())
     }
 
     async fn serve_local(&mut self, local: &Local, deadline: RequestDeadline) {
         let (frontend, node) = (self.frontend, &self.frontend.router.node);
+        let permission = match &local.service {
+            Service::Flush(_) => self.check_as(&[b"flushdb"], deadline).await,
+            Service::ResetStats => self.check_as(&[b"config", b"resetstat"], deadline).await,
+            Service::Stats(_) if node.users.are_known() => self.check_as(&[b"info"], deadline).await,
+            _ => Ok(()),
+        };
         let outcome = match &local.service {
+            _ if permission.is_err() => permission,
             Service::Nothing => Ok(()),
             Service::Flush(expiry) => self.flush_all(*expiry, deadline).await,
             Service::ResetStats => {
@@ -161,10 +195,10 @@ impl Connection<'_> {
             }
             Service::Stats(group) => {
                 let at = frontend.viewpoint(Port::Memcached, self.client.entry.local.port()).await;
-                let stats = memcached_stats(*group, node, &frontend.clients, at, self.site.port);
+                let stats = memcached_stats(*group, node, &frontend.clients, at, self.site.port());
                 return local.write_stats(&mut self.socket.out.buffer, &stats);
             }
-            Service::Login { password, .. } => match self.log_in(password).await {
+            Service::Login { user, password } => match self.log_in(user, password, deadline).await {
                 Ok(false) => return local.write_wrong_password(&mut self.socket.out.buffer),
                 other => other.map(drop),
             },
@@ -175,16 +209,38 @@ impl Connection<'_> {
         }
     }
 
-    /// Gives whether the password is right.
-    async fn log_in(&mut self, password: &[u8]) -> Result<bool, CommandError> {
-        let (admission, address) = (&self.frontend.admission, self.client.entry.remote.ip());
+    /// Refuses unless the user may run this Redis command.
+    async fn check_as(&mut self, words: &[&[u8]], deadline: RequestDeadline) -> Outcome {
+        let (router, mut batch) = (&self.frontend.router, Batch::default());
+        router.await_topology(deadline).await?;
+        self.client
+            .follow_users(&router.node.users)
+            .then_some(())
+            .ok_or(CommandError::fixed("NOPERM the user is gone"))?;
+        batch.push(words.iter().copied(), &router.node.store, Origin::Client);
+        self.client.check_rights(&router.node, batch.get(0), "toplevel", || router.host.now())
+    }
+
+    /// Gives whether the password is right. These clients must give a name, so one that is no user's stands for the default.
+    async fn log_in(&mut self, name: &[u8], password: &[u8], deadline: RequestDeadline) -> Result<bool, CommandError> {
+        let Frontend { admission, router, .. } = self.frontend;
+        let address = self.client.entry.remote.ip();
+        router.await_topology(deadline).await?;
         admission.await_login(address).await?;
-        let (is_right, counts) = (admission.accepts(password), &self.frontend.router.node.item_counts);
+        let name = if router.node.users.named(name).is_some() { name } else { b"default" };
+        let rights = admission.passwords.log_in(name, password);
+        let (is_right, counts) = (rights.is_some(), &router.node.item_counts);
         admission.note_login(address, is_right);
         counts.add(ItemCount::Logins);
-        if is_right {
-            (self.client.authenticated, self.socket.input.grammar.framer.is_authenticated) = (true, true);
+        if let Some(rights) = rights {
+            self.client.log_in(rights);
+            self.socket.input.grammar.framer.is_authenticated = true;
         } else {
+            router.node.users.note_failed_login(
+                name,
+                format!("addr={}", self.client.entry.remote),
+                router.host.now().unix_ms,
+            );
             counts.add(ItemCount::FailedLogins);
         }
         Ok(is_right)
@@ -192,7 +248,7 @@ impl Connection<'_> {
 
     async fn flush_all(&mut self, expiry: Expiry, deadline: RequestDeadline) -> Outcome {
         let (frontend, now_ms) = (self.site.frontend.clone(), self.frontend.router.host.now().unix_ms);
-        frontend.admission.admit_all(self.client.entry.remote.ip(), 1)?;
+        frontend.admission.admit_all((&self.client).into(), 1)?;
         frontend.router.node.item_counts.add(ItemCount::Flushes);
         self.site.later_flush.lock().take().iter().for_each(AbortHandle::abort);
         let Some(delay_ms @ 1..) = expiry.deadline(now_ms).map(|at| at.0.saturating_sub(now_ms)) else {

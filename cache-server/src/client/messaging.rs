@@ -24,7 +24,8 @@ impl Connection<'_> {
         let (mailbox, mut left) = (self.client.entry.mailbox.clone(), usize::MAX);
         loop {
             let mut reply = Reply::new(&mut self.socket.out.buffer, self.client.protocol);
-            left = match mailbox.write_to(&mut reply, left, self.client.subscriber.is_some()) {
+            let may_hear = |message: &_| self.client.user.as_ref().is_none_or(|user| user.may_hear(message));
+            left = match mailbox.write_to(&mut reply, left, self.client.subscriber.is_some(), may_hear) {
                 Progress::Between(0) if self.client.subscriber.is_none() => return Ok(()),
                 Progress::Between(0) => return self.flush_unless_dismissed().await,
                 Progress::Between(left) | Progress::Inside(left) => left,
@@ -69,7 +70,7 @@ impl Connection<'_> {
         pubsub::check_mode(&self.client, in_transaction, request)?;
         match request.command.subject {
             Subject::Message(_) => {
-                frontend.admission.admit_all(self.client.entry.remote.ip(), 1)?;
+                frontend.admission.admit_all((&self.client).into(), 1)?;
                 self.greet_members().await;
                 peer::confirm(node, Awaited::Room).await;
             }

@@ -7,13 +7,15 @@ mod grammar;
 mod input;
 pub mod memcached;
 mod messaging;
+mod rights;
 mod socket;
 mod waits;
 
 use std::{net::SocketAddr, sync::Arc};
 
-pub use accounting::inform_scripts;
+pub use accounting::{gather_insights, inform_scripts};
 pub use connection::serve;
+pub use rights::dismiss_removed_users;
 pub use ringcache_node::clients::{ClientEntry, ClientState, Clients, Port, Tracking, TrackingMode};
 use ringcache_node::routing::Router;
 use tokio::net::TcpStream;

@@ -55,6 +55,10 @@ impl Connection<'_> {
                 // A client that has left or been killed in the same moment must not take anything.
                 self.socket.read_ahead().now_or_never().transpose()?;
                 self.send_pushes().await?;
+                if let Err(error) = self.check_rights(index) {
+                    Reply::new(&mut self.socket.out.buffer, self.client.protocol).error(&error.0);
+                    break;
+                }
                 self.attempt(index, Some(&waiter.batch), exception).await?;
                 continue;
             }

@@ -168,7 +168,10 @@ pub async fn run(
         )));
     }
     // The request itself has counted as one.
-    frontend.admission.admit_all(ends.remote, count.saturating_sub(1))?;
+    let user = super::visitor::user(&frontend);
+    frontend
+        .admission
+        .admit_all(crate::admission::Sender { address: ends.remote, user: user.as_deref() }, count.saturating_sub(1))?;
     let mut commands = Commands::in_database(&frontend, db).await?.with_body(claim).nearby();
     let meanings = operations.into_iter().map(|operation| operation.add_to(&mut commands, &frontend));
     let meanings = meanings.collect::<Result<Vec<_>, _>>()?;

@@ -107,7 +107,7 @@ pub async fn info(State(frontend): Shared) -> Json<Info> {
         node: frontend.router.node.name.clone(),
         role: view.role(),
         epoch: view.topology.epoch,
-        settings: view.settings().clone(),
+        settings: view.settings().without_users(),
         shards: view.topology.shards.iter().map(describe).collect(),
         moves: moves.collect(),
     })

@@ -6,7 +6,12 @@ use axum::body::Bytes;
 use ringcache_node::budget::{Claim, SHARED_BYTES};
 use ringcache_store::PutError;
 
-use super::{ApiError, database::Database, input::millis_argument, visitor::Visitor};
+use super::{
+    ApiError,
+    database::Database,
+    input::millis_argument,
+    visitor::{self, Visitor},
+};
 use crate::{
     client::Frontend,
     commands::{CommandError, Request},
@@ -45,7 +50,7 @@ impl Commands {
             return Err(CommandError::from(PutError::KeyTooLong).into());
         }
         self.scatter.add(&frontend.router, [name.as_bytes(), key].into_iter().chain(arguments.iter().copied()));
-        Ok(())
+        visitor::require_request(frontend, self.request(self.scatter.requests() - 1))
     }
 
     pub fn add_set(

@@ -31,6 +31,12 @@ pub async fn list(State(frontend): Shared) -> Json<CrossShardWork> {
     refresh_statistics(&frontend.peering).await;
     let (node, clock_ms) = (&frontend.router.node, frontend.router.host.clock_ms());
     let (statistics, silent) = node.cache_statistics(&node.snapshot(), clock_ms);
-    let groups = statistics.spanning_keys.into_iter().map(|it| KeyGroup { keys: it.names, per_minute: it.per_minute });
+    let user = super::visitor::user(&frontend);
+    let may_see = |name: &String| user.as_ref().is_none_or(|user| user.may_read_everywhere(name.as_bytes()));
+    let groups = statistics
+        .spanning_keys
+        .into_iter()
+        .filter(|group| group.names.iter().all(may_see))
+        .map(|it| KeyGroup { keys: it.names, per_minute: it.per_minute });
     Json(CrossShardWork { groups: groups.collect(), complete: silent == 0 })
 }

@@ -25,7 +25,7 @@ const ASSETS: &[(&str, &str, &str)] = &files! {
     "text/css; charset=utf-8": "theme.css" "layout.css" "cluster.css" "keys.css";
     "text/javascript; charset=utf-8": "api.js" "browser.js" "bytes.js" "charts.js" "dialogs.js" "dom.js" "editor.js"
         "events.js" "format.js" "hot.js" "main.js" "members.js" "rates.js" "ring.js" "shards.js" "spanning.js" "summary.js"
-        "zones.js";
+        "insights.js" "zones.js";
 };
 
 pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {

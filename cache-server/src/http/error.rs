@@ -48,6 +48,7 @@ impl ApiError {
                 let message = "the key holds a hash, a set, a sorted set or a list; POST /inspect shows it";
                 return Self::new(StatusCode::CONFLICT, "wrong_type", message);
             }
+            "NOPERM" => (StatusCode::FORBIDDEN, "forbidden"),
             "RATELIMIT" => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
             "UNCERTAIN" => (StatusCode::GATEWAY_TIMEOUT, "outcome_unknown"),
             "CLUSTERDOWN" | "NOREPLICAS" | "TRYAGAIN" => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),

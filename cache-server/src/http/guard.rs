@@ -4,43 +4,84 @@ use std::net::IpAddr;
 
 use axum::{
     Extension,
+    body::HttpBody,
     extract::{Request, State},
-    http::{HeaderValue, StatusCode, header},
+    http::{HeaderMap, HeaderValue, StatusCode, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 
-use super::{ApiError, Ends, Shared};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use ringcache_node::{
+    commands::Logins,
+    users::{DEFAULT_USER, Limited},
+};
+use ringcache_topology::insights::Client;
 
-/// Checks the password, and then the rate limit.
+use super::{ApiError, Ends, Shared, visitor::Visitor};
+use crate::{admission::Sender, client::Frontend, routing::RequestDeadline};
+
+/// Finds out who the client is, checks its rate limit, and counts its traffic.
 pub async fn admit(
     State(frontend): Shared,
     Extension(ends): Extension<Ends>,
     request: Request,
     next: Next,
 ) -> Result<Response, ApiError> {
-    let admission = &frontend.admission;
-    if admission.password.is_some() {
-        let credentials = request.headers().get(header::AUTHORIZATION).and_then(|it| it.as_bytes().split_at_checked(7));
-        let unauthorized = || {
-            ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", "send the password as `Authorization: Bearer …`")
-        };
-        let (_, token) =
-            credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer ")).ok_or_else(unauthorized)?;
-        admission.await_login(ends.remote).await?;
-        let accepted = admission.accepts(token);
-        admission.note_login(ends.remote, accepted);
-        accepted.then_some(()).ok_or_else(unauthorized)?;
+    let user = identify(&frontend, ends.remote, request.headers()).await?;
+    frontend.admission.admit_all(Sender { address: ends.remote, user: user.as_deref() }, 1)?;
+    Visitor::current().begin_request(user.clone(), ends.remote);
+    let request_bytes = request.body().size_hint().lower();
+    let response = next.run(request).await;
+    let client = Client {
+        address: ends.remote,
+        name: String::new(),
+        user: user.map_or(DEFAULT_USER.into(), |it| it.name.clone()),
+    };
+    frontend.router.node.insights.note_traffic(client, [1, request_bytes + response.body().size_hint().lower()]);
+    Ok(response)
+}
+
+/// The user's name and password in an `Authorization` header.
+fn credentials(headers: &HeaderMap) -> Option<(Vec<u8>, Vec<u8>)> {
+    let value = headers.get(header::AUTHORIZATION)?.as_bytes();
+    let after = |scheme: &[u8]| value.split_at_checked(scheme.len()).filter(|it| it.0.eq_ignore_ascii_case(scheme));
+    if let Some((_, token)) = after(b"Bearer ") {
+        return Some((DEFAULT_USER.into(), token.into()));
     }
-    admission.admit_all(ends.remote, 1)?;
-    Ok(next.run(request).await)
+    let both = BASE64_STANDARD.decode(after(b"Basic ")?.1).ok()?;
+    let colon = both.iter().position(|&byte| byte == b':')?;
+    Some((both[..colon].into(), both[colon + 1..].into()))
+}
+
+async fn identify(frontend: &Frontend, address: IpAddr, headers: &HeaderMap) -> Result<Limited, ApiError> {
+    let (Frontend { admission, router, .. }, users) = (frontend, &frontend.router.node.users);
+    let advice = "send the password as `Authorization: Bearer …`, or a user's name and password as `Basic`";
+    let unauthorized = || ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", advice);
+    let given = credentials(headers);
+    if given.as_ref().is_some_and(|(name, _)| name != DEFAULT_USER.as_bytes()) {
+        router.await_topology(RequestDeadline::default()).await?;
+    }
+    // A proxy in front of a cache with no password may pass on credentials of its own.
+    let is_a_user = |(name, _): &(Vec<u8>, _)| name != DEFAULT_USER.as_bytes() && users.named(name).is_some();
+    if admission.passwords.is_open() && !given.as_ref().is_some_and(is_a_user) {
+        return users.rights_of(DEFAULT_USER).ok_or_else(unauthorized);
+    }
+    let (name, password) = given.ok_or_else(unauthorized)?;
+    admission.await_login(address).await?;
+    let user = admission.passwords.log_in(&name, &password);
+    admission.note_login(address, user.is_some());
+    if user.is_none() {
+        users.note_failed_login(&name, format!("addr={address}"), router.host.now().unix_ms);
+    }
+    user.ok_or_else(unauthorized)
 }
 
 /// A browser sends any page's requests to localhost. It names the page's origin on those that could write, and a
 /// page that gets round that by pointing its own name at 127.0.0.1 shows in `Host`. A port-forward arrives at
 /// loopback too, so it is guarded like a node on the laptop itself.
 pub async fn keep_web_pages_out(
-    State(open): State<bool>,
+    State(frontend): Shared,
     Extension(ends): Extension<Ends>,
     request: Request,
     next: Next,
@@ -52,7 +93,7 @@ pub async fn keep_web_pages_out(
     let mut response = if foreign {
         ApiError::new(StatusCode::FORBIDDEN, "foreign_origin", "pages of other origins may not use the cache")
             .into_response()
-    } else if open && ends.local.is_loopback() && !host.is_none_or(is_local_name) {
+    } else if ends.local.is_loopback() && !host.is_none_or(is_local_name) && frontend.admission.passwords.is_open() {
         ApiError::new(StatusCode::FORBIDDEN, "foreign_host", "without a password, use localhost or an address")
             .into_response()
     } else {

@@ -2,6 +2,7 @@
 
 use axum::{Json, extract::State};
 use ringcache_node::hot_keys::{self, MAX_LISTED};
+use ringcache_node::users::may_read;
 use ringcache_topology::control::HotKey;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -53,9 +54,15 @@ pub async fn list(State(frontend): Shared, Parameters(query): Parameters<Limit>)
     if !(1..=MAX_LISTED).contains(&limit) {
         return Err(ApiError::invalid(format!("limit must be from 1 to {MAX_LISTED}")));
     }
+    super::visitor::require_command(&frontend, "ring.hotkeys").await?;
+    let user = super::visitor::user(&frontend);
     let answers = frontend.members.hot_keys(&frontend.router.node.snapshot().topology).await;
     let list = |keys: &[HotKey]| {
-        keys.iter().take(limit).map(|hot| KeyRate { db: hot.db, key: hot.key[..].into(), rate: hot.rate }).collect()
+        keys.iter()
+            .filter(|hot| may_read(&user, hot.db, &hot.key))
+            .take(limit)
+            .map(|hot| KeyRate { db: hot.db, key: hot.key[..].into(), rate: hot.rate })
+            .collect()
     };
     let node = |Answer { name, outcome, .. }: &Answer<Vec<HotKey>>| match outcome {
         Ok(keys) => NodeKeys::Listed { name: name.clone(), keys: list(keys) },

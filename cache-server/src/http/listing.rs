@@ -13,6 +13,7 @@ use super::{
     database::Database,
     input::{Blob, Parameters},
     shapes::Type,
+    visitor,
 };
 use crate::{
     commands::{Batch, KeyCursor, Origin, ScanOptions},
@@ -86,10 +87,12 @@ pub async fn keys(State(frontend): Shared, Parameters(listing): Parameters<Listi
     }
     let options = ScanOptions { kind: kind.map(str::as_bytes), ..ScanOptions::matching(pattern, STEP_ENTRIES) };
     let database = listing.db.open(&frontend).await?;
+    visitor::require_command(&frontend, "scan").await?;
+    visitor::require(&frontend, |user| user.check_database(database))?;
 
     let (mut next, mut found, mut steps) = (Some(KeyCursor(start.0 as u64)), BTreeSet::new(), 0);
     while let Some(from) = next {
-        let page = scan_page(&frontend.router, Requester::INTERNAL, database, from, &options).await?;
+        let page = scan_page(&frontend.router, visitor::requester(&frontend), database, from, &options).await?;
         found.extend(page.keys.into_iter().map(|key| (Slot::of(&key).index(), key)).filter(|place| *place >= start));
         (next, steps) = (page.next, steps + 1);
         // The page, and the key that the next one starts with, are all that is needed.
@@ -120,6 +123,7 @@ pub async fn flush(
     let (mut batch, mut out) = (Batch::default(), Output::new(budget, budget.client_account()));
     batch.database = db.unwrap_or_default().open(&frontend).await?;
     batch.push([if db.is_some() { &b"flushdb"[..] } else { b"flushall" }], &frontend.router.node.store, Origin::Client);
+    visitor::require_request(&frontend, batch.get(0))?;
     spread(
         &frontend.router,
         batch.get(0),

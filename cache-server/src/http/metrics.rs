@@ -42,6 +42,11 @@ impl Collector for NodeMetrics {
         for (name, help, value) in [
             ("cache_hits", "Reads that found their key", report.counters.hits),
             ("cache_misses", "Reads that did not find their key", report.counters.misses),
+            (
+                "cache_capacity_misses",
+                "Misses that twice the memory would have served",
+                node.store.stats().capacity_misses,
+            ),
             ("cache_sets", "Values stored, also by replication", report.counters.sets),
             ("cache_deletes", "Keys deleted, also by replication", report.counters.deletes),
             ("cache_evictions", "Keys removed to make room", report.counters.evictions),
@@ -72,6 +77,11 @@ impl Collector for NodeMetrics {
             ("cache_rate_limited_requests", "Requests refused by the rate limit", admission.rate_limited.load(Relaxed)),
             ("cache_memory_waits", "Times that a client has waited its turn for memory", node.budget.waits()),
             ("cache_slow_subscribers", "Subscribers closed for not reading their messages", clients.dismissed()),
+            (
+                "cache_denied_requests",
+                "Requests and logins that were refused for want of a right or a password",
+                node.users.denials.total(),
+            ),
             ("cache_failed_logins", "Wrong passwords", admission.failed_logins.load(Relaxed)),
             (
                 "cache_migrated_slots",
@@ -95,6 +105,11 @@ impl Collector for NodeMetrics {
                 "cache_compression_ratio",
                 "How many times cache_size_bytes the data would take without compression",
                 1.0 + report.saved_bytes as f64 / report.bytes.max(1) as f64,
+            ),
+            (
+                "cache_idle_bytes",
+                "The part of a primary's data that has not been used for an hour",
+                node.idle_bytes() as f64,
             ),
             ("cache_max_bytes", "The limit on cache_size_bytes", node.store.limits().max_bytes as f64),
             ("cache_resident_bytes", "Memory that the process is charged for", report.memory.resident_bytes as f64),

@@ -11,6 +11,7 @@ mod events;
 mod guard;
 mod hot_keys;
 mod input;
+mod insights;
 mod inspect;
 mod leases;
 mod listing;
@@ -81,6 +82,9 @@ pub fn api(frontend: Arc<Frontend>) -> Site {
         .route("/leases/{*key}", post(leases::get).put(leases::fill).delete(leases::release))
         .route("/cluster/hot-keys", get(hot_keys::list))
         .route("/cluster/cross-shard", get(cross_shard::list))
+        .route("/cluster/prefixes", get(insights::prefixes))
+        .route("/cluster/clients", get(insights::clients))
+        .route("/cluster/sizing", get(insights::sizing))
         .route("/cluster/events", get(events::list))
         .route("/snapshot", get(snapshots::download).post(snapshots::take))
         .route("/restore", post(snapshots::restore))
@@ -100,7 +104,7 @@ pub fn api(frontend: Arc<Frontend>) -> Site {
         .method_not_allowed_fallback(async || {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong_method", "see /openapi.json for this route's methods")
         })
-        .layer(middleware::from_fn_with_state(frontend.admission.password.is_none(), guard::keep_web_pages_out))
+        .layer(middleware::from_fn_with_state(frontend.clone(), guard::keep_web_pages_out))
         .with_state(frontend.clone());
     Site { router, room, frontend, secured: true }
 }

@@ -1,5 +1,6 @@
 //! `/openapi.json`, which is made from the handlers' annotations and the types that they take and return.
 
+use super::insights;
 use std::sync::LazyLock;
 
 use axum::{http::header::CONTENT_TYPE, response::IntoResponse};
@@ -19,12 +20,13 @@ use super::{
 #[derive(OpenApi)]
 #[openapi(
     info(title = "ringcache", version = "1", description = "The HTTP API of every cache node. Any node serves any key."),
-    security(("password" = []), ()),
+    security(("password" = []), ("user" = []), ()),
     paths(
         values::read, values::write, values::post, values::delete, values::increment, values::expire,
         leases::get, leases::fill, leases::release, listing::keys, listing::flush, batch::run, inspect::key,
         hot_keys::list, cross_shard::list, overview::get, cluster::health, cluster::info, cluster::stats,
         cluster::locate, events::list, snapshots::take, snapshots::download, snapshots::restore, get,
+        insights::prefixes, insights::clients, insights::sizing,
     ),
     components(schemas(ApiError, Database, shapes::Type)),
 )]
@@ -35,6 +37,8 @@ fn document() -> utoipa::openapi::OpenApi {
     let mut document = Document::openapi();
     let password = HttpBuilder::new().scheme(HttpAuthScheme::Bearer).description(Some("The cache's password, if any"));
     document.components.get_or_insert_default().add_security_scheme("password", SecurityScheme::Http(password.build()));
+    let user = HttpBuilder::new().scheme(HttpAuthScheme::Basic).description(Some("A user's name and password"));
+    document.components.get_or_insert_default().add_security_scheme("user", SecurityScheme::Http(user.build()));
     let error = ResponseBuilder::new()
         .description("What went wrong")
         .content("application/json", Content::new(Some(Ref::from_schema_name("Error"))))

@@ -129,7 +129,7 @@ fn overview(node: &str, topology: &Topology, reports: &Reports) -> Overview {
         version: env!("CARGO_PKG_VERSION"),
         node: node.into(),
         epoch: topology.epoch,
-        settings: topology.settings.clone(),
+        settings: topology.settings.without_users(),
         latency_buckets_micros: LATENCY_BUCKETS_MICROS.into(),
         shards: shards.collect(),
         moves: topology.moves.clone(),
@@ -239,6 +239,7 @@ mod tests {
             joined: Epoch(1),
             endpoint,
             zone: None,
+            max_memory_bytes: None,
         };
         let whole =
             |n| Report { incarnation: Incarnation(n), position: Some(Position::default()), ..Report::default() };

@@ -31,6 +31,7 @@ use super::{
     database::Database,
     input::{Nothing, Parameters},
     shapes::Octets,
+    visitor,
 };
 use crate::{client::Frontend, snapshot::Reader};
 
@@ -58,6 +59,7 @@ async fn await_upgrade(frontend: &Frontend) -> Result<(), ApiError> {
     responses((status = 204, description = "Every shard has one")))]
 pub async fn take(State(frontend): Shared, _: Parameters<Nothing>) -> Result<StatusCode, ApiError> {
     await_upgrade(&frontend).await?;
+    visitor::require_command(&frontend, "save").await?;
     frontend.members.save().await.map_err(|problem| conflict("not_saved", problem))?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -78,6 +80,8 @@ pub async fn download(
     State(frontend): Shared,
     Parameters(Which { file }): Parameters<Which>,
 ) -> Result<impl IntoResponse, ApiError> {
+    visitor::require_command(&frontend, "save").await?;
+    visitor::require(&frontend, |user| user.check_everything(false))?;
     let none =
         |why: String| ApiError::new(StatusCode::NOT_FOUND, "no_snapshot", format!("this node has no snapshot: {why}"));
     let snapshots = frontend.members.own.snapshots.as_ref().ok_or_else(|| none("persistence is off".into()))?;
@@ -106,6 +110,8 @@ pub struct Restored {
     responses((status = 200, description = "The whole file has been read", body = Restored)))]
 pub async fn restore(State(frontend): Shared, _: Parameters<Nothing>, body: Body) -> Result<Json<Restored>, ApiError> {
     await_upgrade(&frontend).await?;
+    visitor::require_command(&frontend, "save").await?;
+    visitor::require(&frontend, |user| user.check_everything(true))?;
     let turn = frontend.restoring.clone().try_lock_owned();
     let turn = turn.map_err(|_| conflict("busy", "this node is restoring another snapshot"))?;
     let upload = Upload { chunks: body.into_data_stream(), rest: Bytes::new(), runtime: Handle::current() };

@@ -54,6 +54,7 @@ pub(super) fn answer(reporter: &Reporter, question: &Message) -> Option<Message>
             Some(reporter.node.snapshot().recorded.clone()).filter(|it| !it.shards.is_empty()).map(Message::Topology)
         }
         Message::SendHotKeys => Some(Message::HotKeys(reporter.node.hot_keys.hottest(reporter.clock.clock_ms()))),
+        Message::SendFindings => Some(Message::Findings(reporter.node.findings().into())),
         _ => None,
     }
 }

@@ -7,6 +7,7 @@ use ringcache_topology::{
     Member, Report, ShardId, Topology,
     control::{HotKey, Message, Probe},
     handshake::Purpose,
+    insights::Findings,
 };
 
 use super::{Connector, control};
@@ -39,6 +40,11 @@ impl Members {
     pub async fn hot_keys(&self, topology: &Topology) -> Vec<Answer<Vec<HotKey>>> {
         let pick = |message| if let Message::HotKeys(keys) = message { Some(keys) } else { None };
         self.ask_all(topology, Message::SendHotKeys, pick).await
+    }
+
+    pub async fn findings(&self, topology: &Topology) -> Vec<Answer<Findings>> {
+        let pick = |message| if let Message::Findings(findings) = message { Some(*findings) } else { None };
+        self.ask_all(topology, Message::SendFindings, pick).await
     }
 
     /// Refuses where there is nowhere to save to.

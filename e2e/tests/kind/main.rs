@@ -16,10 +16,12 @@ mod objects;
 mod obstacles;
 mod persistence;
 mod platform;
+mod resize;
 mod scenario;
 mod security;
 mod status;
 mod updates;
+mod users;
 mod volumes;
 
 /// Enough for every slot to have some.

@@ -8,6 +8,7 @@ mod evict_only;
 mod eviction;
 mod failover;
 mod http;
+mod insights;
 mod kinds;
 mod leases;
 mod limits;
@@ -31,6 +32,7 @@ mod status;
 mod streams;
 mod tools;
 mod tracking;
+mod users;
 mod wire;
 
 use std::{process::Command, time::Duration};

@@ -8,6 +8,7 @@ use super::{ClientState, Clients};
 use crate::{
     messages::{Broker, Kind, Message, Receipts, Subscriber, push},
     resp::{Protocol, Reply},
+    tracking::Notices,
 };
 
 /// What a client's last requests have changed, and other nodes must confirm before the replies are sent.
@@ -59,7 +60,11 @@ impl ClientState {
         if std::mem::take(&mut tracking.awaits_script_reads) {
             tracking.subscription.has_read(&std::mem::take(&mut self.written.script_reads));
         }
-        let Some(notices) = tracking.subscription.take().filter(|notices| !notices.is_empty()) else { return };
+        let readable = |notices: Notices| match &self.user {
+            Some(user) => notices.only(|key| user.may_read_somewhere(key)),
+            None => notices,
+        };
+        let Some(notices) = tracking.subscription.take().map(readable).filter(|it| !it.is_empty()) else { return };
         let Some(redirect) = &mut tracking.redirect else { return notices.push_to(out) };
         let mut keys = Vec::new();
         if !notices.everything {

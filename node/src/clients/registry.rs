@@ -12,7 +12,12 @@ use std::{
 use parking_lot::Mutex;
 
 use super::Port;
-use crate::{chance::Chance, messages::Mailbox, resp::Protocol};
+use crate::{
+    chance::Chance,
+    messages::Mailbox,
+    resp::Protocol,
+    users::{DEFAULT_USER, Limited},
+};
 
 /// One connection, as other connections may see it.
 pub struct ClientEntry {
@@ -29,6 +34,7 @@ pub struct ClientEntry {
 #[derive(Default)]
 pub struct Labels {
     pub name: String,
+    pub user: Limited,
     pub library: String,
     pub library_version: String,
     pub protocol: Protocol,
@@ -40,6 +46,14 @@ pub struct Labels {
     /// The client that gets its invalidations.
     pub redirect: Option<u64>,
     pub doing: Doing,
+    /// The requests and the bytes that the node's list of busy clients has been told of.
+    pub(crate) charged: [u64; 2],
+}
+
+impl Labels {
+    pub fn user_name(&self) -> &str {
+        self.user.as_ref().map_or(DEFAULT_USER, |user| &user.name)
+    }
 }
 
 /// What a connection was doing when it last took up some requests.

@@ -31,7 +31,7 @@ pub fn describe(node: &Node, entry: &ClientEntry, clock_ms: u64) -> String {
     format!(
         "id={id} addr={remote} laddr={local} fd=-1 name={} age={age} idle={} flags={} db={} sub={sub} psub={psub} \
          ssub={ssub} multi={} watch={watched} qbuf={input_bytes} qbuf-free=0 argv-mem=0 multi-mem={transaction_bytes} \
-         obl={output_bytes} oll=0 omem={backlog} tot-mem={} events=r cmd={} user=default redir={} resp={} lib-name={} \
+         obl={output_bytes} oll=0 omem={backlog} tot-mem={} events=r cmd={} user={} redir={} resp={} lib-name={} \
          lib-ver={} tot-net-in={received_bytes} tot-net-out={sent_bytes} tot-cmds={requests}\n",
         labels.name,
         clock_ms.saturating_sub(doing.at_ms.max(*connected_ms)) / 1000,
@@ -40,6 +40,7 @@ pub fn describe(node: &Node, entry: &ClientEntry, clock_ms: u64) -> String {
         doing.queued.map_or(-1, |queued| queued as i64),
         input_bytes + output_bytes + transaction_bytes + backlog,
         if doing.command.is_empty() { "NULL" } else { doing.command },
+        labels.user_name(),
         labels.redirect.map_or(-1, |id| id as i64),
         labels.protocol as u8,
         labels.library,
@@ -120,7 +121,9 @@ pub fn kill(caller: &mut Caller, request: Request) -> Outcome {
             }
             (b"ADDR", _) => entries.retain(|entry| entry.remote.to_string().as_bytes() == value),
             (b"LADDR", _) => entries.retain(|entry| entry.local.to_string().as_bytes() == value),
-            (b"USER", _) if value == b"default" => {}
+            (b"USER", _) if value == b"default" || caller.node.users.named(value).is_some() => {
+                entries.retain(|entry| entry.labels.lock().user_name().as_bytes() == value);
+            }
             (b"USER", _) => return Err(CommandError::new(format!("ERR No such user '{}'", quoted(value)))),
             (b"SKIPME", answer @ (b"YES" | b"NO")) => skips_caller = answer == b"YES",
             _ => return Err(CommandError::SYNTAX),

@@ -241,8 +241,11 @@ pub enum Subject {
     Client,
     Settings,
     Statistics,
-    /// It subscribes to topics of this kind, or unsubscribes.
+    /// It can show other clients' requests.
+    Logs,
+    /// It subscribes to topics of this kind.
     Subscription(Kind),
+    Unsubscription(Kind),
     /// It publishes to a topic of this kind.
     Message(Kind),
     /// It asks which topics have subscribers.

@@ -61,7 +61,7 @@ pub fn hello(caller: &mut Caller, request: Request) -> Outcome {
 
 pub fn auth(caller: &mut Caller, request: Request) -> Outcome {
     match request.words() {
-        2 if caller.password.is_none() => {
+        2 if caller.logins.is_open() => {
             return Err(CommandError::fixed(
                 "ERR AUTH <password> called without any password configured for the default user.",
             ));
@@ -75,10 +75,12 @@ pub fn auth(caller: &mut Caller, request: Request) -> Outcome {
 }
 
 fn log_in(caller: &mut Caller, user: &[u8], password: &[u8]) -> Outcome {
-    if caller.password.is_some_and(|known| !known.matches(password)) || user != b"default" {
+    let Some(rights) = caller.logins.log_in(user, password) else {
+        let client = super::describe_client(caller.node, &caller.client.entry, caller.now.clock_ms);
+        caller.node.users.note_failed_login(user, client, caller.now.unix_ms);
         return Err(CommandError::fixed("WRONGPASS invalid username-password pair or user is disabled."));
-    }
-    caller.client.authenticated = true;
+    };
+    caller.client.log_in(rights);
     Ok(())
 }
 

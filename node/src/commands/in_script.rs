@@ -11,6 +11,7 @@ pub struct ScriptConnection<'a> {
     pub database: &'a mut u8,
     /// What `TIME` gives, once it has been asked. It stands still for the rest of the work.
     pub unix_micros: &'a mut Option<u64>,
+    pub user: &'a crate::users::Limited,
 }
 
 pub fn ping(cx: &mut Context, _: &mut ScriptConnection, request: Request) -> Outcome {
@@ -43,8 +44,8 @@ pub fn publish(cx: &mut Context, _: &mut ScriptConnection, request: Request) -> 
     pubsub::publish_on_commit(cx, request)
 }
 
-pub fn pubsub(cx: &mut Context, _: &mut ScriptConnection, request: Request) -> Outcome {
-    pubsub::describe_topics(cx.node.messages(), Scope::Cache, request, &mut cx.reply)
+pub fn pubsub(cx: &mut Context, script: &mut ScriptConnection, request: Request) -> Outcome {
+    pubsub::describe_topics(cx.node.messages(), Scope::Cache, script.user, request, &mut cx.reply)
 }
 
 pub fn command(cx: &mut Context, _: &mut ScriptConnection, request: Request) -> Outcome {

@@ -1,4 +1,4 @@
-//! `COMMAND`, `SLOWLOG`, `LATENCY`, `MODULE` and `ACL`.
+//! `COMMAND`, `SLOWLOG`, `LATENCY` and `MODULE`.
 
 use ringcache_store::Store;
 
@@ -69,7 +69,9 @@ fn describe<'r, 'a>(command: &Command, reply: &'r mut Reply<'a>) -> &'r mut Repl
     // Cluster clients choose a node for a shard channel as they do for a key, although any node would serve it.
     let keys = match command.subject {
         Subject::Message(Kind::ShardChannel) => Keys::One,
-        Subject::Subscription(Kind::ShardChannel) => Keys::Many { step: 1, merge: None },
+        Subject::Subscription(Kind::ShardChannel) | Subject::Unsubscription(Kind::ShardChannel) => {
+            Keys::Many { step: 1, merge: None }
+        }
         _ => command.keys,
     };
     let (first, last, step) = keys.fixed_positions();
@@ -150,15 +152,6 @@ pub fn latency(caller: &mut Caller, request: Request) -> Outcome {
             caller.reply.text("There is no latency monitor. See SLOWLOG, and the latencies in /metrics.\n")
         }
         _ => return Err(CommandError::subcommand("LATENCY", request.arg(1))),
-    };
-    Ok(())
-}
-
-pub fn acl(caller: &mut Caller, request: Request) -> Outcome {
-    match (request.keyword(1).as_bytes(), request.words()) {
-        (b"WHOAMI", 2) => caller.reply.bulk("default"),
-        (b"USERS", 2) => caller.reply.bulks(&["default"]),
-        _ => return Err(CommandError::fixed("ERR there is one user, default, so ACL has only WHOAMI and USERS")),
     };
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! The commands. Each is a row of one [table](table::COMMANDS), which dispatch, routing and `COMMAND` all read.
 
+mod acl;
 mod algebra;
 mod arguments;
 mod batch;
@@ -58,6 +59,7 @@ mod tracking;
 pub mod transfer;
 
 pub use batch::{Arg, Batch, Keyword, Origin, Request};
+pub use client_list::describe as describe_client;
 pub use columns::{
     Access, Action, AllNodes, Allowed, Command, Flow, Group, KeyUse, ReplySize, ScriptBy, ScriptHandler, Secrets,
     Stores, Subject, Whole,
@@ -81,6 +83,7 @@ use crate::{
     glob,
     resp::Reply,
     state::{Journal, Node},
+    users::Limited,
 };
 
 /// What a handler returns. After an error, whatever it wrote is discarded.
@@ -103,15 +106,18 @@ pub struct Context<'a, 't, 'n> {
 pub struct Caller<'a> {
     pub node: &'a Node,
     pub clients: &'a Clients,
-    /// `None` if the node has no password.
-    pub password: Option<&'a dyn Password>,
+    pub logins: &'a dyn Logins,
     pub now: Now,
     pub unix_micros: u64,
     pub client: &'a mut ClientState,
     pub reply: Reply<'a>,
 }
 
-/// The clients' password, which may be replaced while the node runs.
-pub trait Password: Sync {
-    fn matches(&self, attempt: &[u8]) -> bool;
+/// The users' passwords, which may be replaced while the node runs.
+pub trait Logins: Sync {
+    /// Whether the default user needs no password.
+    fn is_open(&self) -> bool;
+
+    /// The user's rights, if that is its password.
+    fn log_in(&self, name: &[u8], password: &[u8]) -> Option<Limited>;
 }

@@ -2,9 +2,10 @@
 
 use std::{fmt::Display, io::Write};
 
-use super::{Caller, Outcome, Request, Secrets};
+use super::{Action, Caller, KeyUse, Origin, Outcome, Request, Secrets, databases, table};
 use crate::{
     messages::{Kind, Message},
+    resp::inline,
     state::Node,
 };
 
@@ -37,6 +38,22 @@ pub fn report(node: &Node, unix_micros: u64, source: impl Display, request: Requ
         quote(if index < public_words { word } else { b"(redacted)" }, &mut line);
     }
     node.messages.publish_all([Message { kind: Kind::Monitor, channel: Default::default(), payload: line.into() }]);
+}
+
+/// Whether a line shows a data command with keys, all of which pass a test. Others, such as scripts, may name any key.
+pub fn is_only_about(line: &[u8], test: impl Fn(u8, &[u8]) -> bool) -> bool {
+    let judge = || {
+        let (head, rest) = line.split_at(line.iter().position(|&byte| byte == b'"')?);
+        let database = databases::parse(head.split(|&byte| byte == b' ').nth(1)?.strip_prefix(b"[")?).ok()?;
+        let mut text = (!rest.ends_with(b" more arguments)\"")).then(|| rest.to_vec())?;
+        let ranges = inline::split(&mut text)?;
+        let word = |at: usize| &text[ranges[at].clone()];
+        let command = table::lookup(word(0), ranges.len(), Origin::Client);
+        let mut keys = command.keys.positions(ranges.len(), word).peekable();
+        let is_plain = matches!(command.action, Action::Data(_)) && command.key_use != KeyUse::Sort;
+        Some(is_plain && keys.peek().is_some() && keys.all(|at| test(database, word(at))))
+    };
+    judge().unwrap_or(false)
 }
 
 fn quote(word: &[u8], line: &mut Vec<u8>) {

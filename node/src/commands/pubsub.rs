@@ -6,12 +6,13 @@ use crate::{
     limits::MAX_PATTERN_BYTES,
     messages::{Broker, Kind, MAX_CHANNEL_BYTES, Message, Name, Scope, push},
     resp::Reply,
+    users::Limited,
 };
 
 /// What a command of this family works on.
 fn kind_of(request: Request<'_>) -> Kind {
     match request.command.subject {
-        Subject::Subscription(kind) | Subject::Message(kind) => kind,
+        Subject::Subscription(kind) | Subject::Unsubscription(kind) | Subject::Message(kind) => kind,
         _ => unreachable!("the table gives each subscribing and publishing command its kind"),
     }
 }
@@ -103,10 +104,16 @@ pub fn publish_on_commit(cx: &mut Context, request: Request) -> Outcome {
 pub fn pubsub(caller: &mut Caller, request: Request) -> Outcome {
     // A cluster client asks every node and adds up the answers.
     let scope = if caller.client.entry.port == Port::Cluster { Scope::Node } else { Scope::Cache };
-    describe_topics(&caller.node.messages, scope, request, &mut caller.reply)
+    describe_topics(&caller.node.messages, scope, &caller.client.user, request, &mut caller.reply)
 }
 
-pub(super) fn describe_topics(broker: &Broker, scope: Scope, request: Request, reply: &mut Reply<'_>) -> Outcome {
+pub(super) fn describe_topics(
+    broker: &Broker,
+    scope: Scope,
+    user: &Limited,
+    request: Request,
+    reply: &mut Reply<'_>,
+) -> Outcome {
     let subcommand = request.keyword(1);
     let kind = if subcommand.as_bytes().starts_with(b"SHARD") { Kind::ShardChannel } else { Kind::Channel };
     match (subcommand.as_bytes(), request.words()) {
@@ -114,7 +121,9 @@ pub(super) fn describe_topics(broker: &Broker, scope: Scope, request: Request, r
             let pattern = request.args_from(2).next().unwrap_or(b"*");
             check_name(Kind::Pattern, pattern)?;
             let mut channels = broker.topics(kind, scope);
-            channels.retain(|channel| glob::matches(pattern, channel));
+            channels.retain(|channel| {
+                glob::matches(pattern, channel) && user.as_ref().is_none_or(|it| it.may_know_channel(channel))
+            });
             reply.bulks(&channels);
         }
         (b"NUMSUB" | b"SHARDNUMSUB", words) => {

@@ -149,15 +149,22 @@ impl Mailbox {
         })
     }
 
-    /// Writes a bounded piece of the first `count` messages. `subscribed` says whether the client expects any.
-    pub fn write_to(&self, reply: &mut Reply<'_>, count: usize, subscribed: bool) -> Progress {
+    /// Writes a bounded piece of the first `count` messages. `subscribed` says whether the client expects any, and those
+    /// that it may not hear are dropped.
+    pub fn write_to(
+        &self,
+        reply: &mut Reply<'_>,
+        count: usize,
+        subscribed: bool,
+        may_hear: impl Fn(&super::Message) -> bool,
+    ) -> Progress {
         let (mut guard, start) = (self.queue.lock(), reply.out.len());
         let queue = &mut *guard;
         let mut left = count.min(queue.letters.len());
         while left > 0 && reply.out.len() - start < PIECE_BYTES {
             let letter = &queue.letters[0];
             // A RESP2 client that has not subscribed would take a redirected invalidation for a reply.
-            if subscribed || reply.protocol == Protocol::Resp3 {
+            if queue.begun.is_some() || (subscribed || reply.protocol == Protocol::Resp3) && may_hear(&letter.message) {
                 let (payload, from) = (&letter.message.payload, queue.begun.take());
                 if from.is_none() {
                     write_head(letter, reply);

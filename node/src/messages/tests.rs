@@ -29,7 +29,7 @@ impl Client {
     fn read(&self) -> (Vec<String>, Progress) {
         let mut out = Vec::new();
         let end = loop {
-            match self.mailbox.write_to(&mut Reply::new(&mut out, Protocol::Resp2), usize::MAX, true) {
+            match self.mailbox.write_to(&mut Reply::new(&mut out, Protocol::Resp2), usize::MAX, true, |_| true) {
                 Progress::Inside(_) | Progress::Between(1..) => {}
                 end => break end,
             }

@@ -1,6 +1,6 @@
 //! The Redis wire protocol: requests in, replies out.
 
-mod inline;
+pub(crate) mod inline;
 mod parser;
 mod reply;
 mod value;

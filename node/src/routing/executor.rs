@@ -4,6 +4,7 @@ mod parts;
 mod recorder;
 mod scripts;
 
+use crate::users::UserId;
 use std::time::Duration;
 
 pub(super) use parts::Decision;
@@ -59,6 +60,7 @@ pub struct Executor<'n> {
     shared: Option<Lent>,
     stalls: Stalls,
     port: Port,
+    user: UserId,
     script_time: Duration,
     /// The keys that scripts have read, if the client wants to know.
     script_reads: Option<ScriptReads>,
@@ -102,6 +104,7 @@ impl<'n> Executor<'n> {
             shared,
             stalls: node.store.stalls(),
             port,
+            user: UserId::UNLIMITED,
             script_time,
             script_reads: None,
             recorder: None,
@@ -116,10 +119,10 @@ impl<'n> Executor<'n> {
         self
     }
 
-    /// Says where the client is connected, which decides what its scripts may reach.
+    /// Says where the client is connected and who it is, which decide what its scripts may reach.
     #[inline]
-    pub fn for_port(mut self, port: Port) -> Self {
-        self.port = port;
+    pub fn for_client(mut self, port: Port, user: UserId) -> Self {
+        (self.port, self.user) = (port, user);
         self
     }
 
@@ -473,7 +476,7 @@ pub(super) fn execute_job(node: &Node, job: Job<'_>, now: Now, clock_ms: impl Fn
     let (mut out, mut ends) = (Vec::with_capacity(served.min(128) * 80), Vec::with_capacity(served));
     let mut room = Room::fixed(job.room_bytes);
     let executor = Executor::new(node, &view, mode.protocol, mode.writer, now);
-    let mut executor = executor.for_port(job.port).noting_reads(mode.reports_reads).within(&mut room);
+    let mut executor = executor.for_client(job.port, mode.user).noting_reads(mode.reports_reads).within(&mut room);
     executor.settings.holder = job.holder;
     executor.recorder = Recorder::of(node, job);
     let outcome = match mode.style {

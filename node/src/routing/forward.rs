@@ -1,7 +1,7 @@
 //! The frames that carry requests to another node and the replies back. Numbers are big-endian.
 //!
 //! ```text
-//! request   id:u64  term:u64  flags:u8  [writer:u64]  [more:u8  [attempt]  [work  step:u8]  [floor]]
+//! request   id:u64  term:u64  flags:u8  [writer:u64]  [more:u8  [attempt]  [work  step:u8]  [floor]  [user:u64]]
 //!           then for each request: database:u8  words:u24, and each word with a u32 length
 //!           a request of memcached's has, in the place of the database, 0x80 and the number of its class
 //! floor     epoch:u64  term:u64  offset:u64  lag:u32
@@ -16,6 +16,7 @@
 //! The top five bits of the flags are the logarithm of the room that the sender has for replies. The first release sends
 //! zero, which is no limit, and ignores them. Only a sender that names its room is ever told that more is `needed`.
 
+use crate::users::UserId;
 use bytes::{Buf, BufMut, Bytes};
 use ringcache_store::Store;
 use ringcache_topology::{Epoch, Offset, Position, ShardId};
@@ -53,6 +54,7 @@ const UNRECORDED: u8 = 4;
 const STEP: u8 = 8;
 const READS: u8 = 16;
 const FLOOR: u8 = 32;
+const USER: u8 = 64;
 /// In the order of their codes.
 const STEPS: [Step; 11] = [
     Step::Work { task: Task::Run, is_first: true },
@@ -140,6 +142,7 @@ pub fn encode_within<'r>(
         | flag(mode.attempt.is_some_and(|attempt| attempt.unrecorded_after.is_some()), UNRECORDED)
         | flag(mode.reports_reads, READS)
         | flag(mode.floor.is_some(), FLOOR)
+        | flag(mode.user != UserId::UNLIMITED, USER)
         | flag(matches!(mode.style, Style::Step(..)), STEP);
     out.put_u64(if more == 0 { mode.term.0 } else { mode.term.0 | HAS_MORE });
     out.put_u8(
@@ -168,6 +171,9 @@ pub fn encode_within<'r>(
         out.put_u64(floor.epoch.0);
         put_position(&mut out, floor.position);
         out.put_u32(floor.max_lag_ms);
+    }
+    if mode.user != UserId::UNLIMITED {
+        out.put_u64(mode.user.0);
     }
     for request in requests {
         let database = request.command.memcached_class().map_or(request.database, |class| MEMCACHED | class);
@@ -216,7 +222,7 @@ fn take_mode(frame: &mut &[u8]) -> Option<(Mode, Option<usize>)> {
     let protocol = if flags & RESP3 == 0 { Protocol::Resp2 } else { Protocol::Resp3 };
     let writer = if flags & WRITER == 0 { 0 } else { frame.try_get_u64().ok().filter(|&writer| writer != 0)? };
     let more = if term & HAS_MORE == 0 { 0 } else { frame.try_get_u8().ok().filter(|&more| more != 0)? };
-    let attempt = match more & !(LEAD | STEP | READS | FLOOR) {
+    let attempt = match more & !(LEAD | STEP | READS | FLOOR | USER) {
         0 => None,
         ATTEMPT => Some(take_attempt(frame)?),
         both if both == ATTEMPT | UNRECORDED => {
@@ -233,6 +239,7 @@ fn take_mode(frame: &mut &[u8]) -> Option<(Mode, Option<usize>)> {
         _ => return None,
     };
     let floor = if more & FLOOR == 0 { None } else { Some(take_floor(frame)?) };
+    let user = UserId(if more & USER == 0 { 0 } else { frame.try_get_u64().ok().filter(|&id| id != 0)? });
     let room_bytes = Some(1 << (flags >> ROOM_SHIFT)).filter(|&bytes| bytes > 1);
     Some((
         Mode {
@@ -243,6 +250,7 @@ fn take_mode(frame: &mut &[u8]) -> Option<(Mode, Option<usize>)> {
             attempt,
             reports_reads: more & READS != 0,
             floor,
+            user,
         },
         room_bytes,
     ))

@@ -19,6 +19,7 @@ use crate::{
     limits::MAX_REPLY_BYTES,
     resp::{Reply, Value},
     scripting::NO_SCRIPT,
+    users::{Limited, may_read},
 };
 
 /// Outside a transaction, `KEYS` and `FLUSHDB` go in steps of this size so that other clients run in between.
@@ -40,6 +41,8 @@ enum Shape {
 pub struct Gather {
     requests: Range<usize>,
     shape: Shape,
+    /// Who is shown the keys that a listing finds, and their database.
+    reader: (Limited, u8),
 }
 
 fn add_flush(router: &Router, scatter: &mut Scatter, request: Request<'_>, slots: SlotSet, in_steps: bool) -> Outcome {
@@ -120,7 +123,9 @@ impl Gather {
                 Shape::Verbatim
             }
         };
-        Ok(Self { requests: start..scatter.requests(), shape })
+        let user =
+            if matches!(request.command.action, Action::Whole(_)) { router.node.users.by_id(who.user) } else { None };
+        Ok(Self { requests: start..scatter.requests(), shape, reader: (user, request.database) })
     }
 
     /// Writes the command's reply, once `scatter` has run.
@@ -140,6 +145,7 @@ impl Gather {
             return;
         }
         let values = replies.clone().filter_map(Value::of);
+        let is_readable = |key: &&[u8]| may_read(&self.reader.0, self.reader.1, key);
         match &self.shape {
             Shape::Answered(answer) => reply.raw(answer),
             Shape::Verbatim => replies.fold(reply, Reply::raw),
@@ -149,12 +155,13 @@ impl Gather {
                 .filter_map(|piece| piece.strip_prefix(b"*1\r\n"))
                 .fold(reply.array(self.requests.len()), Reply::raw),
             Shape::Random(pick) => {
-                let keys: Vec<&[u8]> = values.flat_map(Value::into_bulks).collect();
+                let keys: Vec<&[u8]> = values.flat_map(Value::into_bulks).filter(is_readable).collect();
                 reply.optional(keys.get(*pick as usize % keys.len().max(1)).copied())
             }
-            Shape::Keys => reply.bulks(&paging::merge(values).1),
+            Shape::Keys => reply.bulks(&paging::merge(values).1.into_iter().filter(is_readable).collect::<Vec<_>>()),
             Shape::Scan => {
-                let (next, keys) = paging::merge(values);
+                let (next, mut keys) = paging::merge(values);
+                keys.retain(is_readable);
                 keys.iter().fold(reply.page(next.unwrap_or_default().0, keys.len()), Reply::bulk)
             }
         };
@@ -191,7 +198,8 @@ pub async fn scan_page(
     paging::ask(router, &mut scatter, who, from, options)?;
     run_step(router, &mut scatter, who, &mut Written::default()).await?;
     let (next, keys) = paging::merge(scatter.replies(0..1).filter_map(Value::of));
-    Ok(ScanPage { next, keys: keys.into_iter().map(Vec::from).collect() })
+    let user = router.node.users.by_id(who.user);
+    Ok(ScanPage { next, keys: keys.into_iter().filter(|key| may_read(&user, database, key)).map(Vec::from).collect() })
 }
 
 async fn run_step(router: &Router, scatter: &mut Scatter<'_>, who: Requester, written: &mut Written) -> Outcome {

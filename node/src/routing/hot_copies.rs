@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use ringcache_store::{Authority, Deadline, Key};
-use ringcache_topology::Slot;
+use ringcache_topology::{ShardId, Slot};
 
 use super::{RequestDeadline, Requester, Router, Style, Written, call::Call, forward::Answer, nearby::patience_ms};
 use crate::{
@@ -24,9 +24,23 @@ pub(super) enum Copied {
     Elsewhere,
 }
 
+/// The key of a read that a copy could answer, and its shard.
+fn foreign_key<'r>(view: &View, request: Request<'r>) -> Option<(Key<'r>, ShardId)> {
+    let mut keys = request.keys();
+    let (Some(key), None) = (keys.next(), keys.next()) else { return None };
+    match view.route(Slot::wrapping(key.place.slot())) {
+        Route::Remote(shard) if !view.is_own(shard) && view.presumed.is_empty() => Some((key, view.shard_at(shard).id)),
+        _ => None,
+    }
+}
+
+/// For a read that has to follow an earlier one to another node. It still makes its key hotter.
+pub(super) fn pass(node: &Node, view: &View, request: Request<'_>, now: Now) {
+    foreign_key(view, request).map(|(key, _)| node.copies.add_if_hot(key, now.clock_ms));
+}
+
 /// For a read that [may run nearby](crate::commands::Command::may_run_nearby), and that no earlier request of its client
 /// for the same key is still waiting before.
-#[inline]
 pub(super) fn read(
     node: &Node,
     view: &View,
@@ -35,12 +49,7 @@ pub(super) fn read(
     written: &mut Written,
     now: Now,
 ) -> Copied {
-    let mut keys = request.keys();
-    let (Some(key), None) = (keys.next(), keys.next()) else { return Copied::Elsewhere };
-    let shard = match view.route(Slot::wrapping(key.place.slot())) {
-        Route::Remote(shard) if !view.is_own(shard) && view.presumed.is_empty() => view.shard_at(shard).id,
-        _ => return Copied::Elsewhere,
-    };
+    let Some((key, shard)) = foreign_key(view, request) else { return Copied::Elsewhere };
     let (store, position, _guard) = match node.copies.look_up(key, view.topology.epoch, now.clock_ms) {
         Lookup::Here(store, position, guard) => (store, position, guard),
         Lookup::Due => return Copied::Due,

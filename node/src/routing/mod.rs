@@ -55,7 +55,7 @@ pub use output::Output;
 pub use pipeline::{Pipeline, redirect};
 pub use replicas::report_uses;
 pub use retry::RequestDeadline;
-use ringcache_topology::{Member, Shard};
+use ringcache_topology::{FeatureLevel, Member, Shard};
 pub use scatter::{Halt, Scatter};
 pub use script_cache::Prepared;
 pub use serve::{Frame, Ran};
@@ -65,6 +65,7 @@ use crate::{
     clients::{ClientState, Port},
     resp::Protocol,
     state::Node,
+    users::UserId,
 };
 
 /// What routing needs to know about a client.
@@ -79,6 +80,8 @@ pub struct Requester {
     pub wants_reads: bool,
     /// Its reads need not come from the primary, if the cache allows that.
     pub reads_nearby: bool,
+    /// Whose rights hold in its scripts and listings.
+    pub user: UserId,
 }
 
 impl Requester {
@@ -90,6 +93,7 @@ impl Requester {
         writer: 0,
         wants_reads: false,
         reads_nearby: false,
+        user: UserId::UNLIMITED,
     };
 
     #[inline]
@@ -104,6 +108,7 @@ impl Requester {
             writer,
             wants_reads,
             reads_nearby: false,
+            user: client.user.as_ref().map_or(UserId::UNLIMITED, |user| user.id),
         }
     }
 
@@ -112,6 +117,7 @@ impl Requester {
         let understood =
             |primary: &Member| primary.incarnation == node.incarnation || node.tracker.follows(primary.incarnation);
         let writer = if self.writer != 0 && shard.primary().is_some_and(understood) { self.writer } else { 0 };
+        let knows_users = || node.view().settings().features >= FeatureLevel::TRANSACTIONS;
         Mode {
             protocol: self.protocol,
             style,
@@ -120,6 +126,7 @@ impl Requester {
             attempt: None,
             reports_reads: self.wants_reads,
             floor: None,
+            user: if self.user == UserId::UNLIMITED || knows_users() { self.user } else { UserId::UNLIMITED },
         }
     }
 }

@@ -1,5 +1,6 @@
 //! How a primary is to run the requests that it is sent.
 
+use crate::users::UserId;
 use ringcache_topology::{Epoch, Offset};
 
 use crate::{
@@ -23,12 +24,22 @@ pub struct Mode {
     pub reports_reads: bool,
     /// For reads that a replica may answer, if it has this much.
     pub floor: Option<Floor>,
+    pub user: UserId,
 }
 
 impl Mode {
     /// For requests that a node makes up itself, and sends once.
     pub fn internal(style: Style, term: Epoch) -> Self {
-        Self { protocol: Protocol::Resp2, style, term, writer: 0, attempt: None, reports_reads: false, floor: None }
+        Self {
+            protocol: Protocol::Resp2,
+            style,
+            term,
+            writer: 0,
+            attempt: None,
+            reports_reads: false,
+            floor: None,
+            user: UserId::UNLIMITED,
+        }
     }
 }
 

@@ -170,7 +170,7 @@ impl Pipeline {
 
         let executor = Executor::new(node, &view, who.protocol, who.writer, now);
         let room = out.room.borrowing(shares.is_empty() && self.early.is_empty());
-        let mut executor = executor.for_port(who.port).noting_reads(who.wants_reads).within(room);
+        let mut executor = executor.for_client(who.port, who.user).noting_reads(who.wants_reads).within(room);
         self.ends.clear();
         let (local, ends) = (&self.local, &mut self.ends);
         let obstacle = executor.run_each(local.len(), |at| batch.get(local[at]), &mut out.buffer, ends).err();
@@ -361,7 +361,11 @@ impl Pipeline {
                     }
                     Some(Copied::Due) if index == self.open.start => return Err(Round::Refresh.into()),
                     Some(Copied::Due) => break,
-                    Some(Copied::Elsewhere) | None => waiting.add(request),
+                    Some(Copied::Elsewhere) => waiting.add(request),
+                    None => {
+                        hot_copies::pass(node, view, request, now);
+                        waiting.add(request);
+                    }
                 }
             }
             // What a script may reach is not known, so nothing else of its client's is on the way while it runs.

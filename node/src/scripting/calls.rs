@@ -13,6 +13,8 @@ use crate::{
         monitor, quoted, table,
     },
     resp::{Protocol, Reply},
+    state::Node,
+    users::Limited,
 };
 
 pub const NOT_ALLOWED: CommandError = CommandError::fixed("ERR This Redis command is not allowed from script");
@@ -77,12 +79,14 @@ impl Host for Calls<'_, '_, '_, '_, '_> {
         let reply = Reply::new(out, if resp3 { Protocol::Resp3 } else { Protocol::Resp2 }).within(Some(&mut room));
         let cx = &mut Context { node: facilities, txn: &mut *self.cx.txn, reply, default_deadline, clock_ms };
         let (mut ran, mut outcome) = (Ok(()), Ok(()));
-        match callee(request, *read_only) {
+        let unix_ms = cx.txn.now_ms();
+        match callee(node, &work.user, request, *read_only, || unix_ms) {
             Err(error) => outcome = Err(error),
             Ok(Callee::Keys) => ran = work.run(cx, *reach, request),
             Ok(Callee::Connection(_)) if let Err(wait) = work.check_ready(request, clock_ms) => ran = Err(wait),
             Ok(Callee::Connection(handler)) => {
-                let mut connection = ScriptConnection { database: &mut database, unix_micros: &mut work.unix_micros };
+                let mut connection =
+                    ScriptConnection { database: &mut database, unix_micros: &mut work.unix_micros, user: &work.user };
                 outcome = reach.admit(request).and_then(|()| handler(cx, &mut connection, request));
             }
         }
@@ -116,7 +120,19 @@ pub enum Callee {
 
 /// Fails with the reply to a command that the script may not call.
 #[inline]
-pub fn callee(request: Request<'_>, read_only: bool) -> Result<Callee, CommandError> {
+pub fn callee(
+    node: &Node,
+    user: &Limited,
+    request: Request<'_>,
+    read_only: bool,
+    unix_ms: impl FnOnce() -> u64,
+) -> Result<Callee, CommandError> {
+    if let Some(user) = user
+        && let Err(denial) = user.check(request)
+    {
+        node.users.note_denial(user, &denial, "lua", format!("user={}", user.name), unix_ms());
+        return Err(CommandError::new(format!("ERR ACL failure in script: {}", denial.message(&user.name))));
+    }
     match request.command.action {
         Action::Refuse(refusal) => Err(in_a_script(refusal(request), request)),
         Action::Script(_) | Action::Whole(Whole::Scripts) => Err(NOT_ALLOWED),

@@ -7,12 +7,14 @@ use super::{Interruption, Listing, Reach};
 use crate::{
     commands::{CommandError, Context, KeyCursor, Outcome, Request, ScanOptions, Scanned, Whole, holds::Depth},
     glob,
+    users::{Limited, may_read},
 };
 
 pub fn run(
     what: Whole,
     cx: &mut Context,
     reach: &mut dyn Reach,
+    user: &Limited,
     request: Request<'_>,
 ) -> Result<Outcome, Interruption> {
     let (first_slot, options) = match parse(what, request) {
@@ -33,6 +35,7 @@ pub fn run(
         return Ok(Ok(()));
     }
     let (next, mut names) = list(cx, reach, &listing, options.count)?;
+    names.retain(|name| what == Whole::Size || may_read(user, database, name));
     if let Some(kind) = options.kind {
         names.iter().try_for_each(|name| reach.key(cx, store.key(name).in_db(database), Depth::Value))?;
         names.retain(|name| {

@@ -24,6 +24,7 @@ use crate::{
     resp::Protocol,
     state::{Blocked, LargeTurn, Node, View},
     tracking::ScriptReads,
+    users::Limited,
 };
 
 /// After scripts have run for this long, their thread lets the node's other tasks have a turn.
@@ -90,6 +91,8 @@ pub struct Work<'n> {
     claim: Option<Claim>,
     /// For a client that keeps copies.
     pub reads: Option<ScriptReads>,
+    /// Whose rights hold for the commands of its scripts.
+    pub user: Limited,
     seed: u32,
     /// What `TIME` says, once a script has asked.
     pub unix_micros: Option<u64>,
@@ -116,7 +119,17 @@ impl<'n> Work<'n> {
             memory_bytes: if turn.is_some() { most_bytes } else { SMALL_BYTES },
             on_long_run: node.scripts.on_long_run.get().copied(),
         };
-        Self { node, limits, time_used: Duration::ZERO, added_bytes: 0, claim, reads: None, seed, unix_micros: None }
+        Self {
+            node,
+            limits,
+            time_used: Duration::ZERO,
+            added_bytes: 0,
+            claim,
+            reads: None,
+            user: None,
+            seed,
+            unix_micros: None,
+        }
     }
 
     pub fn time_used(&self) -> Duration {
@@ -129,7 +142,7 @@ impl<'n> Work<'n> {
             Action::Script(_) => self.run_script(cx, reach, request)?,
             Action::SortByKeys => sort::run(self, cx, reach, request)?,
             Action::Whole(Whole::Scripts) => Err(calls::NOT_ALLOWED),
-            Action::Whole(what) => keyspace::run(what, cx, reach, request)?,
+            Action::Whole(what) => keyspace::run(what, cx, reach, &self.user, request)?,
             _ => match reach.admit(request) {
                 Ok(()) => self.run_data(cx, reach, request).map(Ok)?,
                 refusal => refusal,

@@ -144,7 +144,12 @@ impl Copies {
                 None => {}
             }
         }
-        if self.is_hot(key.place, clock_ms) && self.add(key, clock_ms) { Lookup::Due } else { Lookup::Elsewhere }
+        if self.add_if_hot(key, clock_ms) { Lookup::Due } else { Lookup::Elsewhere }
+    }
+
+    /// Counts a read that goes elsewhere. Returns whether the key has just become one to keep a copy of.
+    pub fn add_if_hot(&self, key: Key<'_>, clock_ms: u64) -> bool {
+        self.is_hot(key.place, clock_ms) && self.add(key, clock_ms)
     }
 
     fn is_hot(&self, place: Place, clock_ms: u64) -> bool {

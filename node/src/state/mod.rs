@@ -78,11 +78,13 @@ use crate::{
     clients::slowlog::Slowlog,
     clock::Now,
     hot_keys::HotKeys,
+    insights::Insights,
     log::SharedLog,
     messages::Broker,
     per_worker::{Counter, PerWorker},
     spanning_keys::SpanningKeys,
     tracking::{Source, Tracker},
+    users::Users,
 };
 
 /// What a node has done since it started, beside what its store counts.
@@ -136,6 +138,8 @@ pub struct Node {
     /// Empty stores for work across shards, one for each thread at most.
     pub(crate) scratch_stores: Mutex<Vec<Store>>,
     pub hot_keys: HotKeys,
+    pub users: Users,
+    pub insights: Insights,
     pub totals: Totals,
     pub usage: Usage,
     pub item_counts: ItemCounts,
@@ -149,7 +153,7 @@ pub struct Node {
     member_count: AtomicUsize,
     lease: lease::Lease,
     seal_times: Mutex<sealed_moves::SealTimes>,
-    memory_ceiling_bytes: u64,
+    memory_ceiling_bytes: AtomicU64,
     /// The data that the settings allow, and the data that the process has memory for.
     wanted_bytes: AtomicU64,
     own_ceiling_bytes: AtomicU64,
@@ -199,6 +203,10 @@ impl Node {
         let view = Arc::new(View::new(Arc::new(first), incarnation));
         let messages = Arc::new(Broker::new(incarnation, sizing::message_bytes(max_bytes) as usize, chance.clone()));
         messages.adopt(&view);
+        let users = Users::default();
+        if !view.topology.shards.is_empty() {
+            users.adopt(&view.settings().users, 0);
+        }
         Self {
             name,
             incarnation,
@@ -223,6 +231,8 @@ impl Node {
             scripts: Scripts::default(),
             scratch_stores: Mutex::default(),
             hot_keys: HotKeys::new(chance.draw()),
+            users,
+            insights: Insights::default(),
             chance,
             totals: Totals::default(),
             usage: Usage::default(),
@@ -236,7 +246,7 @@ impl Node {
             member_count: AtomicUsize::new(1),
             lease: lease::Lease::default(),
             seal_times: Mutex::default(),
-            memory_ceiling_bytes: max_bytes,
+            memory_ceiling_bytes: AtomicU64::new(max_bytes),
             wanted_bytes: AtomicU64::new(max_bytes),
             own_ceiling_bytes: AtomicU64::new(u64::MAX),
             reading: Mutex::default(),
@@ -260,7 +270,7 @@ impl Node {
 
     /// The most data that the node's container was sized for.
     pub fn memory_ceiling_bytes(&self) -> u64 {
-        self.memory_ceiling_bytes
+        self.memory_ceiling_bytes.load(Relaxed)
     }
 
     /// How many nodes the cache has. It does not take the view, so one who holds that may ask.
@@ -322,6 +332,9 @@ impl Node {
     fn replace_view(&self, views: &mut [RwLockWriteGuard<'_, Arc<View>>], new: View, now: Now) {
         let view = &*views[0];
         let term = |view: &View| view.own_shard().map(|shard| (shard.id, shard.term));
+        if !new.topology.shards.is_empty() {
+            self.users.adopt(&new.settings().users, now.clock_ms);
+        }
         self.tracker.adopt(view, &new);
         self.release_messages(view);
         self.messages.adopt(&new);
@@ -358,7 +371,10 @@ impl Node {
         let settings = new.settings();
         // Before the limits, or a lower one could evict keys that are now to stay.
         set_evict_only(&self.store, settings.evict_only);
-        let max_bytes = settings.max_memory_bytes.min(self.memory_ceiling_bytes);
+        let own = new.topology.members().find(|member| member.incarnation == self.incarnation);
+        own.and_then(|member| member.max_memory_bytes)
+            .inspect(|&bytes| self.memory_ceiling_bytes.store(bytes, Relaxed));
+        let max_bytes = settings.max_memory_bytes.min(self.memory_ceiling_bytes());
         self.wanted_bytes.store(max_bytes, Relaxed);
         self.apply_limits(&new);
         self.store.set_policy(policy(settings.eviction));
@@ -435,7 +451,7 @@ impl Node {
     }
 
     /// The store's, with the reads that copies have answered.
-    fn stats(&self) -> Stats {
+    pub(crate) fn stats(&self) -> Stats {
         let (stats, Totals { copy_hits, copy_misses, .. }) = (self.store.stats(), &self.totals);
         Stats { hits: stats.hits + copy_hits.total(), misses: stats.misses + copy_misses.total(), ..stats }
     }
@@ -478,7 +494,7 @@ impl Node {
                 cross_zone_bytes: self.totals.cross_zone_bytes.total(),
             },
             latency: self.usage.overall().counts.into(),
-            memory_ceiling_bytes: self.memory_ceiling_bytes,
+            memory_ceiling_bytes: self.memory_ceiling_bytes(),
             failover_timeout_ms: view.settings().failover_timeout_ms,
             snapshots: None,
             features: FeatureLevel::NEWEST,

@@ -246,6 +246,7 @@ impl Node {
             (statistics.activity, statistics.commands, statistics.errors, statistics.items) = Default::default();
         }
         self.usage.reset();
+        self.insights.reset_reads();
     }
 
     /// The sum of the latest statistics, and the number of members whose statistics are old or missing.

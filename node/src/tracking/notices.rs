@@ -47,6 +47,13 @@ impl Notices {
         })
     }
 
+    /// Leaves out the keys that fail a test.
+    pub fn only(self, test: impl Fn(&[u8]) -> bool) -> Self {
+        let mut kept = Self { everything: self.everything, keys: Vec::new() };
+        self.keys().filter(|(key, _)| test(key)).for_each(|(key, writer)| kept.add(key, writer));
+        kept
+    }
+
     pub fn push_to(&self, out: &mut Vec<u8>) {
         let mut reply = Reply::new(out, Protocol::Resp3);
         if self.everything {

@@ -82,7 +82,14 @@ fn ring(epoch: u64, slots: &[SlotSet]) -> Topology {
     let shard = |(id, slots): (u16, &SlotSet)| {
         let (name, incarnation) = (format!("node-{id}"), Incarnation(epoch * 100 + u64::from(id)));
         let endpoint = Endpoint { host: Ipv4Addr::LOCALHOST.into(), ports: Ports::DEFAULT };
-        let members = vec![Member { name: name.clone(), incarnation, joined: Epoch(epoch), endpoint, zone: None }];
+        let members = vec![Member {
+            name: name.clone(),
+            incarnation,
+            joined: Epoch(epoch),
+            endpoint,
+            zone: None,
+            max_memory_bytes: None,
+        }];
         let (id, term) = (ShardId(id), Epoch(epoch));
         Shard { id, primary: Some(name), term, members, slots: slots.clone(), ..Shard::default() }
     };

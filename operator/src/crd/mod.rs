@@ -9,6 +9,7 @@ mod schema;
 mod spec;
 mod startup;
 mod status;
+mod users;
 mod validate;
 
 pub use access::{Monitoring, NetworkPolicy, Service, Tls, TrafficDistribution};
@@ -19,6 +20,7 @@ pub use schema::definition;
 pub use spec::{CacheCluster, CacheClusterSpec, Persistence};
 pub use startup::{Snapshots, Startup};
 pub use status::CacheClusterStatus;
+pub use users::User;
 pub use validate::{MAX_NAME_CHARS, SpecError, check_name};
 
 /// Set to a replica's pod name to make it the primary of its shard.

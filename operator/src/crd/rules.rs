@@ -1,5 +1,7 @@
 //! The CEL rules that the API server checks at admission.
 
+use ringcache_topology::users::{CATEGORIES, COMMAND_NAMES};
+
 use super::{
     MAX_NAME_CHARS,
     validate::{KEYSPACE_EVENT_LETTERS, MAX_TOKENS},
@@ -10,12 +12,14 @@ pub(super) const LABELS: [&str; 4] =
 pub(super) const ANNOTATIONS: [&str; 3] =
     ["spec.commonAnnotations", "spec.podTemplate.annotations", "spec.service.annotations"];
 
+pub(super) const COMMAND_LISTS: [&str; 2] = ["spec.users.*.commands.allow", "spec.users.*.commands.deny"];
+
 /// The path of a field, a rule for it, and the message for when that fails.
 type Rule = (String, String, String);
 
 /// They must accept nothing that `validate` refuses.
 pub(super) fn all() -> Vec<Rule> {
-    [settings(), references(), additions()].concat()
+    [settings(), references(), users(), additions()].concat()
 }
 
 fn settings() -> Vec<Rule> {
@@ -143,6 +147,18 @@ fn references() -> Vec<Rule> {
     for path in ["spec.auth.secretKey", "spec.tls.ca.key"] {
         rule(path, "self.matches('^[-._a-zA-Z0-9]+$')", "must be letters, digits, dashes, dots and underscores");
     }
+    rules
+}
+
+fn users() -> Vec<Rule> {
+    let categories = ["all"].into_iter().chain(CATEGORIES.split(' ')).map(|name| format!("'@{name}'"));
+    let names: Vec<_> = categories.chain(COMMAND_NAMES.split(' ').map(|name| format!("'{name}'"))).collect();
+    let is_known = format!("self.lowerAscii().split('|')[0] in [{}]", names.join(","));
+    let message = "must be a command such as get, a subcommand such as client|list, or a category such as @read";
+    let mut rules = COMMAND_LISTS.map(|path| (format!("{path}.*"), is_known.clone(), message.into())).to_vec();
+    let mut rule = |rule: &str, message: &str| rules.push(("spec.users.*".into(), rule.into(), message.into()));
+    rule("self.name != 'default' || !has(self.secretName)", "the default user's password is set by spec.auth");
+    rule("!has(self.secretKey) || has(self.secretName)", "secretKey needs secretName");
     rules
 }
 

@@ -62,8 +62,12 @@ fn embed(schema: &mut Value) {
     }
 }
 
+/// A `*` in the path stands for the items of a list.
 fn field<'a>(root: &'a mut Value, path: &str) -> &'a mut Value {
-    path.split_terminator('.').fold(root, |schema, name| &mut schema["properties"][name])
+    path.split_terminator('.').fold(root, |schema, name| match name {
+        "*" => &mut schema["items"],
+        _ => &mut schema["properties"][name],
+    })
 }
 
 /// What the Rust types cannot say.
@@ -95,6 +99,19 @@ fn refine(root: &mut Value) {
     }
     for path in ["spec.limits.maxClients", "spec.limits.commandsPerSecond"] {
         field(root, path)["maximum"] = i32::MAX.into();
+    }
+    let users = field(root, "spec.users");
+    (users["x-kubernetes-list-type"], users["x-kubernetes-list-map-keys"]) = ("map".into(), json!(["name"]));
+    users["maxItems"] = super::users::MAX_USERS.into();
+    for path in ["keys.readWrite", "keys.readOnly", "keys.writeOnly", "channels.patterns"] {
+        let list = field(root, &format!("spec.users.*.{path}"));
+        (list["maxItems"], list["items"]["maxLength"]) = (MAX_LIST_ITEMS.into(), 256.into());
+        list["items"]["pattern"] = r"^[^\s\p{Z}]+$".into();
+    }
+    for path in rules::COMMAND_LISTS {
+        let list = field(root, path);
+        (list["maxItems"], list["items"]["maxLength"]) = (100.into(), 40.into());
+        list["items"]["pattern"] = "^(@[A-Za-z]+|[-._A-Za-z]+([|][-_A-Za-z0-9]+)?)$".into();
     }
     for (path, rule, message) in rules::all() {
         let field = field(root, &path);

@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
 use super::{
-    CacheClusterStatus, Follow, Quantity,
+    CacheClusterStatus, Follow, Quantity, User,
     access::{Auth, Limits, Memcached, Monitoring, NetworkPolicy, Service, Tls},
     pods::{DisruptionBudget, ImagePullPolicy, Logging, PodTemplate, Resources},
 };
@@ -139,6 +139,9 @@ pub struct CacheClusterSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub auth: Option<Auth>,
 
+    /// Users with their own passwords and rights, as in Redis's ACLs. A change restarts nothing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub users: Option<Vec<User>>,
     /// TLS for clients, and mutual TLS between nodes. Switching it on or off is a rolling update.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
@@ -205,6 +208,7 @@ impl Default for CacheClusterSpec {
             resources: None,
             pod_template: None,
             auth: None,
+            users: None,
             tls: None,
             memcached: None,
             limits: None,

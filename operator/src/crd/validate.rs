@@ -97,6 +97,7 @@ impl CacheClusterSpec {
             evict_only: self.evict_only.unwrap_or_default(),
             keyspace_events,
             reads: self.reads.unwrap_or_default(),
+            users: self.user_settings()?,
             write_concern: self.write_concern,
             failover_timeout_ms: duration(
                 "failoverTimeout",

@@ -11,13 +11,18 @@ use serde_json::{Value, json};
 
 use super::{
     calls::{CallError, write, write_unless_stale},
-    resources::{Blueprint, Kind, Owner, ROLE_LABEL, SHARD_LABEL, TEMPLATE_ANNOTATION},
+    resources::{Blueprint, Kind, Owner, ROLE_LABEL, SHAPE_ANNOTATION, SHARD_LABEL, TEMPLATE_ANNOTATION},
     watches::Caches,
 };
 use crate::plan::Pod;
 
 /// A change to a pod has its kubelet refresh the mounted Secrets now, and not in a minute.
 const REFRESH_ANNOTATION: &str = "ringcache.dev/secrets";
+/// The template whose size a pod has been asked to take, until it has.
+pub const RESIZE_ANNOTATION: &str = "ringcache.dev/resize";
+/// The `maxMemory` that a pod has been resized for. Its flags cannot be changed.
+pub const SIZE_ANNOTATION: &str = "ringcache.dev/max-memory-bytes";
+pub const REVISION_LABEL: &str = "controller-revision-hash";
 
 pub fn shard_of(object: &DynamicObject) -> Option<ShardId> {
     object.labels().get(SHARD_LABEL)?.parse().ok().map(ShardId)
@@ -45,15 +50,21 @@ pub fn observe(caches: &Caches, owner: &Owner, blueprint: Option<&Blueprint>) ->
     let observe = |pod: &Arc<DynamicObject>| {
         let (name, shard) = (pod.name_any(), shard_of(pod)?);
         let revision = set_of(shard).and_then(|set| set.data["revision"].as_str());
-        let own_revision = pod.labels().get("controller-revision-hash").map(String::as_str);
+        let own_revision = pod.labels().get(REVISION_LABEL).map(String::as_str);
         let lacks_volume = wants_volume && pod.data["volume"] != true;
+        let differs =
+            revision.is_some() && revision != own_revision || pod.annotations().contains_key(RESIZE_ANNOTATION);
+        let resizing =
+            differs && blueprint.is_some_and(|it| pod.annotations().get(SHAPE_ANNOTATION) == Some(&it.shape));
         Some(Pod {
             shard,
             ordinal: name.rsplit('-').next()?.parse().ok()?,
             endpoint: endpoint(pod),
             running: pod.data["running"] == true,
             terminating: pod.metadata.deletion_timestamp.is_some(),
-            outdated: lacks_volume || revision.is_some() && revision != own_revision,
+            outdated: lacks_volume || differs && !resizing,
+            resizing,
+            max_memory_bytes: pod.annotations().get(SIZE_ANNOTATION).and_then(|bytes| bytes.parse().ok()),
             lacks_volume,
             created_unix_ms: created_unix_ms(pod),
             machine: pod.data["node"].as_str().map(String::from),

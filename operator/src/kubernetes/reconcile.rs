@@ -136,10 +136,11 @@ impl Cluster {
         let owner = outcome.access.as_ref().map_or(&self.owner, |access| &access.owner).with_additions_of(&object);
         let spec = upkeep::parse(&object);
 
-        let progress = match outcome.access.as_ref().and_then(|it| Some((it, inputs(context, &owner, &spec, it)?))) {
-            Some((access, inputs)) => tasks.consult_driver(context, &owner, &self.notices, access, inputs).await,
-            None => None,
-        };
+        let progress =
+            match outcome.access.as_ref().and_then(|it| Some((it, inputs(context, &owner, &spec, it, &outcome)?))) {
+                Some((access, inputs)) => tasks.consult_driver(context, &owner, &self.notices, access, inputs).await,
+                None => None,
+            };
         let (outputs, ring_error) = match progress {
             Some(Ok(outputs)) => (Some(outputs.clone()), outputs.record_error),
             other => (None, other.and_then(Result::err)),
@@ -181,8 +182,17 @@ impl Cluster {
 }
 
 /// `None` if there is neither a valid spec nor a ring to go by.
-fn inputs(context: &Context, owner: &Owner, spec: &Result<upkeep::Spec, Blocked>, access: &Access) -> Option<Inputs> {
-    let desired = spec.as_ref().map(|it| it.desired.clone()).ok().or(access.as_recorded.clone())?;
+fn inputs(
+    context: &Context,
+    owner: &Owner,
+    spec: &Result<upkeep::Spec, Blocked>,
+    access: &Access,
+    outcome: &Outcome,
+) -> Option<Inputs> {
+    let mut desired = spec.as_ref().map(|it| it.desired.clone()).ok().or(access.as_recorded.clone())?;
+    for user in &mut desired.settings.users {
+        user.password_digest = outcome.password_digests.get(&user.name).cloned().or(user.password_digest.take());
+    }
     let blueprint = spec.as_ref().ok().and_then(|it| context.blueprint(owner, &it.spec).ok());
     let (pods, settled) = pods::observe(&context.caches, owner, blueprint.as_ref());
     let ring = context.caches.owned(Kind::ConfigMap, owner).into_iter().find(|it| it.name_any() == owner.ring_name());
@@ -194,7 +204,7 @@ fn inputs(context: &Context, owner: &Owner, spec: &Result<upkeep::Spec, Blocked>
 fn digest(context: &Context, owner: &Owner, Work { object, outputs, .. }: &Work) -> u64 {
     let mut hasher = DefaultHasher::new();
     (object.metadata.generation, object.annotations()).hash(&mut hasher);
-    outputs.as_ref().map(|it| (it.topology.epoch.0, &it.assessment.restarts)).hash(&mut hasher);
+    outputs.as_ref().map(|it| (it.topology.epoch.0, &it.assessment.restarts, &it.assessment.resizes)).hash(&mut hasher);
     outputs.iter().flat_map(|it| &it.assessment.workloads).for_each(|(shard, pods)| (shard.0, pods).hash(&mut hasher));
     for kind in Kind::WATCHED.into_iter().filter(|kind| *kind != Kind::EndpointSlice) {
         let objects = match kind {

@@ -1,9 +1,16 @@
 //! The Secrets that a cluster needs. They are read one by one, so the operator needs no right to list Secrets.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use k8s_openapi::{ByteString, api::core::v1::Secret};
-use kube::{Api, Client, api::ObjectMeta};
+use kube::{
+    Api, Client,
+    api::{ObjectMeta, Patch},
+};
+use serde_json::json;
 
 use super::{
     apply,
@@ -21,6 +28,7 @@ pub struct Generated {
     checked: Option<Instant>,
     /// `None` unless the Secret is ours.
     metadata: Option<ObjectMeta>,
+    data: BTreeMap<String, ByteString>,
 }
 
 impl Generated {
@@ -63,7 +71,26 @@ impl Generated {
         self.metadata = claimed.is_ok().then(|| secret.metadata.clone());
         claimed.or_else(|conflict| if established { Ok(()) } else { Err(conflict) })?;
         self.value = Some(value_of(&secret, name, key)?);
-        self.checked = Some(Instant::now());
+        (self.checked, self.data) = (Some(Instant::now()), secret.data.unwrap_or_default());
+        Ok(())
+    }
+
+    /// Keeps further keys in the Secret, if that is ours.
+    pub async fn keep_entries(
+        &mut self,
+        client: &Client,
+        owner: &Owner,
+        entries: [(&str, String); 2],
+    ) -> Result<(), CallError> {
+        let entries: BTreeMap<_, _> =
+            entries.into_iter().map(|(key, text)| (key.to_string(), ByteString(text.into()))).collect();
+        let is_due = entries.iter().any(|(key, value)| self.data.get(key) != Some(value));
+        if let Some(name) = self.metadata.as_ref().and_then(|it| it.name.as_ref()).filter(|_| is_due) {
+            let (api, patch) =
+                (Api::<Secret>::namespaced(client.clone(), &owner.namespace), json!({ "data": entries }));
+            let patched = write(api.patch(name, &Default::default(), &Patch::Merge(patch))).await?;
+            (self.metadata, self.data) = (Some(patched.metadata), patched.data.unwrap_or_default());
+        }
         Ok(())
     }
 

@@ -20,6 +20,8 @@ pub fn trim(kind: Option<Kind>, object: &mut DynamicObject) {
             "problem": problem(status),
             "volume": item(&spec["volumes"], "name", DATA_VOLUME).is_object(),
             "tls": tls_secret(spec),
+            "resized": item(&status["containerStatuses"], "name", "cache")["resources"] == item(&spec["containers"], "name", "cache")["resources"],
+            "infeasible": item(&status["conditions"], "type", "PodResizePending")["reason"] == "Infeasible" || status["resize"] == "Infeasible",
         }),
         Some(Kind::StatefulSet) => json!({
             "observedGeneration": status["observedGeneration"],

@@ -89,7 +89,9 @@ impl Manifest {
     }
 
     pub(super) fn new(name: String, spec: CacheClusterSpec, base_port: u16) -> Result<Self, ManifestError> {
-        let desired = spec.desired()?;
+        let mut desired = spec.desired()?;
+        // There are no passwords here.
+        desired.settings.users.iter_mut().for_each(|user| user.rules.push_str(" nopass"));
         // One more for the replica that an update may lend to a shard.
         let nodes = u32::from(desired.shards) * (u32::from(desired.settings.replicas_per_shard) + 1) + 1;
         if u32::from(base_port) + 10 * nodes + 5 > u16::MAX.into() {

@@ -2,6 +2,7 @@
 //!
 //! A source, [Kubernetes](kubernetes) or a [URL](url), gives readings. All that follows from them is pure.
 
+mod insights;
 mod kubernetes;
 mod node;
 mod rates;

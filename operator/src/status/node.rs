@@ -150,5 +150,6 @@ pub async fn read(route: &impl Route, access: &Access) -> Result<Reading, Failur
         Ok(HotKeys { keys }) => reading.hot_keys = keys.into_iter().filter_map(decode).collect(),
         Err(failure) => reading.notes.push(format!("No hottest keys: {failure}")),
     }
+    reading.insights = super::insights::Insights::read(route, access).await;
     Ok(reading)
 }

@@ -15,6 +15,7 @@ pub struct Reading {
     pub slots_to_move: usize,
     /// Databases, keys and their requests a second, hottest first.
     pub hot_keys: Vec<(u8, Vec<u8>, f64)>,
+    pub insights: super::insights::Insights,
     /// Newest first.
     pub events: Vec<PastEvent>,
     /// The operator's, where there is one to ask.

@@ -54,12 +54,22 @@ pub fn failure(message: &str, style: Style) -> String {
 
 pub fn frame(reading: &Reading, rates: &Rates, progress: Option<Progress>, style: Style) -> String {
     let notes = reading.notes.iter().map(|note| style.paint(Tone::Warning, note)).collect();
+    // A screen that is watched has no room for these.
+    let [prefixes, clients, users] = reading.insights.tables().map(|(title, rows)| {
+        let lines = rows.iter().map(|row| style.paint(Tone::Plain, row));
+        let is_shown = !rows.is_empty() && style.most_shards == usize::MAX;
+        [style.paint(Tone::Faint, title)].into_iter().chain(lines).filter(|_| is_shown).collect::<Vec<_>>()
+    });
     let sections = [
         heading(reading, rates, style),
         figures(reading, rates, style),
+        reading.insights.advice.iter().map(|advice| style.paint(Tone::Plain, advice)).collect(),
         rebalance(reading, progress, style),
         table(reading, style),
         events(reading, style),
+        prefixes,
+        clients,
+        users,
         hot_keys(reading, style),
         notes,
     ];

@@ -7,6 +7,7 @@ mod found;
 
 pub(crate) use found::Found;
 
+use crate::evicted::Evicted;
 use crate::{
     Deadline, Entry, GHOST_BYTES, Key, Place, ScanCursor, Stats,
     counts::Counts,
@@ -53,6 +54,7 @@ pub(crate) struct Stripe {
     ghosts: Vec<Table>,
     heap: Heap,
     pub counts: Counts,
+    pub evicted: Evicted,
     /// Tables of cleared slots. Their entries can no longer be found, but are still in the queues and the totals.
     cleared: Vec<Table>,
 }
@@ -79,13 +81,27 @@ impl Stripe {
             ghosts,
             heap,
             counts,
+            evicted: Evicted::default(),
             cleared,
         }
     }
 
     pub fn all_stats(&self) -> Stats {
         let Traffic { hits, misses, sets } = self.traffic;
-        Stats { hits, misses, sets, ..self.stats }
+        Stats {
+            hits,
+            misses,
+            sets,
+            capacity_misses: self.evicted.misses,
+            evicted_bytes: self.evicted.bytes(),
+            ..self.stats
+        }
+    }
+
+    #[inline]
+    pub fn count_miss(&mut self, place: Place) {
+        self.traffic.misses += 1;
+        self.evicted.note_miss(place);
     }
 
     #[inline]
@@ -161,6 +177,7 @@ impl Stripe {
         debug_assert_eq!(placer.place(key.bytes).in_db(key.db()), key.place);
         let (slot, handle) = (key.place.slot, self.heap.allocate(key.bytes, value, deadline));
         self.watches.void(key.place);
+        self.evicted.forget(key.place);
         self.tables[table_of(slot)].insert(&self.heap, key.place, handle, |entry| placer.place_in(slot, entry.key()));
         self.queues.push(&mut self.heap, handle, policy_state, tick);
         self.count(handle);
@@ -224,6 +241,9 @@ impl Stripe {
         let ghosts = self.ghosts.get_mut(table_of(slot)).map(std::mem::take).unwrap_or_default();
         for table in [table, ghosts] {
             if table.len() > FREED_AT_ONCE { self.cleared.push(table) } else { self.release_all(&table) }
+        }
+        if self.stats.entries == 0 {
+            self.evicted.clear();
         }
     }
 
@@ -362,6 +382,7 @@ impl Stripe {
     #[inline]
     pub fn prefetch_ghost_index(&self, place: Place) {
         self.queues.history.prefetch(place);
+        self.evicted.prefetch(place);
         self.ghosts.get(table_of(place.slot)).inspect(|ghosts| ghosts.prefetch(place));
     }
 

@@ -19,7 +19,7 @@ impl<J: Journal> Txn<'_, '_, J> {
     /// Like [`Txn::get`], and notes in the string's tag that it has been fetched.
     #[inline]
     pub fn fetch(&mut self, key: Key<'_>) -> Option<Entry<'_>> {
-        let (mut found, used) = self.live(key).map_err(|stripe| stripe.traffic.misses += 1).ok()?;
+        let (mut found, used) = self.live(key).map_err(|stripe| stripe.count_miss(key.place)).ok()?;
         found.count_hit();
         found.touch(used);
         found.mark_fetched();

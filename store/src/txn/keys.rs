@@ -71,7 +71,7 @@ impl<'s, J: Journal> Txn<'_, 's, J> {
     /// A read on a client's behalf: it counts as a hit or a miss, and as a use.
     #[inline]
     pub fn get(&mut self, key: Key<'_>) -> Option<Entry<'_>> {
-        let (mut found, used) = self.live(key).map_err(|stripe| stripe.traffic.misses += 1).ok()?;
+        let (mut found, used) = self.live(key).map_err(|stripe| stripe.count_miss(key.place)).ok()?;
         found.count_hit();
         found.touch(used);
         Some(found.into_entry())
@@ -81,6 +81,12 @@ impl<'s, J: Journal> Txn<'_, 's, J> {
     pub fn note_use(&mut self, key: Key<'_>) {
         let used = self.session.next_use();
         self.stored(key).iter_mut().for_each(|found| found.touch(used));
+    }
+
+    /// Whether a read would find the key. Unlike [`Txn::peek`], it does not even remove one that has expired.
+    pub fn contains(&mut self, key: Key<'_>) -> bool {
+        let now_ms = self.now_ms();
+        self.stored(key).is_some_and(|found| !found.entry().has_expired(now_ms))
     }
 
     /// A look that leaves the counters and the eviction order alone.
@@ -177,7 +183,7 @@ impl<'s, J: Journal> Txn<'_, 's, J> {
     pub fn remove(&mut self, key: Key<'_>) -> bool {
         self.save(key);
         let store = self.session.store;
-        let Ok((found, _)) = self.live(key) else { return false };
+        let Ok((found, _)) = self.live(key).map_err(|stripe| stripe.evicted.forget(key.place)) else { return false };
         found.remove(&store.placer).stats.deletes += 1;
         self.record(key, Change::Remove);
         true

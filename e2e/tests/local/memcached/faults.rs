@@ -20,7 +20,7 @@ fn fill(client: &mut Memcached, count: usize) -> (Vec<String>, BTreeMap<String, 
             r#"{{"id":{number},"name":"a thing with a long name","stock":{},"state":"on the shelf"}}"#,
             number % 7
         );
-        let value = record.repeat(if number == 1 { 5000 } else { number % 4 + 1 });
+        let value = record.repeat(if number == 1 { 5000 } else { number % 12 + 1 });
         assert_eq!(client.store(&format!("set {key} {number} 0"), value.as_bytes(), None).unwrap(), "STORED");
     }
     let items = client.gets(&keys).unwrap();

@@ -1,6 +1,8 @@
 //! The commands about the connection and the server.
 
 use super::rows::{ALWAYS, OUTSIDE_MULTI, USUALLY, V0_1, V0_2, V0_3, connection_row, rows, together};
+use crate::commands::Subject::Logs;
+use crate::commands::acl;
 use crate::commands::{
     Action::{self, Connection},
     AllNodes, Allowed, Command, Flow, Group, Keys,
@@ -32,11 +34,11 @@ pub const ROWS: &[Command] = rows!(connection_row, Group::Generic, [
     ("client", -2, V0_1, Keys::None, USUALLY, Absent, Client, Connection(client::client, None), "ID, SETNAME, GETNAME, SETINFO, INFO, LIST, KILL, NO-EVICT, REPLY, TRACKING, CACHING, GETREDIR and TRACKINGINFO."),
     ("command", -1, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::command, Some(in_script::command)), "Describes commands. Also COUNT, LIST, INFO, DOCS and GETKEYS."),
     ("config", -2, V0_1, Keys::None, USUALLY, WholeRequest, Settings, Connection(config::config, None), "GET, RESETSTAT, and SET for notify-keyspace-events."),
-    ("slowlog", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::slowlog, Some(in_script::slowlog)), "GET, LEN and RESET, for this node."),
+    ("slowlog", -2, V0_1, Keys::None, USUALLY, Absent, Logs, Connection(introspection::slowlog, Some(in_script::slowlog)), "GET, LEN and RESET, for this node."),
     ("info", -1, V0_1, Keys::None, USUALLY, Absent, Statistics, Connection(info::info, Some(in_script::info)), "Describes the whole cache, and this node."),
     ("monitor", 1, V0_2, Keys::None, OUTSIDE_MULTI, WholeRequest, Other, Connection(monitor::monitor, None), "Shows the requests of every node's clients."),
     ("latency", -2, V0_1, Keys::None, USUALLY, Absent, Other, Connection(introspection::latency, None), "Answers as a Redis whose latency monitor is off."),
-    ("acl", -2, V0_1, Keys::None, USUALLY, WholeRequest, Other, Connection(introspection::acl, None), "WHOAMI and USERS. The one user is default."),
+    ("acl", -2, V0_1, Keys::None, USUALLY, WholeRequest, Logs, Connection(acl::acl, None), "WHOAMI, USERS, LIST, GETUSER, CAT, DRYRUN and LOG."),
     ("lastsave", 1, V0_1, Keys::None, USUALLY, Absent, Statistics, Connection(info::last_save, Some(in_script::last_save)), "Gives the time by which every shard has a snapshot."),
     ("save", 1, V0_3, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::Save), "Has every node write a snapshot, and waits for that."),
     ("bgsave", -1, V0_3, Keys::None, OUTSIDE_MULTI, Absent, Other, Action::AllNodes(AllNodes::SaveInBackground), "Has every node write a snapshot. LASTSAVE tells when they have. Takes SCHEDULE."),

@@ -75,6 +75,7 @@ pub struct Attempt<'r> {
     pub script_bytes: usize,
     /// The keys that it has read, if the client wants to know.
     pub reads: Option<ScriptReads>,
+    pub user: crate::users::Limited,
     /// That of the call which the work came in.
     mode: Mode,
     /// The shards that have a part, each with the first key that was used there.
@@ -97,6 +98,7 @@ impl<'r> Attempt<'r> {
             message_bytes,
             script_bytes,
             reads,
+            user: router.node.users.by_id(mode.user),
             mode,
             parts,
             key_uses,

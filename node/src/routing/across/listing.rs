@@ -17,6 +17,7 @@ use crate::{
     resp::{Protocol, Value},
     routing::{Requester, retry::error_reply, scan_page},
     scripting::{NOT_ALLOWED, parse_listing},
+    users::may_read,
 };
 
 /// How many keys the shards read for one step of a whole listing.
@@ -36,7 +37,8 @@ impl Attempt<'_> {
         };
         if what == Whole::Scan {
             let from = KeyCursor(ScanOptions::cursor(request.arg(1))?);
-            let (next, names) = self.page(database, from, &options).await?;
+            let (next, mut names) = self.page(database, from, &options).await?;
+            names.retain(|name| may_read(&self.user, database, name));
             let cursor = next.unwrap_or_default().0.to_string();
             return Ok(reply(protocol, |reply| reply.array(2).bulk(cursor).bulks(&names)));
         }
@@ -49,7 +51,8 @@ impl Attempt<'_> {
             }
             return Ok(reply(protocol, |reply| reply.ok()));
         }
-        let (names, chance) = (self.list(database, options.pattern).await?, &self.router.node.chance);
+        let (mut names, chance) = (self.list(database, options.pattern).await?, &self.router.node.chance);
+        names.retain(|name| what == Whole::Size || may_read(&self.user, database, name));
         Ok(reply(protocol, |reply| match what {
             Whole::Size => reply.integer(names.len()),
             Whole::RandomKey => reply.optional(names.get(chance.below(names.len().max(1))).map(Vec::as_slice)),

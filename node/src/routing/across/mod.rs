@@ -111,6 +111,7 @@ async fn run_once<'a>(
     let (node, protocol) = (&*router.node, job.mode.protocol);
     let mut attempt = Attempt::begin(router, id, job.mode);
     let mut work = Work::new(node, &attempt.view, node.chance.draw(), turn);
+    work.user.clone_from(&attempt.user);
     attempt.reads = job.mode.reports_reads.then(Default::default);
     let (mut replies, mut reply_bytes) = (Vec::<Bytes>::new(), 0);
     while let rest @ [next, ..] = &job.requests[replies.len()..] {

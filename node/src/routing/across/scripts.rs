@@ -53,7 +53,11 @@ impl Attempt<'_> {
                         work.check_written(self.script_bytes)?;
                     }
                     let protocol = if resp3 { Protocol::Resp3 } else { Protocol::Resp2 };
-                    let connection = ScriptConnection { database: &mut database, unix_micros: &mut work.unix_micros };
+                    let connection = ScriptConnection {
+                        database: &mut database,
+                        unix_micros: &mut work.unix_micros,
+                        user: &work.user,
+                    };
                     Input::Reply(self.serve_call(batch.get(0), read_only, connection, protocol).await?)
                 }
             };
@@ -71,7 +75,7 @@ impl Attempt<'_> {
         if node.messages.is_monitored() {
             monitor::report(node, self.router.host.now().unix_ms * 1000, "lua", request);
         }
-        match callee(request, read_only) {
+        match callee(node, &self.user, request, read_only, || self.router.host.now().unix_ms) {
             Err(error) => Ok(error_reply(&error)),
             Ok(Callee::Keys) => self.run_command(request, protocol).await,
             Ok(Callee::Connection(handler)) => {

@@ -29,7 +29,7 @@ pub use owner::{
 };
 pub use policy::{anonymous_access, limits_egress, network_policy};
 pub use service::services;
-pub use stateful_set::{Blueprint, Image, TEMPLATE_ANNOTATION};
+pub use stateful_set::{Blueprint, Image, SHAPE_ANNOTATION, TEMPLATE_ANNOTATION};
 
 pub const PASSWORD_KEY: &str = "password";
 pub const PEER_SECRET_KEY: &str = "secret";

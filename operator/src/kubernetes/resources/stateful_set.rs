@@ -19,6 +19,8 @@ use crate::{
 
 /// Says which pod template a StatefulSet was last given.
 pub const TEMPLATE_ANNOTATION: &str = "ringcache.dev/template";
+/// The same for all of the template but its size. A pod has it while it may be resized in place.
+pub const SHAPE_ANNOTATION: &str = "ringcache.dev/shape";
 const GRACE_SECONDS: u64 = 30;
 /// What a slow volume takes. A pod that stops is given time to write a full snapshot at this rate.
 const SNAPSHOT_BYTES_PER_SECOND: u64 = 16 << 20;
@@ -43,6 +45,7 @@ pub struct Blueprint<'a> {
     pub password_secret: Option<(String, String)>,
     pub generates_password: bool,
     pub digest: String,
+    pub shape: String,
 }
 
 impl<'a> Blueprint<'a> {
@@ -66,14 +69,30 @@ impl<'a> Blueprint<'a> {
             generates_password: users_own.is_none(),
             password_secret: enabled.then(|| (users_own.unwrap_or(owner.password_secret_name()), key)),
             digest: String::new(),
+            shape: String::new(),
         };
-        blueprint.digest = hex::encode(&Sha256::digest(blueprint.pod_template(ShardId(0)).to_string())[..8]);
+        let (mut template, digest) =
+            (blueprint.pod_template(ShardId(0)), |it: &Value| hex::encode(&Sha256::digest(it.to_string())[..8]));
+        blueprint.digest = digest(&template);
+        template["spec"]["terminationGracePeriodSeconds"].take();
+        template["spec"]["containers"][0] = container(owner, spec, &startup, 0, image.name, enabled);
+        template["spec"]["containers"][0]["resources"].take();
+        blueprint.shape = digest(&template);
         Ok(blueprint)
+    }
+
+    /// The cache container's requests and limits.
+    pub fn resources(&self) -> &Value {
+        &self.container["resources"]
     }
 
     pub fn stateful_set(&self, shard: ShardId, pods: u8) -> Value {
         let mut metadata = self.owner.metadata(&shard_name(&self.owner.name, shard), Some(shard));
-        metadata.annotations.get_or_insert_default().insert(TEMPLATE_ANNOTATION.into(), self.digest.clone());
+        let digests = [(TEMPLATE_ANNOTATION, &self.digest), (SHAPE_ANNOTATION, &self.shape)];
+        metadata
+            .annotations
+            .get_or_insert_default()
+            .extend(digests.map(|(name, digest)| (name.into(), digest.clone())));
         let mut set = json!({
             "apiVersion": "apps/v1",
             "kind": "StatefulSet",

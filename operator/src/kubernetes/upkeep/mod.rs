@@ -6,7 +6,9 @@ mod causes;
 mod claims;
 mod follower;
 mod objects;
+mod resize;
 mod shards;
+mod users;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -61,7 +63,9 @@ pub enum Part {
     Certificate,
     Rotation,
     Password,
+    Users,
     Objects(Kind),
+    Resizes,
     Evictions,
     Switchover,
 }
@@ -73,6 +77,8 @@ pub struct Outcome {
     /// The latest generation of the spec for which every part has been tried.
     pub generation: Option<i64>,
     pub problems: BTreeMap<Part, Finding>,
+    /// By the name of each user whose Secret has been read.
+    pub password_digests: BTreeMap<String, String>,
     /// A step that is waiting for the nodes.
     pub waiting: Option<Finding>,
     /// Why a pod does not start, in the words of whoever keeps it from starting.
@@ -116,6 +122,9 @@ struct Memory {
     applied: Applied,
     peer_secret: Generated,
     password: Generated,
+    user_secrets: BTreeMap<String, Generated>,
+    /// Since when each pod, by its UID, has been waiting to be resized.
+    resizes: BTreeMap<String, std::time::Instant>,
     certificates: Certificates,
     monitors: Monitors,
     recreated: shards::Recreated,
@@ -182,7 +191,8 @@ impl Upkeep {
         let object = self.work.borrow_and_update().object.clone();
         self.owner = self.owner.with_additions_of(&object);
         if std::mem::replace(&mut self.memory.generation, object.metadata.generation) != object.metadata.generation {
-            [&mut self.memory.peer_secret, &mut self.memory.password].into_iter().for_each(Generated::check_soon);
+            let Memory { peer_secret, password, user_secrets, .. } = &mut self.memory;
+            [peer_secret, password].into_iter().chain(user_secrets.values_mut()).for_each(Generated::check_soon);
         }
         let spec = parse(&object).ok();
         let Some(credentials) = self.provide_access(spec.as_ref()).await else { return };

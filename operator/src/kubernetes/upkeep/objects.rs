@@ -43,6 +43,7 @@ impl Upkeep {
         // A new pod could not start without its Secrets, so those that run are kept.
         let may_make_pods = self.note(Part::Password, password).is_some() && tls_ready;
 
+        self.keep_users(spec).await;
         let policy = resources::network_policy(&owner, spec, client.default_namespace(), self.egress_is_limited());
         let policies: Vec<_> = policy.into_iter().chain(self.follower_policy(spec)).collect();
         self.keep_only(Kind::NetworkPolicy, &policies).await;
@@ -64,6 +65,8 @@ impl Upkeep {
         self.keep_only(Kind::PodDisruptionBudget, &budgets).await;
 
         let outputs = self.outputs()?;
+        let resized = self.resize_pods(&blueprint, &outputs).await;
+        self.note(Part::Resizes, resized.map_err(Blocked::from));
         let replaced = if may_make_pods { self.replace_pods(spec, &outputs).await } else { Ok(()) };
         self.note(Part::Evictions, replaced.map_err(Blocked::from));
         self.keep_the_rest(spec).await;

@@ -86,6 +86,11 @@ impl Upkeep {
                 ClaimChange::Added | ClaimChange::Removed => true,
                 ClaimChange::Edited => claims_fit && self.memory.recreated.0.get(&shard) != Some(&wanted_claims),
             };
+            let awaits_marks = match live {
+                Some(live) if !held => self.mark_resizable(live, blueprint, outputs).await,
+                _ => false,
+            };
+            let held = held || awaits_marks;
             let kept = match live {
                 None if held => Ok(()),
                 Some(live) if live.metadata.deletion_timestamp.is_some() => Ok(()),
