@@ -8,6 +8,7 @@ use ringcache_node::{
     routing::{
         AtomicWork, Failure, Output, Pipeline, RequestDeadline, Requester, Router, Waiter, Watched, Written, is_nothing,
     },
+    users::UserId,
 };
 
 use crate::values::{Words, words};
@@ -56,9 +57,9 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Gives the replies to a pipeline whose reads need not come from the primary.
+    /// Gives the replies to a pipeline of the sessions' user, whose reads need not come from the primary.
     pub async fn nearby(&mut self, router: &Router, requests: &[Request]) -> Vec<u8> {
-        let who = Requester { reads_nearby: true, ..Requester::INTERNAL };
+        let who = Requester { reads_nearby: true, user: UserId::of(crate::sessions::USER), ..Requester::INTERNAL };
         self.serve(router, &batch_of(router, requests, Origin::Client), who).await
     }
 

@@ -2,7 +2,9 @@
 
 use rand::{RngExt, rngs::StdRng};
 use ringcache_planner::Desired;
-use ringcache_topology::{EvictOnly, Reads, Settings, WriteConcern};
+use ringcache_topology::{EvictOnly, Reads, Settings, WriteConcern, users::UserSetting};
+
+use crate::sessions::USER;
 
 /// The failover timeout of every simulated cluster.
 pub const TIMEOUT_MS: u64 = 500;
@@ -48,6 +50,7 @@ impl FaultProfile {
             replicas_per_shard,
             write_concern,
             reads: if rng.random() { Reads::Nearest } else { Reads::Primary },
+            users: vec![UserSetting { name: USER.into(), rules: "on ~count:* +@all".into(), password_digest: None }],
             failover_timeout_ms: TIMEOUT_MS,
             max_memory_bytes: 16 << 20,
             ..Settings::default()

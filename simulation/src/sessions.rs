@@ -1,5 +1,5 @@
 //! Clients that stay connected and may read from replicas and copies. They count on a few keys, and read those often enough
-//! to make them hot.
+//! to make them hot. Their user may touch no other key.
 
 use std::{cell::RefCell, rc::Rc, sync::Arc};
 
@@ -13,6 +13,7 @@ use crate::{
     values::{Token, Words, words},
 };
 
+pub const USER: &str = "counter";
 const KEYS: usize = 3;
 const STEPS: usize = 12;
 /// The stated bound, and a twentieth for a clock that is slow.
@@ -68,6 +69,15 @@ impl Sessions {
         expects_no_loss: bool,
     ) -> Result<(), String> {
         let (mut rng, mut client, mut seen) = (StdRng::seed_from_u64(seed.into()), Connection::default(), [0; KEYS]);
+        if router.node.view().settings().features >= ringcache_topology::FeatureLevel::TRANSACTIONS {
+            let trespass = words([b"EVAL", SCRIPT, b"1", b"count:scripts", format!("forbidden:{seed}").as_bytes()]);
+            if !client.nearby(&router, &[(0, trespass)]).await.starts_with(b"-") {
+                return Err(format!(
+                    "a script of a client of {} has used a key that its user may not",
+                    router.node.name
+                ));
+            }
+        }
         for _ in 0..STEPS {
             let (requests, began_ms) = (draw(&mut rng), host.true_ms());
             let replies =

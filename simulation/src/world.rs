@@ -47,8 +47,8 @@ impl World {
         let (profile, mut rng) = (FaultProfile::of(seed), StdRng::seed_from_u64(seed));
         let mut spec = profile.first_spec(&mut rng);
         if defect == Some(Defect::NoTwoPhaseCommit) {
-            // Nodes of that level would hold this setting back for ever.
-            spec.settings.reads = Default::default();
+            // Nodes of that level would hold these settings back for ever.
+            (spec.settings.reads, spec.settings.users) = Default::default();
         }
         let goal = Goal::new(spec);
         let (cuts, listeners) = Default::default();

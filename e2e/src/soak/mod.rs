@@ -24,8 +24,10 @@ use session::{Failure, Session, Shared};
 
 use crate::{checker::Target, wait};
 
-/// The spec of the cache, but for its shards. The contested keys have no deadline, so they are never evicted.
-pub const SPEC: &str = "replicasPerShard: 2, writeConcern: Quorum, evictOnly: Expiring, reads: Nearest, memcached: {enabled: true, anonymous: true}";
+/// The spec of the cache, but for its shards. The contested keys have no deadline, so they are never evicted. The default
+/// user has a rule, so that every request has its rights checked.
+pub const SPEC: &str = "replicasPerShard: 2, writeConcern: Quorum, evictOnly: Expiring, reads: Nearest, \
+    memcached: {enabled: true, anonymous: true}, users: [{name: default, commands: {deny: [module]}}]";
 
 type Load = (&'static str, u64, fn(&mut Session) -> Result<(), Failure>);
 
