@@ -8,12 +8,12 @@
 //! transaction    MULTI, EXEC and WATCH
 //! routing        gets a request to the node that may run it, runs it there, and waits for its commit
 //! scripting      runs scripts, and the transactions that contain them, on locked keys
-//! users          who may run what, on which keys and channels
 //! commands       the table of commands, and what each does
-//! clients        who is connected, and what each connection has chosen
 //! replication    the two ends of a stream, to a replica or to the target of a move
-//! insights       what fills the memory, who is busiest, and whether the size is right
 //! state          the Node: its store, log, view and lease
+//! insights       what fills the memory, who is busiest, and whether the size is right
+//! clients        who is connected, and what each connection has chosen
+//! users          who may use which keys, channels and databases
 //! messages       pub/sub, keyspace notifications and MONITOR, for the whole cache
 //! tracking       invalidations for clients that keep copies
 //! view, log      the topology as this node sees it; the replication log and its encoding

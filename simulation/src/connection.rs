@@ -11,7 +11,10 @@ use ringcache_node::{
     users::UserId,
 };
 
-use crate::values::{Words, words};
+use crate::{
+    fault_profile::USER,
+    values::{Words, words},
+};
 
 /// A request, and the database that it is for.
 pub type Request = (u8, Words);
@@ -59,7 +62,7 @@ pub struct Connection {
 impl Connection {
     /// Gives the replies to a pipeline of the sessions' user, whose reads need not come from the primary.
     pub async fn nearby(&mut self, router: &Router, requests: &[Request]) -> Vec<u8> {
-        let who = Requester { reads_nearby: true, user: UserId::of(crate::sessions::USER), ..Requester::INTERNAL };
+        let who = Requester { reads_nearby: true, user: UserId::of(USER), ..Requester::INTERNAL };
         self.serve(router, &batch_of(router, requests, Origin::Client), who).await
     }
 

@@ -4,8 +4,8 @@ use rand::{RngExt, rngs::StdRng};
 use ringcache_planner::Desired;
 use ringcache_topology::{EvictOnly, Reads, Settings, WriteConcern, users::UserSetting};
 
-use crate::sessions::USER;
-
+/// The user of the clients that stay connected.
+pub const USER: &str = "counter";
 /// The failover timeout of every simulated cluster.
 pub const TIMEOUT_MS: u64 = 500;
 /// Somewhat more than the clients have keys with no deadline.

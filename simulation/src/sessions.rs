@@ -13,7 +13,6 @@ use crate::{
     values::{Token, Words, words},
 };
 
-pub const USER: &str = "counter";
 const KEYS: usize = 3;
 const STEPS: usize = 12;
 /// The stated bound, and a twentieth for a clock that is slow.

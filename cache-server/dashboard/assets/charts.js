@@ -120,5 +120,6 @@ export function addSample(sample) {
  * @param {number} atMs
  */
 export function addGap(atMs) {
-  addSample({ atMs, requests: null, hitRate: null, p99: null, evictions: null, bytes: null, capacity: 0 });
+  const rates = { requests: null, hitRate: null, p99: null, evictions: null, zoneBytes: null, crossZoneBytes: null };
+  addSample({ atMs, ...rates, bytes: null, capacity: 0 });
 }

@@ -24,7 +24,7 @@ use super::{
     socket::{Closing, Socket},
 };
 use crate::{
-    commands::{Batch, CommandError, Logins, MemcachedPort, Origin, Outcome, memcached_stats},
+    commands::{Batch, CommandError, Logins, MemcachedPort, Origin, Outcome, memcached_stats, quoted},
     limits::{AUTHENTICATION_DEADLINE_MS, MAX_VALUE_BYTES},
     peer::Call,
     routing::{Pipeline, RequestDeadline, Requester, Written, flush},
@@ -236,11 +236,8 @@ impl Connection<'_> {
             self.client.log_in(rights);
             self.socket.input.grammar.framer.is_authenticated = true;
         } else {
-            router.node.users.note_failed_login(
-                name,
-                format!("addr={}", self.client.entry.remote),
-                router.host.now().unix_ms,
-            );
+            let client = format!("addr={}", self.client.entry.remote);
+            router.node.users.note_failed_login(&quoted(name), client, router.host.now().unix_ms);
             counts.add(ItemCount::FailedLogins);
         }
         Ok(is_right)

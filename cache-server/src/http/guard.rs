@@ -13,7 +13,7 @@ use axum::{
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ringcache_node::{
-    commands::Logins,
+    commands::{Logins, quoted},
     users::{DEFAULT_USER, Limited},
 };
 use ringcache_topology::insights::Client;
@@ -72,7 +72,7 @@ async fn identify(frontend: &Frontend, address: IpAddr, headers: &HeaderMap) -> 
     let user = admission.passwords.log_in(&name, &password);
     admission.note_login(address, user.is_some());
     if user.is_none() {
-        users.note_failed_login(&name, format!("addr={address}"), router.host.now().unix_ms);
+        users.note_failed_login(&quoted(&name), format!("addr={address}"), router.host.now().unix_ms);
     }
     user.ok_or_else(unauthorized)
 }

@@ -135,7 +135,7 @@ fn a_bad_file_or_a_full_disk_is_explained_and_destroys_nothing() {
     for (bytes, cause, number) in [
         (good[..good.len() - 100].to_vec(), "it is cut short", ""),
         (edited(good.len() - 100), "a checksum is wrong", ".2"),
-        (edited(11), "it has format version 9, and this release reads versions 1 to 2", ".3"),
+        (edited(11), "it has format version 9, and this release reads versions 1 to 3", ".3"),
         (b"REDIS0011".to_vec(), "it is not a ringcache snapshot", ".4"),
     ] {
         fs::write(home.path("snapshot"), &bytes).unwrap();

@@ -225,10 +225,10 @@ fn a_failover_and_a_loss_are_remembered_and_colour_the_state() {
 fn a_local_cluster_follows_another_cache_and_says_when_it_is_safe_to_switch() {
     let (source, _ports) = crate::real_redis();
     let mut wire = crate::wire::Wire::to(source.port);
-    wire.expect(&[("SET a 1", "+OK"), ("PFADD visitors ada", ":1")]);
+    wire.expect(&[("SET a 1", "+OK"), ("SWAPDB 1 2", "+OK")]);
     let cluster = LocalCluster::start(&format!("shards: 2, follow: {{url: 'redis://127.0.0.1:{}'}}", source.port));
     let can_switch = || run(Command::new(binary("cache-operator")).args(["can-switch", &cluster.url("")]));
-    let refusal = "Error: it is not safe to switch: the source's clients use PFADD, which the target lacks\n";
+    let refusal = "Error: it is not safe to switch: the source's clients use SWAPDB, which the target lacks\n";
     wait::until_equal("the answer", Err(refusal.to_string()), || {
         can_switch().map_err(|text| text.lines().take(1).collect::<String>() + "\n")
     });

@@ -73,7 +73,7 @@ fn housekeeping_commands_work_or_say_why_not() {
         ("MODULE LIST", "*0"),
         ("CLIENT GETREDIR", ":-1"),
         ("ACL WHOAMI", "$7 default"),
-        ("ACL SETUSER ada", "-ERR there is one user"),
+        ("ACL SETUSER ada", "-ERR users cannot be changed here"),
         ("LATENCY LATEST", "*0"),
         ("CONFIG SET appendonly no", "+OK"),
         (

@@ -6,7 +6,6 @@ mod registry;
 pub mod slowlog;
 mod written;
 
-use ringcache_topology::FeatureLevel;
 use std::sync::Arc;
 
 pub use delays::Delays;
@@ -15,13 +14,10 @@ pub use registry::{ClientEntry, Clients, Doing};
 pub use written::Written;
 
 use crate::{
-    clock::Now,
-    commands::{CommandError, Outcome, Request, describe_client, table},
-    messages::{Kind, Subscriber},
+    messages::Subscriber,
     resp::Protocol,
-    state::Node,
     tracking::{Interest, Subscription},
-    users::{DEFAULT_USER, Limited, Users},
+    users::{DEFAULT_USER, Limited},
 };
 
 /// Which port a client has come through.
@@ -50,8 +46,8 @@ pub struct ClientState {
     pub protocol: Protocol,
     pub authenticated: bool,
     pub user: Limited,
-    /// The [version](Users::version) of the users that `user` is from.
-    users_version: u64,
+    /// The [version](crate::users::Users::version) of the users that `user` is from.
+    pub(crate) users_version: u64,
     pub database: u8,
     pub replica_reads: bool,
     pub replies: Replies,
@@ -87,57 +83,6 @@ impl ClientState {
 
     pub fn user_name(&self) -> &str {
         self.user.as_ref().map_or(DEFAULT_USER, |user| &user.name)
-    }
-
-    /// Takes up a change to the users. Returns false if the connection has to end, because its user is gone, or may no
-    /// longer have one of its subscriptions.
-    #[inline]
-    pub fn follow_users(&mut self, users: &Users) -> bool {
-        self.users_version == users.version() || !self.authenticated || self.reload_user(users)
-    }
-
-    #[cold]
-    fn reload_user(&mut self, users: &Users) -> bool {
-        let version = users.version();
-        let Some(user) = users.rights_of(self.user_name()) else { return false };
-        self.log_in(user);
-        self.users_version = version;
-        self.user.as_ref().zip(self.subscriber.as_ref()).is_none_or(|(user, subscriber)| {
-            let may_monitor = || table::find(b"monitor").is_some_and(|it| user.check_command(it, "").is_ok());
-            let may_keep = |kind| subscriber.names(kind).iter().all(|name| user.may_use_channel(kind, name));
-            [Kind::Channel, Kind::Pattern, Kind::ShardChannel].into_iter().all(may_keep)
-                && (subscriber.names(Kind::Monitor).is_empty() || may_monitor())
-        })
-    }
-
-    /// Refuses a request that its user may not run, and logs that. `context` is as in `ACL LOG`.
-    pub fn check_rights(
-        &self,
-        node: &Node,
-        request: Request<'_>,
-        context: &'static str,
-        now: impl FnOnce() -> Now,
-    ) -> Outcome {
-        let Some(user) = &self.user else { return Ok(()) };
-        // While nodes of an earlier release run, nobody would check what a script calls or a transaction lists.
-        let lists = context == "multi" && matches!(request.command.action, crate::commands::Action::Whole(_));
-        let is_unchecked =
-            || (lists || request.command.is_script()) && node.view().settings().features < FeatureLevel::TRANSACTIONS;
-        match user.check(request) {
-            Ok(()) if is_unchecked() => Err(CommandError::UPGRADING),
-            Ok(()) => Ok(()),
-            Err(denial) => {
-                let now = now();
-                node.users.note_denial(
-                    user,
-                    &denial,
-                    context,
-                    describe_client(node, &self.entry, now.clock_ms),
-                    now.unix_ms,
-                );
-                Err(denial.error(&user.name))
-            }
-        }
     }
 
     pub fn set_protocol(&mut self, protocol: Protocol) {

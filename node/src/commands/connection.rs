@@ -77,7 +77,7 @@ pub fn auth(caller: &mut Caller, request: Request) -> Outcome {
 fn log_in(caller: &mut Caller, user: &[u8], password: &[u8]) -> Outcome {
     let Some(rights) = caller.logins.log_in(user, password) else {
         let client = super::describe_client(caller.node, &caller.client.entry, caller.now.clock_ms);
-        caller.node.users.note_failed_login(user, client, caller.now.unix_ms);
+        caller.node.users.note_failed_login(&super::quoted(user), client, caller.now.unix_ms);
         return Err(CommandError::fixed("WRONGPASS invalid username-password pair or user is disabled."));
     };
     caller.client.log_in(rights);

@@ -41,6 +41,7 @@ pub mod monitor;
 pub(crate) mod nearby;
 mod numbers;
 mod object;
+mod permission;
 mod preview;
 pub mod pubsub;
 pub(crate) mod replies;

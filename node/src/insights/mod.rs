@@ -9,15 +9,12 @@ mod traffic;
 pub use advice::advice;
 use parking_lot::Mutex;
 use prefixes::PrefixTable;
-use ringcache_store::Key;
-use ringcache_topology::{
-    Role,
-    insights::{Client, Findings, PrefixCounts, Sizing},
-};
+use ringcache_store::{Key, Stats, Store};
+use ringcache_topology::insights::{Client, Findings, PrefixCounts, Sizing};
 use survey::Survey;
 use traffic::{Traffic, rank};
 
-use crate::{clients::ClientEntry, state::Node};
+use crate::clients::ClientEntry;
 
 /// What is left of the reads that the advice rests on, after a second. They tell of about the last quarter of an hour.
 const READS_FADE: f64 = 0.999;
@@ -63,56 +60,51 @@ impl Insights {
             self.note_traffic(client, [now[0].saturating_sub(before[0]), now[1].saturating_sub(before[1])]);
         }
     }
-}
 
-impl Node {
-    /// Call it ten times a second. A step takes under a millisecond.
-    pub fn survey_keys(&self, unix_ms: u64) {
-        let is_primary = self.view().role() == Role::Primary;
-        let mut survey = self.insights.survey.lock();
-        if is_primary { survey.step(&self.store, unix_ms) } else { *survey = Survey::default() }
+    /// Takes one step through a primary's store.
+    pub(crate) fn survey(&self, store: &Store, is_primary: bool, unix_ms: u64) {
+        let mut survey = self.survey.lock();
+        if is_primary { survey.step(store, unix_ms) } else { *survey = Survey::default() }
     }
 
-    /// Call it once a second, before the connections are [charged](Insights::charge).
-    pub fn age_insights(&self) {
-        let (clients, users) = &mut *self.insights.traffic.lock();
+    /// Lets a second pass.
+    pub(crate) fn age(&self, stats: &Stats) {
+        let (clients, users) = &mut *self.traffic.lock();
         clients.fade();
         users.fade();
-        let (counts, (before, faded)) = (self.read_counts(), &mut *self.insights.recent.lock());
+        let (counts, (before, faded)) = (read_counts(stats), &mut *self.recent.lock());
         *faded = std::array::from_fn(|at| faded[at] * READS_FADE + counts[at].saturating_sub(before[at]) as f64);
         *before = counts;
     }
 
-    fn read_counts(&self) -> [u64; 4] {
-        let stats = self.stats();
-        [stats.hits, stats.misses, stats.capacity_misses, stats.evictions]
-    }
-
-    /// The data that has not been used for an hour. It is zero on a replica.
-    pub fn idle_bytes(&self) -> u64 {
-        let (keys, survey) = (self.store.stats().entries, self.insights.survey.lock());
+    pub(crate) fn idle_bytes(&self, keys: u64) -> u64 {
+        let survey = self.survey.lock();
         let census = survey.census(keys);
         scaled(census.idle_bytes, keys, census.keys)
     }
 
-    pub fn findings(&self) -> Findings {
-        let (stats, is_primary) = (self.store.stats(), self.view().role() == Role::Primary);
-        let census = self.insights.survey.lock().census(stats.entries).clone();
-        let mut table = self.insights.reads.lock().clone();
+    /// `max_bytes` is `None` on a replica, whose memory is not added to the cache's.
+    pub(crate) fn findings(&self, stats: &Stats, max_bytes: Option<u64>) -> Findings {
+        let census = self.survey.lock().census(stats.entries).clone();
+        let mut table = self.reads.lock().clone();
         for (database, prefix, seen) in census.prefixes.into_rows() {
             let [keys, bytes] = [seen.keys, seen.bytes].map(|it| scaled(it, stats.entries, census.keys));
             table.add_prefix(database, &prefix, PrefixCounts { keys, bytes, ..Default::default() });
         }
-        let (counts, (before, faded)) = (self.read_counts(), *self.insights.recent.lock());
+        let (counts, (before, faded)) = (read_counts(stats), *self.recent.lock());
         let [hits, misses, capacity_misses, evictions] =
             std::array::from_fn(|at| faded[at] as u64 + counts[at].saturating_sub(before[at]));
-        let (bytes, max_bytes) = if is_primary { (stats.bytes, self.store.limits().max_bytes) } else { (0, 0) };
-        let sizing =
-            Sizing { hits, misses, capacity_misses, evictions, bytes, max_bytes, idle_bytes: self.idle_bytes() };
+        let (bytes, max_bytes) = max_bytes.map_or((0, 0), |max_bytes| (stats.bytes, max_bytes));
+        let idle_bytes = self.idle_bytes(stats.entries);
+        let sizing = Sizing { hits, misses, capacity_misses, evictions, bytes, max_bytes, idle_bytes };
         let prefixes = table.into_rows();
-        let (clients, users) = &*self.insights.traffic.lock();
+        let (clients, users) = &*self.traffic.lock();
         Findings { prefixes, clients: clients.per_minute(), users: users.per_minute(), sizing }
     }
+}
+
+fn read_counts(stats: &Stats) -> [u64; 4] {
+    [stats.hits, stats.misses, stats.capacity_misses, stats.evictions]
 }
 
 fn scaled(amount: u64, keys: u64, keys_seen: u64) -> u64 {

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range};
 
 use bytes::Bytes;
 use futures::future::join_all;
-use ringcache_topology::SlotSet;
+use ringcache_topology::{ShardId, SlotSet};
 
 use super::{
     Obstacle, RequestDeadline, Requester, Router, Style, Written,
@@ -67,7 +67,8 @@ pub struct Scatter<'a> {
     claim: Option<Claim>,
     /// What each shard has said that its replies need, by the shard's index.
     needed_bytes: BTreeMap<u8, usize>,
-    shares_run: usize,
+    /// The shard of each share that has run.
+    run_by: Vec<ShardId>,
 }
 
 /// The indices of the pieces that each shard is to run, by the shard's index.
@@ -90,7 +91,12 @@ impl<'a> Scatter<'a> {
 
     /// In how many transactions the requests have run.
     pub fn shares_run(&self) -> usize {
-        self.shares_run
+        self.run_by.len()
+    }
+
+    /// Whether a shard has run two shares, because this node had not heard that some slots had moved to it.
+    pub fn has_run_twice_in_a_shard(&self) -> bool {
+        self.run_by.iter().enumerate().any(|(at, shard)| self.run_by[..at].contains(shard))
     }
 
     /// Puts the requests that are added from now on in this database.
@@ -172,7 +178,10 @@ impl<'a> Scatter<'a> {
                     Some(Obstacle::WatchBroken) => return Err(Halt::WatchBroken),
                     Some(Obstacle::OtherShard) => return Err(Halt::OtherShard),
                     Some(Obstacle::NoScript) => return Err(Halt::NoScript),
-                    _ if answer.ends.len() == pieces.len() => self.accept(router, pieces, &answer),
+                    _ if answer.ends.len() == pieces.len() => {
+                        self.run_by.push(view.shard_at(shard).id);
+                        self.accept(router, pieces, &answer);
+                    }
                     Some(Obstacle::NoRoom) => _ = self.needed_bytes.insert(shard, answer.needed_bytes),
                     other => (stuck, obstacle) = (true, other),
                 }
@@ -273,7 +282,6 @@ impl<'a> Scatter<'a> {
     }
 
     fn accept(&mut self, router: &Router, pieces: &[usize], answer: &Answer) {
-        self.shares_run += 1;
         for (&at, reply) in pieces.iter().zip(answer.replies()) {
             self.pieces[at].reply = Some(match &mut self.claim {
                 Some(claim) if reply.len() >= SHARED_BYTES => router.node.budget.share(reply, claim),

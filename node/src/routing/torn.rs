@@ -2,7 +2,8 @@
 //!
 //! Such a read holds nothing, and reaches the shards at different moments. It can be torn only if one of them applied
 //! some work's effects after the read had begun, so each shard is asked how long ago it last did. A read that finds
-//! its keys in more shards than it expected has asked nobody, and counts as torn.
+//! its keys in more shards than it expected has asked nobody, and counts as torn. So does one that has visited a shard
+//! twice, since nobody keeps track of the work within one shard.
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -53,6 +54,9 @@ impl TearCheck {
     pub fn has_failed(&self, router: &Router, scatter: &Scatter) -> bool {
         if self.questions.is_empty() {
             return scatter.shares_run() > 1;
+        }
+        if scatter.has_run_twice_in_a_shard() {
+            return true;
         }
         // A shard's clock may run faster than this node's, by as much as the lease allows for.
         let elapsed_ms = router.host.clock_ms() - self.started_ms;

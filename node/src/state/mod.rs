@@ -11,6 +11,7 @@ mod background_save;
 mod compressor;
 pub(crate) mod copies;
 mod fill_leases;
+mod findings;
 mod holds;
 mod item_counts;
 mod journal;
@@ -451,7 +452,7 @@ impl Node {
     }
 
     /// The store's, with the reads that copies have answered.
-    pub(crate) fn stats(&self) -> Stats {
+    fn stats(&self) -> Stats {
         let (stats, Totals { copy_hits, copy_misses, .. }) = (self.store.stats(), &self.totals);
         Stats { hits: stats.hits + copy_hits.total(), misses: stats.misses + copy_misses.total(), ..stats }
     }

@@ -20,9 +20,10 @@ use parking_lot::{Mutex, RwLock};
 pub use ringcache_topology::users::DEFAULT_USER;
 use ringcache_topology::users::UserSetting;
 pub use rules::{Credential, RuleError, Rules, parse_file};
-pub use user::{Denial, User};
+pub(crate) use user::Verdict;
+pub use user::{Denial, Need, User};
 
-use crate::{commands::quoted, signal::Signal};
+use crate::signal::Signal;
 
 /// How many of a user's earlier passwords can still be in their overlap.
 const MAX_RETIRED: usize = 4;
@@ -153,8 +154,8 @@ impl Users {
         self.denials.add(Refusal { reason, context, object: object.into(), user: user.name.clone() }, client, unix_ms);
     }
 
-    pub fn note_failed_login(&self, name: &[u8], client: String, unix_ms: u64) {
-        let refusal = Refusal { reason: "auth", context: "toplevel", object: "AUTH".into(), user: quoted(name).into() };
+    pub fn note_failed_login(&self, name: &str, client: String, unix_ms: u64) {
+        let refusal = Refusal { reason: "auth", context: "toplevel", object: "AUTH".into(), user: name.into() };
         self.denials.add(refusal, client, unix_ms);
     }
 }

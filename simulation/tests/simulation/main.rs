@@ -31,7 +31,8 @@ const COMMAND: &str = "cargo test --workspace --test simulation -- --nocapture";
 /// - 111610458: the same, while that node was frozen and could not say that it had a write open.
 /// - 362 and 548: a failover lost a decision that another shard had acted on, and the repeat ran there again.
 /// - 1355: a move took a write along that the source's replica did not have, and the repeat ran at the target.
-const NAMED_SEEDS: [u64; 9] = [2448, 7126, 8771, 39, 144, 111_610_458, 362, 548, 1355];
+/// - 2667251766: a node that had missed a scale-in read one shard in two parts, and a transfer there came in between.
+const NAMED_SEEDS: [u64; 10] = [2448, 7126, 8771, 39, 144, 111_610_458, 362, 548, 1355, 2_667_251_766];
 
 /// A run that has missed a rare outcome goes on for at most this many further seeds.
 const SPARE_SEEDS: u64 = 1200;

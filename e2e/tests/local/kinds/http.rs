@@ -38,7 +38,7 @@ fn every_kind_and_database_is_listed_inspected_and_counted() {
     let operations = json!({ "operations": [{ "op": "get", "key": "new" }, { "op": "delete", "key": "list" }] });
     let results = api.json("POST /batch?db=2", &operations.to_string()).1;
     assert_eq!(results["results"], json!([{ "value": "v" }, { "deleted": true }]));
-    for refused in ["GET /keys?db=16", "GET /keys?type=stream", "GET /cache/kept?db=-1", "POST /flush?db="] {
+    for refused in ["GET /keys?db=16", "GET /keys?type=graph", "GET /cache/kept?db=-1", "POST /flush?db="] {
         assert_eq!(api.json(refused, "").0, 400, "{refused}");
     }
 

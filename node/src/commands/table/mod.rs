@@ -14,7 +14,7 @@ use std::sync::LazyLock;
 
 pub use data::{COPY_TO_DATABASE, SORT_BY_KEYS};
 use foldhash::HashMap;
-pub use rights::{Categories, Need};
+pub use rights::Categories;
 use ringcache_store::PutError;
 use rows::{ALWAYS, V0_1, connection_row};
 pub use server::MEMORY_OF_SERVER;

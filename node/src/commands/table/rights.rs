@@ -2,6 +2,8 @@
 
 use ringcache_topology::users::CATEGORIES;
 
+use crate::users::Need;
+
 use super::{COMMANDS, find};
 use crate::commands::{Access, Action, Command, Flow, Group, KeyUse, Request};
 
@@ -59,16 +61,6 @@ impl Categories {
     pub fn meets(self, other: Self) -> bool {
         self.0 & other.0 != 0
     }
-}
-
-/// The right that a request needs to one of its keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Need {
-    /// To read it or to write it.
-    Either,
-    Read,
-    Write,
-    Both,
 }
 
 impl Command {
