@@ -72,17 +72,25 @@ pub(crate) struct CasIds {
     last: u64,
     /// Each store begins a millisecond at a number of its own, so it does not repeat an id that it never heard of.
     first_of_millisecond: u64,
+    last_short: u32,
 }
 
 impl CasIds {
     pub fn new(seed: u64) -> Self {
-        Self { last: 0, first_of_millisecond: seed % (1 << (SEQUENCE_BITS - 1)) }
+        Self { last: 0, first_of_millisecond: seed % (1 << (SEQUENCE_BITS - 1)), last_short: (seed >> 33) as u32 }
     }
 
     #[inline]
     pub fn next(&mut self, now_ms: u64) -> u64 {
         self.last = (self.last + 1).max(now_ms << SEQUENCE_BITS | self.first_of_millisecond);
         self.last
+    }
+
+    /// An id of 32 bits, which leave no room for the time. Each store counts from a random number of its own.
+    #[inline]
+    pub fn next_short(&mut self) -> u32 {
+        self.last_short = self.last_short.checked_add(1).unwrap_or(1);
+        self.last_short
     }
 
     /// Takes note of an id that another store has given out.
@@ -106,5 +114,11 @@ mod tests {
         new.note(u64::MAX, now_ms - 60_000);
         assert_eq!([new.next(now_ms - 60_000), new.next(now_ms - 59_000)], [last + 1, last + 2]);
         assert!(i64::try_from(new.next(4_102_444_800_000)).is_ok());
+    }
+
+    #[test]
+    fn a_short_id_is_never_zero() {
+        let mut ids = CasIds { last_short: u32::MAX - 1, ..CasIds::new(0) };
+        assert_eq!([ids.next_short(), ids.next_short()], [u32::MAX, 1]);
     }
 }

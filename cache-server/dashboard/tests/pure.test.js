@@ -30,7 +30,8 @@ const overview = (...shards) => ({
  * @returns {Member}
  */
 function member(name, clockMs = 0, n = 0) {
-  const counters = { commands: 4 * n, hits: 3 * n, misses: n, evictions: n, refusals: 0, zoneBytes: 0, crossZoneBytes: 0 };
+  const zones = { zoneBytes: 0, crossZoneBytes: 0 };
+  const counters = { commands: 4 * n, hits: 3 * n, misses: n, evictions: n, refusals: 0, ...zones };
   const figures = { incarnation: name, clockMs, entries: 0, bytes: 0, counters, latency: [n, n, 0] };
   return { name, role: name === "a" ? "primary" : "replica", health: "healthy", figures };
 }

@@ -204,6 +204,11 @@ impl<'a> Operation<'a> {
         }
     }
 
+    /// The meta protocol's client for Python drops a CAS id of over 32 bits, and then writes with no condition.
+    pub fn needs_short_cas(&self) -> bool {
+        matches!(self.dialect, Dialect::Meta(_))
+    }
+
     /// Whether the reply tells how long the item has been idle, which takes some work to find out.
     pub fn wants_idle_time(&self) -> bool {
         matches!(self.dialect, Dialect::Meta(echo) if echo.wants_idle_time())

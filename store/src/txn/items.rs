@@ -16,6 +16,12 @@ impl<J: Journal> Txn<'_, '_, J> {
         stripe.cas_ids.next(session.now_ms)
     }
 
+    /// An id for clients that keep only 32 bits. The chance that it equals a given earlier one is about one in two billion.
+    #[inline]
+    pub fn next_short_cas(&mut self, key: Key<'_>) -> u32 {
+        self.parts(key.place.slot).0.cas_ids.next_short()
+    }
+
     /// Like [`Txn::get`], and notes in the string's tag that it has been fetched.
     #[inline]
     pub fn fetch(&mut self, key: Key<'_>) -> Option<Entry<'_>> {

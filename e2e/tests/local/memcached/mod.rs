@@ -35,6 +35,18 @@ fn libmemcacheds_conformance_test_passes() {
 }
 
 #[test]
+fn the_meta_protocols_cas_ids_fit_32_bits_and_are_the_same_in_the_text_protocol() {
+    let ((server, ..), port) = &node(&[]);
+    let mut client = Memcached::to(*port);
+    Wire::to(server.port).expect(&[("SET k 1", "+OK")]);
+    for request in ["mg k c", "ms k 1 c|2", "ma k c"] {
+        let id: u32 = client.run(request).strip_prefix("HD c").unwrap().parse().unwrap();
+        assert_eq!(cas_of(&mut client, "k"), u64::from(id));
+        assert_eq!(client.run(&format!("ms k 1 C{id}|3|ms k 1 C{id}|4")), "HD|EX");
+    }
+}
+
+#[test]
 fn a_write_through_any_port_changes_the_cas_id_for_good() {
     let ((server, ..), port) = &node(&[]);
     let (mut client, mut redis) = (Memcached::to(*port), Wire::to(server.port));

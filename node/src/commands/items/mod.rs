@@ -109,7 +109,12 @@ impl Work<'_, '_, '_, '_> {
     }
 
     fn new_cas(&mut self) -> u64 {
-        self.operation.chosen_cas.unwrap_or_else(|| self.cx.txn.next_cas(self.key))
+        self.operation.chosen_cas.unwrap_or_else(|| self.next_cas())
+    }
+
+    fn next_cas(&mut self) -> u64 {
+        let (txn, key) = (&mut self.cx.txn, self.key);
+        if self.operation.needs_short_cas() { txn.next_short_cas(key).into() } else { txn.next_cas(key) }
     }
 
     /// For a new item.

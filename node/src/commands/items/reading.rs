@@ -80,7 +80,7 @@ impl Work<'_, '_, '_, '_> {
             return self.vivify(get);
         };
         if get.wants_cas && tag.cas == 0 {
-            tag.cas = self.cx.txn.next_cas(key);
+            tag.cas = self.next_cas();
             self.cx.txn.retag(key, tag);
         }
         let idle_ms = self.operation.wants_idle_time().then(|| self.cx.txn.idle_ms(key)).flatten();
