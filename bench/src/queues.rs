@@ -59,11 +59,15 @@ pub fn libraries(scale_down: u64) -> Table {
     let (folder, backlog) =
         (std::env::var("RINGCACHE_APPS").expect("run this with `make bench`"), 100_000 / scale_down);
     let mut table = Table::with_ratio(&["Jobs a second", "Three shards", &format!("One {}", Product::Valkey.title())]);
-    for (name, interpreter, program) in [("Laravel", "php", "php/rate.php"), ("BullMQ", "node", "node/rate.js")] {
+    for (name, interpreter, program, queue) in [
+        ("Laravel", "php", "php/rate.php", "rate"),
+        ("BullMQ", "node", "node/rate.js", "rate"),
+        ("BullMQ, with a hash tag", "node", "node/rate.js", "{rate}"),
+    ] {
         let (ours, valkey) = (Cluster::start(3, 0), Product::Valkey.start());
         let mut children = [ours.port, valkey.port()].map(|port| {
             let mut command = Command::new(interpreter);
-            command.current_dir(&folder).args([program, &port.to_string(), &backlog.to_string()]);
+            command.current_dir(&folder).args([program, &port.to_string(), &backlog.to_string(), queue]);
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().expect("the program starts")
         });
         let mut work_for_a_second = |turn: usize| {

@@ -4,9 +4,10 @@ import { createInterface } from "node:readline";
 import { Queue, Worker } from "bullmq";
 
 const [port, backlog] = process.argv.slice(2).map(Number);
+const name = process.argv[4];
 const connection = { host: "127.0.0.1", port };
 const job = { name: "job", data: { text: "x".repeat(900) }, opts: { removeOnComplete: true } };
-const [queue, worker] = [new Queue("rate", { connection }), new Worker("rate", null, { connection })];
+const [queue, worker] = [new Queue(name, { connection }), new Worker(name, null, { connection })];
 
 for (let added = 0; added < backlog; added += 100) await queue.addBulk(Array(100).fill(job));
 for await (const line of createInterface({ input: process.stdin })) {

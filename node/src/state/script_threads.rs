@@ -2,15 +2,19 @@
 //!
 //! Lua 5.1 cannot be suspended there, so such a script needs a stack of its own. Its thread is used only as that: it runs
 //! while the task that resumed it waits, and never beside it. A simulation therefore replays as it would without threads.
+//!
+//! The two sides park, and do not block in their channels. A channel wakes its receiver while it holds a lock, which on a
+//! busy core costs further switches between the threads.
 
 use std::{
     collections::VecDeque,
     io,
     sync::{
         Arc,
-        mpsc::{Receiver, RecvTimeoutError, Sender, channel},
+        mpsc::{Receiver, Sender, TryRecvError, channel},
     },
-    time::Duration,
+    thread::{self, Thread},
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
@@ -22,7 +26,8 @@ use ringcache_script::{Halt, Host, Invocation, Limits, Script, Stop};
 pub const MAX_THREADS: usize = 64;
 const IDLE_MS: u64 = 10_000;
 const STACK_BYTES: usize = 4 << 20;
-const LONG_RUN: Duration = Duration::from_millis(1);
+/// It is longer than the kernel's tick, so that the kernel need not set its timer for each wait.
+const LONG_RUN: Duration = Duration::from_millis(5);
 
 /// One run of a script, which owns all that it needs.
 pub struct Run {
@@ -70,9 +75,43 @@ struct Pool {
 
 /// The thread ends when this is dropped.
 struct Handle {
-    inputs: Sender<Input>,
+    /// Each comes with the thread that waits for the next pause.
+    inputs: Sender<(Input, Thread)>,
     pauses: Receiver<Pause>,
+    /// It is dropped after `inputs`, so the thread wakes to find that closed.
+    thread: UnparkOnDrop,
     _counted: Arc<()>,
+}
+
+struct UnparkOnDrop(Thread);
+
+impl Drop for UnparkOnDrop {
+    fn drop(&mut self) {
+        self.0.unpark();
+    }
+}
+
+impl Handle {
+    /// `None` if the thread has died.
+    fn resume(&self, input: Input, mut on_long_run: Option<fn()>) -> Option<Pause> {
+        let started = Instant::now();
+        self.inputs.send((input, thread::current())).ok()?;
+        self.thread.0.unpark();
+        receive(&self.pauses, || {
+            on_long_run.take_if(|_| started.elapsed() >= LONG_RUN).into_iter().for_each(|notify| notify());
+            thread::park_timeout(LONG_RUN);
+        })
+    }
+}
+
+/// `None` once the sender is gone.
+fn receive<T>(receiver: &Receiver<T>, mut park: impl FnMut()) -> Option<T> {
+    loop {
+        match receiver.try_recv() {
+            Err(TryRecvError::Empty) => park(),
+            received => return received.ok(),
+        }
+    }
 }
 
 /// A thread that goes back to its pool when this is dropped.
@@ -101,8 +140,9 @@ impl ScriptThreads {
 
     fn spawn(&self) -> io::Result<Handle> {
         let ((inputs, receiver), (sender, pauses)) = (channel(), channel());
-        std::thread::Builder::new().name("script".into()).stack_size(STACK_BYTES).spawn(|| serve(receiver, sender))?;
-        Ok(Handle { inputs, pauses, _counted: self.census.clone() })
+        let builder = thread::Builder::new().name("script".into()).stack_size(STACK_BYTES);
+        let thread = UnparkOnDrop(builder.spawn(|| serve(receiver, sender))?.thread().clone());
+        Ok(Handle { inputs, pauses, thread, _counted: self.census.clone() })
     }
 
     fn put_back(&self, mut handle: Handle) {
@@ -121,22 +161,13 @@ impl ScriptThreads {
 }
 
 impl ScriptThread<'_> {
-    /// Runs the script up to its next pause. `on_long_run` is called if that takes more than a millisecond.
+    /// Runs the script up to its next pause. `on_long_run` is called if that takes more than a few milliseconds.
     pub fn resume(&mut self, input: Input, on_long_run: Option<fn()>) -> Pause {
         if matches!(input, Input::Begin(_)) {
             self.halt();
         }
         let handle = self.handle.get_mut();
-        let pause = handle.as_ref().and_then(|Handle { inputs, pauses, .. }| {
-            inputs.send(input).ok()?;
-            match pauses.recv_timeout(LONG_RUN) {
-                Err(RecvTimeoutError::Timeout) => {
-                    on_long_run.into_iter().for_each(|notify| notify());
-                    pauses.recv().ok()
-                }
-                pause => pause.ok(),
-            }
-        });
+        let pause = handle.as_ref().and_then(|handle| handle.resume(input, on_long_run));
         handle.take_if(|_| pause.is_none());
         let pause = pause.unwrap_or(Pause::End(Err(Stop::Fault)));
         self.is_in_script = !matches!(pause, Pause::End(_));
@@ -160,15 +191,23 @@ impl Drop for ScriptThread<'_> {
 
 /// The script's side of the two channels.
 struct Relay<'c> {
-    inputs: &'c Receiver<Input>,
+    inputs: &'c Receiver<(Input, Thread)>,
     pauses: &'c Sender<Pause>,
+    waiter: Thread,
     knows_command: fn(&[u8]) -> bool,
 }
 
 impl Relay<'_> {
-    fn pause(&self, pause: Pause) -> Result<Bytes, Halt> {
-        self.pauses.send(pause).map_err(|_| Halt)?;
-        if let Ok(Input::Reply(reply)) = self.inputs.recv() { Ok(reply) } else { Err(Halt) }
+    fn tell(&self, pause: Pause) {
+        self.pauses.send(pause).ok();
+        self.waiter.unpark();
+    }
+
+    fn pause(&mut self, pause: Pause) -> Result<Bytes, Halt> {
+        self.tell(pause);
+        let (input, waiter) = receive(self.inputs, thread::park).ok_or(Halt)?;
+        self.waiter = waiter;
+        if let Input::Reply(reply) = input { Ok(reply) } else { Err(Halt) }
     }
 }
 
@@ -187,13 +226,14 @@ impl Host for Relay<'_> {
     }
 }
 
-fn serve(inputs: Receiver<Input>, pauses: Sender<Pause>) {
-    while let Ok(Input::Begin(Run { script, words, key_count, resp3, seed, limits, knows_command })) = inputs.recv() {
+fn serve(inputs: Receiver<(Input, Thread)>, pauses: Sender<Pause>) {
+    while let Some((Input::Begin(run), waiter)) = receive(&inputs, thread::park) {
+        let Run { script, words, key_count, resp3, seed, limits, knows_command } = run;
         let (words, mut reply): (Vec<&[u8]>, _) = (words.iter().map(Vec::as_slice).collect(), Vec::new());
         let (keys, arguments) = words.split_at(key_count);
-        let relay = &mut Relay { inputs: &inputs, pauses: &pauses, knows_command };
+        let relay = &mut Relay { inputs: &inputs, pauses: &pauses, waiter, knows_command };
         let time =
             ringcache_script::run(&script, Invocation { keys, arguments, resp3, seed, limits }, relay, &mut reply);
-        pauses.send(Pause::End(time.map(|time| (reply, time)))).ok();
+        relay.tell(Pause::End(time.map(|time| (reply, time))));
     }
 }
