@@ -110,7 +110,9 @@ impl Evicted {
         let allowed = (allowed_bytes / size_of::<Bucket>() as u64) as usize;
         // With some to spare, so that a cache which shrinks a little keeps its filter.
         let wanted = (2 * entries as usize).div_ceil(BUCKET_CELLS).max(1).min(allowed - allowed / 16);
-        if self.buckets.len() > allowed || self.buckets.len() <= wanted / 2 {
+        // A small stripe's share of the keys goes up and down by chance, and the other stripes make up for that.
+        let tolerated = allowed.max(allowed - allowed / 16 + 4 * allowed / (entries as usize).isqrt().max(1));
+        if self.buckets.len() > tolerated || self.buckets.len() <= wanted / 2 {
             self.clear();
             self.buckets = vec![Bucket::default(); wanted].into();
             self.counts = vec![0; if wanted == 0 { 0 } else { GENERATIONS.into() }].into();

@@ -44,6 +44,8 @@ pub struct Store {
     on_long_wait: OnceLock<fn(&mut dyn FnMut())>,
     /// A bit for each stripe that a thread has been waiting long for.
     stalled: AtomicU64,
+    /// How many threads are waiting for a stripe.
+    waiting: Padded<AtomicU64>,
 }
 
 impl Store {
@@ -73,6 +75,7 @@ impl Store {
             timeline: Mutex::default(),
             on_long_wait: OnceLock::new(),
             stalled: AtomicU64::new(0),
+            waiting: Padded::default(),
         }
     }
 
@@ -306,7 +309,23 @@ impl Store {
 
     #[inline]
     fn guard(&self, index: usize) -> MutexGuard<'_, Stripe> {
-        self.stripes[index].0.try_lock_for(LONG_WAIT).unwrap_or_else(|| self.wait_long(index))
+        self.stripes[index].0.try_lock().unwrap_or_else(|| self.wait(index))
+    }
+
+    #[cold]
+    fn wait(&self, index: usize) -> MutexGuard<'_, Stripe> {
+        self.waiting.0.fetch_add(1, Relaxed);
+        let guard = self.stripes[index].0.try_lock_for(LONG_WAIT).unwrap_or_else(|| self.wait_long(index));
+        self.waiting.0.fetch_sub(1, Relaxed);
+        guard
+    }
+
+    /// For a thread that is about to lock many stripes once more. One that waits for them on the same core would otherwise
+    /// find them locked again each time that it gets to run.
+    pub fn give_way(&self) {
+        if self.waiting.0.load(Relaxed) > 0 {
+            std::thread::yield_now();
+        }
     }
 
     #[cold]

@@ -204,6 +204,7 @@ pub async fn scan_page(
 
 async fn run_step(router: &Router, scatter: &mut Scatter<'_>, who: Requester, written: &mut Written) -> Outcome {
     router.host.yield_now().await;
+    router.node.store.give_way();
     scatter.run(router, who, written).await.map_err(|_| CommandError::CROSS_SHARD)?;
     let error = scatter.replies(0..1).find_map(|reply| reply.strip_prefix(b"-"));
     error.map_or(Ok(()), |error| Err(CommandError::new(String::from_utf8_lossy(error.trim_ascii_end()).into())))
