@@ -4,6 +4,7 @@ mod adaptive;
 mod collections;
 mod compression;
 mod evict_only;
+mod evicted_keys;
 mod keys;
 mod large_caches;
 mod model;
