@@ -128,9 +128,7 @@ fn evaluate(state: &ClusterState, topology: &Topology, batch: &Move) -> MoveStep
         MovePhase::Copying if is_changing => MoveStep::Abandon(PRIMARY_CHANGING),
         MovePhase::Copying if state.is_hibernating() => MoveStep::Abandon(HIBERNATING),
         MovePhase::Copying if !still_wanted => MoveStep::Abandon("the number of shards changed again"),
-        MovePhase::Copying if stage >= Some(ImportStage::Streaming) && state.primary_report(source).is_some() => {
-            MoveStep::Seal
-        }
+        MovePhase::Copying if stage >= Some(ImportStage::Streaming) && can_seal(state, source) => MoveStep::Seal,
         MovePhase::Sealing if is_changing || state.is_hibernating() => MoveStep::Recall,
         MovePhase::Sealing if stage == Some(ImportStage::Sealed) => MoveStep::Switch,
         MovePhase::Sealing if report.is_some_and(|it| it.finished_moves.contains(&batch.id)) => MoveStep::Switch,
@@ -155,6 +153,13 @@ fn settle_recall(state: &ClusterState, batch: &Move, recalled: Epoch, source: &S
         _ if state.is_hibernating() => MoveStep::Abandon(HIBERNATING),
         _ => MoveStep::Abandon("the last changes did not arrive in time"),
     }
+}
+
+/// A source hands over only writes that have met the write concern. Without a majority, sealing would hold the slots'
+/// reads and achieve nothing.
+fn can_seal(state: &ClusterState, source: &Shard) -> bool {
+    state.primary_report(source).is_some()
+        && state.in_sync(source).count() >= source.copies_needed(&state.recorded.settings)
 }
 
 /// Whether what the shard's primary says its replicas have is on every replica that runs, and on enough of them.

@@ -228,8 +228,9 @@ impl Feed {
     /// Work across shards that is prepared on a move's slots has to be resolved first, since it can still write to them.
     /// A shard that is giving up its last slots also has to tell the others of all that it has decided.
     ///
-    /// Then the replicas must have the slots' last writes. One that was promoted without their records would let a
-    /// repeated call run again at the target.
+    /// Then the slots' last writes must be safe: with every replica in sync, and with a majority under Quorum. A failover
+    /// would otherwise undo them here and not at the target, so that a repeated call ran twice or work across shards was
+    /// half done.
     fn may_seal(&mut self, node: &Node, view: &View, sent: Offset, now: Now) -> bool {
         let Reader::Move(id) = self.reader else { return false };
         let (Some(batch), Some(shard), log) = (view.batch(id), view.own_shard(), node.log.lock()) else { return false };
@@ -244,7 +245,9 @@ impl Feed {
         }
         let final_offset = *self.final_offset.get_or_insert(sent);
         let mut replicas = log.replica_reports(view.settings(), now.clock_ms).filter(|replica| replica.in_sync);
-        replicas.all(|replica| replica.acknowledged >= final_offset) && node.holds_lease(view, now.clock_ms)
+        replicas.all(|replica| replica.acknowledged >= final_offset)
+            && node.signals.committed_in(view).is_none_or(|committed| committed >= final_offset)
+            && node.holds_lease(view, now.clock_ms)
     }
 
     /// A finished move that the reader has to be told of. This is also where a source decides to finish one.

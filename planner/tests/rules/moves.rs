@@ -1,6 +1,8 @@
 //! A sealed batch, which the nodes may finish by themselves, is given up only when it is known that they have not.
 
-use ringcache_topology::{Epoch, FeatureLevel, ImportReport, ImportStage, Move, MovePhase, ShardId};
+use ringcache_topology::{
+    Epoch, FeatureLevel, ImportReport, ImportStage, Move, MovePhase, Settings, ShardId, WriteConcern,
+};
 
 use crate::cluster::Cluster;
 
@@ -37,6 +39,25 @@ fn hear(cluster: &mut Cluster, name: &str) {
 fn owner(cluster: &Cluster, batch: &Move) -> Option<ShardId> {
     let owner = cluster.topology.owner(batch.slots.iter().next().unwrap()).unwrap();
     cluster.topology.has_ended(batch.id).then_some(owner.id)
+}
+
+#[test]
+fn under_quorum_a_batch_is_not_sealed_while_its_source_has_no_majority() {
+    let settings = Settings { write_concern: WriteConcern::Quorum, replicas_per_shard: 2, ..Settings::default() };
+    let mut cluster = Cluster::new(1, settings);
+    for shard in 0..2 {
+        cluster.desired.shards = shard + 1;
+        (0..3).for_each(|ordinal| cluster.start(shard, ordinal, FeatureLevel::NEWEST));
+        cluster.settle();
+    }
+    let id = cluster.topology.moves[0].id;
+    cluster.report("1-0").imports = vec![ImportReport { id, stage: ImportStage::Streaming }];
+    for (in_sync, phase) in [([false, false], MovePhase::Copying), ([false, true], MovePhase::Sealing)] {
+        let replicas = cluster.report("0-0").replicas.iter_mut();
+        replicas.zip(in_sync).for_each(|(replica, in_sync)| replica.in_sync = in_sync);
+        cluster.plan();
+        assert_eq!((cluster.topology.moves[0].id, cluster.topology.moves[0].phase), (id, phase));
+    }
 }
 
 #[test]

@@ -32,7 +32,8 @@ const COMMAND: &str = "cargo test --workspace --test simulation -- --nocapture";
 /// - 362 and 548: a failover lost a decision that another shard had acted on, and the repeat ran there again.
 /// - 1355: a move took a write along that the source's replica did not have, and the repeat ran at the target.
 /// - 2667251766: a node that had missed a scale-in read one shard in two parts, and a transfer there came in between.
-const NAMED_SEEDS: [u64; 10] = [2448, 7126, 8771, 39, 144, 111_610_458, 362, 548, 1355, 2_667_251_766];
+/// - 1673288769: a move took along a part of some work that no majority had, and a failover undid the other part.
+const NAMED_SEEDS: [u64; 11] = [2448, 7126, 8771, 39, 144, 111_610_458, 362, 548, 1355, 2_667_251_766, 1_673_288_769];
 
 /// A run that has missed a rare outcome goes on for at most this many further seeds.
 const SPARE_SEEDS: u64 = 1200;
