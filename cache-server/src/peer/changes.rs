@@ -32,7 +32,8 @@ pub(super) async fn serve(
             return Ok(());
         }
         let notices = subscription.take().unwrap_or_default();
-        writer.feed(|out| notices.encode(out), &[]).await?;
+        let with_databases = view.settings().features >= FeatureLevel::TRANSACTIONS;
+        writer.feed(|out| notices.encode(with_databases, out), &[]).await?;
         timeout(Duration::from_millis(view.settings().request_timeout_ms()), writer.flush()).await??;
         tokio::select! {
             _ = timeout(Duration::from_millis(view.settings().heartbeat_ms()), subscription.news()) => {}
@@ -100,7 +101,7 @@ async fn follow(peering: &Peering, primary: Incarnation, address: SocketAddr) ->
             if notices.everything {
                 tracker.cleared(Source::Peer);
             }
-            notices.keys().for_each(|(key, writer)| tracker.changed(Source::Peer, key, writer));
+            notices.iter().for_each(|notice| tracker.changed(Source::Peer, notice));
             if !std::mem::replace(&mut following, true) {
                 tracker.set_following(primary, true);
             } else if !tracker.follows(primary) {

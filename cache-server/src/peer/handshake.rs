@@ -18,7 +18,7 @@ fn max_frame_bytes(purpose: Purpose) -> usize {
     match purpose {
         Purpose::Control => ringcache_topology::control::MAX_FRAME_BYTES,
         Purpose::Forward => forward::MAX_FRAME_BYTES,
-        Purpose::Changes | Purpose::Messages => Notices::MAX_BYTES + 1,
+        Purpose::Changes | Purpose::Messages => Notices::MAX_FRAME_BYTES,
         Purpose::Follow => replication::MAX_FRAME_BYTES,
     }
 }

@@ -4,11 +4,12 @@ use std::{pin::pin, sync::Arc};
 
 use futures::future::select;
 
-use super::{ClientState, Clients};
+use super::{ClientState, Clients, TrackingMode};
 use crate::{
     messages::{Broker, Kind, Message, Receipts, Subscriber, push},
     resp::{Protocol, Reply},
-    tracking::Notices,
+    tracking::{Notice, Notices},
+    users::User,
 };
 
 /// What a client's last requests have changed, and other nodes must confirm before the replies are sent.
@@ -61,7 +62,7 @@ impl ClientState {
             tracking.subscription.has_read(&std::mem::take(&mut self.written.script_reads));
         }
         let readable = |notices: Notices| match &self.user {
-            Some(user) => notices.only(|key| user.may_read_somewhere(key)),
+            Some(user) => notices.only(|notice| may_hear(user, tracking.mode, notice)),
             None => notices,
         };
         let Some(notices) = tracking.subscription.take().map(readable).filter(|it| !it.is_empty()) else { return };
@@ -88,5 +89,17 @@ impl ClientState {
         labels.redirect = self.tracking.as_ref().map(|tracking| tracking.redirect.map_or(0, |redirect| redirect.id));
         (labels.monitors, labels.tracks, labels.database) =
             (count(Kind::Monitor) > 0, self.tracking.is_some(), self.database);
+    }
+}
+
+/// `None` if that depends on a database which is not known.
+fn may_hear(user: &User, mode: TrackingMode, Notice { key, database, .. }: Notice<'_>) -> Option<bool> {
+    match (mode, database) {
+        (TrackingMode::Broadcast, Some(database)) => Some(user.may_read(database, key)),
+        (TrackingMode::Broadcast, None) if user.may_read_somewhere(key) => {
+            user.may_read_everywhere(key).then_some(true)
+        }
+        // Otherwise it hears once of a name that it has read itself, in whichever database that changes first.
+        _ => Some(user.may_read_somewhere(key)),
     }
 }

@@ -101,7 +101,6 @@ impl User {
             closed.map_or(Ok(()), |name| Err(Denial::Channel(quoted(name).into())))
         };
         let check_named = |at| databases::parse(request.arg(at)).map_or(Ok(()), |it| self.check_database(it));
-        let broadcasts = || request.args_from(3).any(|word| word.eq_ignore_ascii_case(b"BCAST"));
         match (request.command.action, request.command.subject) {
             (Action::Data(_), _) => check_named(2),
             (_, Subject::Database) => check_named(1),
@@ -111,10 +110,6 @@ impl User {
             (Action::SortByKeys, _) if !self.reads_any_name() => Err(Denial::Key("*".into())),
             (_, Subject::Message(kind)) => check_channels(kind, 1),
             (_, Subject::Subscription(kind)) => check_channels(kind, usize::MAX),
-            // An invalidation does not say which database its key is in.
-            (_, Subject::Client) if request.has_subcommand(b"TRACKING") && self.reads_any_name() && broadcasts() => {
-                self.check_all_databases()
-            }
             (_, Subject::Logs) if request.has_subcommand(b"GET") || request.has_subcommand(b"LOG") => {
                 self.check_everything(false)
             }

@@ -7,7 +7,7 @@ use super::Node;
 use crate::{
     log::{SharedLog, effects, notes::Note},
     messages::{EventClass, MAX_BACKLOG_BYTES, Message},
-    tracking::Source,
+    tracking::{Notice, Source},
 };
 
 /// Once a transaction has this much to publish, each further event is kept only if somebody has subscribed to it.
@@ -155,9 +155,12 @@ impl<'n> Journal<'n> {
 impl ringcache_store::Journal for Journal<'_> {
     #[inline]
     fn record(&mut self, effect: Effect<'_>) {
-        match effects::key_of(effect) {
-            Some(key) => self.source.into_iter().for_each(|source| self.node.tracker.changed(source, key, self.writer)),
-            None => self.cleared = true,
+        match (effect.key(), self.source) {
+            (Some((database, key)), Some(source)) => {
+                self.node.tracker.changed(source, Notice { key, database: Some(database), writer: self.writer });
+            }
+            (Some(_), None) => {}
+            (None, _) => self.cleared = true,
         }
         if self.node.lines.any() && self.source == Some(Source::Own) {
             self.node.lines.note(&self.node.sleepers, effect);

@@ -8,7 +8,7 @@
 //! confirmation   2:u8 version:u64
 //! ```
 
-use super::Notices;
+use super::{Notice, Notices};
 
 const CONFIRMATION: u8 = 2;
 /// With more prefixes than fit in this, all keys are asked for.
@@ -34,15 +34,15 @@ impl Filter {
 
     pub fn encode(&self) -> Vec<u8> {
         let (mut notices, mut frame) = (Notices::default(), Vec::new());
-        self.prefixes.iter().for_each(|prefix| notices.add(prefix, self.version));
-        notices.encode(&mut frame);
+        self.prefixes.iter().for_each(|prefix| notices.add(Notice::of_name(prefix, self.version)));
+        notices.encode(false, &mut frame);
         frame
     }
 
     pub fn decode(frame: &[u8]) -> Option<Self> {
         let notices = Notices::decode(frame);
-        let version = notices.keys().next()?.1;
-        Some(Self { version, prefixes: notices.keys().map(|(prefix, _)| prefix.into()).collect() })
+        let version = notices.iter().next()?.writer;
+        Some(Self { version, prefixes: notices.iter().map(|prefix| prefix.key.into()).collect() })
     }
 
     pub fn confirmation(&self) -> Vec<u8> {

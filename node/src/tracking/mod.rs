@@ -22,7 +22,7 @@ use std::sync::{
 
 use event_listener::Event;
 pub use filter::Filter;
-pub use notices::Notices;
+pub use notices::{Notice, Notices};
 use parking_lot::Mutex;
 use ringcache_topology::{Incarnation, Shard};
 pub use script_reads::ScriptReads;
@@ -73,11 +73,11 @@ impl Tracker {
         Subscription { tracker: self.clone(), id, bell }
     }
 
-    /// Call it with the key locked. `writer` is the subscriber that made the change, or zero.
+    /// Call it with the key locked.
     #[inline]
-    pub fn changed(&self, source: Source, key: &[u8], writer: u64) {
+    pub fn changed(&self, source: Source, notice: Notice<'_>) {
         if self.active.load(Relaxed) {
-            self.table.lock().changed(source, key, writer);
+            self.table.lock().changed(source, notice);
         }
     }
 

@@ -1,15 +1,42 @@
 //! Invalidations that wait to be sent, to a client as a push or to another node as a frame.
 //!
 //! ```text
-//! frame   everything:u8   then for each key: writer:u64, and the key with a u32 length
+//! frame   1                                  any key may have changed
+//!         0  keys                            as release 0.2 sends it
+//!         3  databases:sized  keys           with one byte for each key's database
+//!
+//! key     writer:u64  name:sized
 //! ```
 
 use bytes::{Buf, BufMut};
+use ringcache_store::DATABASES;
 
 use crate::{
     log::effects::{put_sized, take_sized},
     resp::{Protocol, Reply},
 };
+
+const KEYS: u8 = 0;
+const EVERYTHING: u8 = 1;
+const KEYS_WITH_DATABASES: u8 = 3;
+const UNKNOWN_DATABASE: u8 = u8::MAX;
+
+/// That one key has changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Notice<'k> {
+    pub key: &'k [u8],
+    /// Clients are not told it, as in Redis. It decides which users may hear of the key.
+    pub database: Option<u8>,
+    /// The subscriber that made the change, or zero.
+    pub writer: u64,
+}
+
+impl<'k> Notice<'k> {
+    /// For a name in any database.
+    pub(super) fn of_name(key: &'k [u8], writer: u64) -> Self {
+        Self { key, database: None, writer }
+    }
+}
 
 /// The invalidations that wait to be sent to one listener.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -17,40 +44,45 @@ pub struct Notices {
     /// Any key may have changed, which makes listing them pointless.
     pub everything: bool,
     keys: Vec<u8>,
+    databases: Vec<u8>,
 }
 
 impl Notices {
     /// A subscriber that falls further behind than this is told to drop everything.
-    pub const MAX_BYTES: usize = 1 << 20;
+    pub(super) const MAX_BYTES: usize = 1 << 20;
+    pub const MAX_FRAME_BYTES: usize = Self::MAX_BYTES + 5;
 
-    pub(super) const EVERYTHING: Self = Self { everything: true, keys: Vec::new() };
+    pub(super) const EVERYTHING: Self = Self { everything: true, keys: Vec::new(), databases: Vec::new() };
 
     pub(super) fn bytes(&self) -> usize {
-        self.keys.len()
+        self.keys.len() + self.databases.len()
     }
 
     pub(super) fn bytes_for(key: &[u8]) -> usize {
-        12 + key.len()
+        13 + key.len()
     }
 
-    pub(super) fn add(&mut self, key: &[u8], writer: u64) {
-        self.keys.put_u64(writer);
-        put_sized(&mut self.keys, key);
+    pub(super) fn add(&mut self, notice: Notice<'_>) {
+        self.keys.put_u64(notice.writer);
+        put_sized(&mut self.keys, notice.key);
+        self.databases.push(notice.database.unwrap_or(UNKNOWN_DATABASE));
     }
 
-    /// Each key with its writer.
-    pub fn keys(&self) -> impl Iterator<Item = (&[u8], u64)> {
-        let mut rest = &self.keys[..];
-        std::iter::from_fn(move || {
-            let writer = rest.try_get_u64().ok()?;
-            Some((take_sized(&mut rest)?, writer))
-        })
+    pub fn iter(&self) -> impl Iterator<Item = Notice<'_>> {
+        let databases = self.databases.iter().map(|&database| Some(database).filter(|&it| it < DATABASES));
+        read_keys(&self.keys).zip(databases).map(|(notice, database)| Notice { database, ..notice })
     }
 
-    /// Leaves out the keys that fail a test.
-    pub fn only(self, test: impl Fn(&[u8]) -> bool) -> Self {
-        let mut kept = Self { everything: self.everything, keys: Vec::new() };
-        self.keys().filter(|(key, _)| test(key)).for_each(|(key, writer)| kept.add(key, writer));
+    /// Leaves out what a user may not hear of. Where `may_hear` cannot tell, the user is told to drop everything.
+    pub fn only(self, may_hear: impl Fn(Notice<'_>) -> Option<bool>) -> Self {
+        let mut kept = Self { everything: self.everything, ..Self::default() };
+        for notice in self.iter() {
+            match may_hear(notice) {
+                Some(true) => kept.add(notice),
+                Some(false) => {}
+                None => return Self::EVERYTHING,
+            }
+        }
         kept
     }
 
@@ -69,21 +101,44 @@ impl Notices {
     }
 
     pub fn list_keys(&self, reply: &mut Reply<'_>) {
-        self.keys().fold(reply.array(self.keys().count()), |reply, (key, _)| reply.bulk(key));
+        self.iter().fold(reply.array(self.databases.len()), |reply, notice| reply.bulk(notice.key));
     }
 
-    pub fn encode(&self, out: &mut Vec<u8>) {
-        out.push(self.everything.into());
+    /// A node of release 0.2 cannot read the databases.
+    pub fn encode(&self, with_databases: bool, out: &mut Vec<u8>) {
+        match (self.everything, with_databases) {
+            (true, _) => out.push(EVERYTHING),
+            (false, false) => out.push(KEYS),
+            (false, true) => {
+                out.push(KEYS_WITH_DATABASES);
+                put_sized(out, &self.databases);
+            }
+        }
         out.extend_from_slice(&self.keys);
     }
 
     /// What cannot be read could have named any key.
     pub fn decode(frame: &[u8]) -> Self {
-        let Some((0, keys)) = frame.split_first() else { return Self::EVERYTHING };
-        let notices = Self { everything: false, keys: keys.into() };
-        let whole = notices.keys().map(|(key, _)| Self::bytes_for(key)).sum::<usize>() == keys.len();
-        if whole { notices } else { Self::EVERYTHING }
+        Self::try_decode(frame).unwrap_or(Self::EVERYTHING)
     }
+
+    fn try_decode(mut frame: &[u8]) -> Option<Self> {
+        let databases = match frame.try_get_u8().ok()? {
+            KEYS => vec![UNKNOWN_DATABASE; read_keys(frame).count()],
+            KEYS_WITH_DATABASES => take_sized(&mut frame)?.into(),
+            _ => return None,
+        };
+        let notices = Self { everything: false, keys: frame.into(), databases };
+        let read_bytes: usize = notices.iter().map(|notice| Self::bytes_for(notice.key)).sum();
+        (read_bytes == notices.bytes()).then_some(notices)
+    }
+}
+
+fn read_keys(mut rest: &[u8]) -> impl Iterator<Item = Notice<'_>> {
+    std::iter::from_fn(move || {
+        let writer = rest.try_get_u64().ok()?;
+        Some(Notice::of_name(take_sized(&mut rest)?, writer))
+    })
 }
 
 #[cfg(test)]
@@ -91,12 +146,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_frame_is_read_whole_or_means_everything() {
-        let (mut notices, mut frame) = (Notices::default(), Vec::new());
-        notices.add(b"key", 7);
-        notices.encode(&mut frame);
-        assert_eq!(frame, b"\0\0\0\0\0\0\0\0\x07\0\0\0\x03key");
-        assert_eq!(Notices::decode(&frame), notices);
-        assert!((2..frame.len()).all(|cut| Notices::decode(&frame[..cut]).everything));
+    fn a_frame_of_either_release_is_read_whole_or_means_everything() {
+        let (mut notices, key): (_, &[u8]) = (Notices::default(), b"\0\0\0\0\0\0\0\x07\0\0\0\x03key");
+        notices.add(Notice { key: b"key", database: Some(5), writer: 7 });
+        for (database, head) in [(None, &b"\0"[..]), (Some(5), b"\x03\0\0\0\x01\x05")] {
+            let mut frame = Vec::new();
+            notices.encode(database.is_some(), &mut frame);
+            assert_eq!(frame, [head, key].concat());
+            assert!(Notices::decode(&frame).iter().eq([Notice { key: b"key", database, writer: 7 }]));
+            assert!((2..frame.len()).all(|cut| Notices::decode(&frame[..cut]).everything));
+        }
     }
 }

@@ -8,7 +8,7 @@ use std::{
 
 use ringcache_topology::Incarnation;
 
-use super::{Bell, Filter, Notices, ScriptReads, filter::Filtering, script_reads::Meanwhile};
+use super::{Bell, Filter, Notice, Notices, ScriptReads, filter::Filtering, script_reads::Meanwhile};
 use crate::prefixes::PrefixIndex;
 
 /// Pairs of a key and a client that has read it. Each takes about 30 bytes.
@@ -73,12 +73,12 @@ struct Subscriber {
 }
 
 impl Subscriber {
-    fn tell(&mut self, key: &[u8], writer: u64, waiting_bytes: &mut usize) {
-        let bytes = Notices::bytes_for(key);
+    fn tell(&mut self, notice: Notice<'_>, waiting_bytes: &mut usize) {
+        let bytes = Notices::bytes_for(notice.key);
         if self.notices.bytes() + bytes > Notices::MAX_BYTES || *waiting_bytes + bytes > MAX_WAITING_BYTES {
             self.tell_everything(waiting_bytes);
         } else if !self.notices.everything {
-            self.notices.add(key, writer);
+            self.notices.add(notice);
             *waiting_bytes += bytes;
             self.bell.ring();
         }
@@ -176,7 +176,7 @@ impl Table {
         subscriber.has_read = true;
         if self.uncovered && subscriber.audience == Audience::Plain {
             // A change might go unnoticed just now, so the value is not one to keep.
-            subscriber.tell(key, 0, &mut self.waiting_bytes);
+            subscriber.tell(Notice::of_name(key, 0), &mut self.waiting_bytes);
         } else if subscriber.interest.prefixes.is_empty() {
             self.reads.insert((self.hasher.hash_one(key), id));
         }
@@ -201,7 +201,7 @@ impl Table {
                 Some(subscriber)
                     if meanwhile.as_ref().is_none_or(|it| it.may_have_changed(self.hasher.hash_one(key))) =>
                 {
-                    subscriber.tell(key, 0, &mut self.waiting_bytes);
+                    subscriber.tell(Notice::of_name(key, 0), &mut self.waiting_bytes);
                 }
                 _ => self.will_read(id, key),
             }
@@ -211,11 +211,11 @@ impl Table {
     pub fn will_write(&mut self, id: u64, key: &[u8]) {
         let subscriber = self.subscribers.get_mut(&id).filter(|subscriber| !subscriber.interest.skips_own_writes);
         if let Some(subscriber) = subscriber.filter(|_| self.reads.remove(&(self.hasher.hash_one(key), id))) {
-            subscriber.tell(key, id, &mut self.waiting_bytes);
+            subscriber.tell(Notice::of_name(key, id), &mut self.waiting_bytes);
         }
     }
 
-    pub fn changed(&mut self, source: Source, key: &[u8], writer: u64) {
+    pub fn changed(&mut self, source: Source, notice @ Notice { key, writer, .. }: Notice<'_>) {
         for (id, meanwhile) in &mut self.scripting {
             if *id != writer || self.subscribers.get(id).is_some_and(|it| !it.interest.skips_own_writes) {
                 meanwhile.note(self.hasher.hash_one(key));
@@ -226,7 +226,7 @@ impl Table {
             let Some(subscriber) = self.subscribers.get_mut(&id) else { return true };
             let wanted = source.reaches(subscriber.audience) && !(subscriber.interest.skips_own_writes && id == writer);
             if wanted {
-                subscriber.tell(key, writer, &mut self.waiting_bytes);
+                subscriber.tell(notice, &mut self.waiting_bytes);
             }
             wanted
         };
@@ -318,7 +318,7 @@ mod tests {
     #[test]
     fn a_subscriber_that_does_not_read_its_notices_holds_bounded_memory() {
         let mut table = table(Interest { prefixes: vec![Vec::new()], ..Interest::default() });
-        (0..2000).for_each(|_| table.changed(Source::Own, &[0; 1000], 0));
+        (0..2000).for_each(|_| table.changed(Source::Own, Notice::of_name(&[0; 1000], 0)));
         assert_eq!((table.waiting_bytes, table.take(1)), (0, Notices::EVERYTHING));
     }
 
@@ -326,8 +326,8 @@ mod tests {
     fn a_key_is_told_once_however_many_prefixes_it_has() {
         let mut table = table(Interest { prefixes: vec![b"ab".into(), b"b".into()], ..Interest::default() });
         table.set_interest(1, Interest { prefixes: vec![b"ab".into(), b"a".into()], ..Interest::default() });
-        [b"abc", b"bcd", b"acd"].into_iter().for_each(|key| table.changed(Source::Own, key, 0));
-        assert_eq!(table.take(1).keys().map(|(key, _)| key).collect::<Vec<_>>(), [b"abc", b"acd"]);
+        [b"abc", b"bcd", b"acd"].into_iter().for_each(|key| table.changed(Source::Own, Notice::of_name(key, 0)));
+        assert_eq!(table.take(1).iter().map(|notice| notice.key).collect::<Vec<_>>(), [b"abc", b"acd"]);
         table.remove(1);
         assert!(table.broadcast.is_empty());
     }
@@ -338,10 +338,10 @@ mod tests {
         table.require([Incarnation(5)].into());
         assert!(table.take(1).everything);
         table.will_read(1, b"key");
-        assert_eq!(table.take(1).keys().collect::<Vec<_>>(), [(&b"key"[..], 0)]);
+        assert_eq!(table.take(1).iter().collect::<Vec<_>>(), [Notice::of_name(b"key", 0)]);
         table.set_following(Incarnation(5), true);
         table.will_read(1, b"key");
-        table.changed(Source::Replicated, b"key", 0);
+        table.changed(Source::Replicated, Notice::of_name(b"key", 0));
         assert_eq!(table.take(1), Notices::default());
         table.set_following(Incarnation(5), false);
         assert!(table.take(1).everything);

@@ -117,13 +117,19 @@ fn a_user_learns_no_name_of_a_key_that_it_may_not_read() {
         owner.expect(&[(&format!("MSET {secret} v {own} v"), "+OK")]);
         owner.call(&["EVAL", "redis.call('GET', ARGV[1]) redis.call('GET', KEYS[1])", "1", &own, &secret]);
     }
+    owner.expect(&[("SELECT 2", "+OK")]);
+    (0..20).for_each(|number| owner.expect(&[(&format!("SET shop:secret:{{{number}}} v"), "+OK")]));
+    owner.expect(&[("SET shop:secret:{last} v", "+OK"), ("SELECT 0", "+OK")]);
     // The shards tell of a key in the order of its slot's writes.
     owner.expect(&[("SET secret:{last} v", "+OK"), ("SET shop:{last} v", "+OK")]);
 
     let check = |text: String| assert!(text.contains("shop:") && !text.contains("secret"), "{text}");
     for listener in &mut listeners {
-        let heard = std::iter::repeat_with(|| listener.reply()).take_while(|line| !line.contains("shop:{last}"));
-        check(heard.collect::<String>() + "shop:");
+        let mut heard = String::new();
+        while !heard.contains("shop:{last}") {
+            heard += &listener.reply();
+        }
+        check(heard);
     }
     for line in ["KEYS *", "SCAN 0 COUNT 100000", "RING.HOTKEYS COUNT 64"] {
         check(shop.run(line));
