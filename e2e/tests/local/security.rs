@@ -74,7 +74,9 @@ fn exchange(stream: &mut Secure, request: &[u8], expected: &[u8]) -> io::Result<
 fn tls_guards_the_client_ports_and_follows_a_new_certificate() {
     let (folder, old, new) = (TempDir::new().unwrap(), Authority::generate(), Authority::generate());
     install(&folder, &issue(&old, &[]));
-    let (server, _ports) = standalone(&["--tls-dir", folder.path().to_str().unwrap()]);
+    let memcached = PortBlock::reserve();
+    let (server, _ports) =
+        standalone(&["--tls-dir", folder.path().to_str().unwrap(), "--memcached-port", &memcached.base.to_string()]);
     let mut stream = as_client(server.port, &old);
 
     // Both directions are far past the sockets' buffers, and the client writes it all before it reads.
@@ -82,9 +84,13 @@ fn tls_guards_the_client_ports_and_follows_a_new_certificate() {
     let requests = [encode(&[&b"SET"[..], b"k", &value]), encode(&["GET", "k"])].concat().repeat(4);
     exchange(&mut stream, &requests, &[&b"+OK\r\n$4194304\r\n"[..], &value, b"\r\n"].concat().repeat(4)).unwrap();
     exchange(&mut as_client(server.port + 1, &old), b"GET /health HTTP/1.0\r\n\r\n", b"HTTP/1.0 200").unwrap();
-    let mut plain = TcpStream::connect((Ipv4Addr::LOCALHOST, server.port)).unwrap();
-    plain.write_all(b"DEL k\r\n").unwrap();
-    plain.read_to_end(&mut Vec::new()).ok();
+    let item = [&b"VALUE k 0 4194304\r\n"[..], &value, b"\r\nEND\r\n"].concat();
+    exchange(&mut as_client(memcached.base, &old), b"get k\r\n", &item).unwrap();
+    for (port, removal) in [(server.port, "DEL k\r\n"), (memcached.base, "delete k\r\n")] {
+        let mut plain = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).unwrap();
+        plain.write_all(removal.as_bytes()).unwrap();
+        plain.read_to_end(&mut Vec::new()).ok();
+    }
 
     // As an editor on Windows would save them.
     install(&folder, &issue(&new, &[]).map(|pem| format!("\u{feff}{}", pem.replace('\n', "\r\n"))));
