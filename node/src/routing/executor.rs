@@ -4,7 +4,6 @@ mod parts;
 mod recorder;
 mod scripts;
 
-use crate::users::UserId;
 use std::time::Duration;
 
 pub(super) use parts::Decision;
@@ -28,6 +27,7 @@ use crate::{
     scripting::SLOW,
     state::{Blocked, Journal, Node, Route, View},
     tracking::ScriptReads,
+    users::UserId,
 };
 
 /// How many requests' memory is asked for together.

@@ -16,7 +16,6 @@
 //! The top five bits of the flags are the logarithm of the room that the sender has for replies. The first release sends
 //! zero, which is no limit, and ignores them. Only a sender that names its room is ever told that more is `needed`.
 
-use crate::users::UserId;
 use bytes::{Buf, BufMut, Bytes};
 use ringcache_store::Store;
 use ringcache_topology::{Epoch, Offset, Position, ShardId};
@@ -32,6 +31,7 @@ use crate::{
     resp::{Protocol, Span},
     state::Floor,
     tracking::ScriptReads,
+    users::UserId,
 };
 
 /// Above the largest transaction, and the largest replies to one.

@@ -1,12 +1,12 @@
 //! How a primary is to run the requests that it is sent.
 
-use crate::users::UserId;
 use ringcache_topology::{Epoch, Offset};
 
 use crate::{
     log::notes::{CallId, WorkId},
     resp::Protocol,
     state::Floor,
+    users::UserId,
 };
 
 /// All that comes with a batch of requests.

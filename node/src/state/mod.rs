@@ -7,6 +7,7 @@
 //! The lines of blocked clients come after the stripes, and before the sleepers.
 //! The view is never taken twice.
 
+mod adoption;
 mod background_save;
 mod compressor;
 pub(crate) mod copies;
@@ -25,6 +26,7 @@ mod open_calls;
 pub(crate) mod parts;
 mod readiness;
 mod replica_reads;
+mod report;
 mod restore;
 mod script_info;
 pub(crate) mod script_threads;
@@ -44,6 +46,7 @@ use std::sync::{
     atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
 };
 
+pub use adoption::ForeignTopology;
 pub use compressor::Compressor;
 pub use copies::MAX_COPY_BYTES;
 pub(crate) use fill_leases::FillLeases;
@@ -55,14 +58,12 @@ pub use lines::{Awaited, Crowded, Lines};
 pub use locks::{Blocked, Locks, Turn};
 pub use memory::{Governor, Reading};
 pub(crate) use open_calls::OpenCall;
-use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 pub use replica_reads::{Floor, Unfit};
+pub use report::Totals;
 pub use restore::Copy;
-use ringcache_store::{Authority, Limits, Logging, Policy, Session, Stats, Store};
-use ringcache_topology::{
-    Compression, Counters, EvictOnly, Eviction, FeatureLevel, Incarnation, Member, Offset, Report, Role, Slot,
-    Topology, control::Probe, sizing,
-};
+use ringcache_store::{Authority, Limits, Policy, Session, Store};
+use ringcache_topology::{Incarnation, Member, Offset, Role, Slot, Topology, control::Probe, sizing};
 pub use script_info::{InfoSections, ScriptInfo};
 pub use scripts::Scripts;
 pub use signals::Signals;
@@ -82,33 +83,11 @@ use crate::{
     insights::Insights,
     log::SharedLog,
     messages::Broker,
-    per_worker::{Counter, PerWorker},
+    per_worker::PerWorker,
     spanning_keys::SpanningKeys,
     tracking::{Source, Tracker},
     users::Users,
 };
-
-/// What a node has done since it started, beside what its store counts.
-#[derive(Default)]
-pub struct Totals {
-    /// Counted where the client is connected, so a forwarded command counts once.
-    pub commands: Counter,
-    pub forwarded: Counter,
-    /// Reads that this node has answered in its primary's place.
-    pub replica_reads: Counter,
-    /// Reads that a copy of a hot key has answered, and the hits and misses among them.
-    pub copy_reads: Counter,
-    pub copy_hits: Counter,
-    pub copy_misses: Counter,
-    /// On the connections that this node has opened to others, by where those are.
-    pub zone_bytes: Counter,
-    pub cross_zone_bytes: Counter,
-    pub unzoned_bytes: Counter,
-    /// Work that spanned shards, counted at the node that led it.
-    pub cross_shard: AtomicU64,
-    /// The slots that this node has handed to other shards as a primary.
-    pub migrated_slots: AtomicU64,
-}
 
 /// One member of a cluster, or a whole cache by itself: its keys, its log and its role.
 pub struct Node {
@@ -166,26 +145,6 @@ pub struct Node {
     halted: AtomicBool,
 }
 
-/// The refusal of a topology that another cluster's operator sent.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the topology is of another cluster")]
-pub struct ForeignTopology;
-
-fn policy(eviction: Eviction) -> Policy {
-    match eviction {
-        Eviction::Lru => Policy::Lru,
-        Eviction::Lfu => Policy::Lfu,
-        Eviction::Arc => Policy::Arc,
-        Eviction::S3Fifo => Policy::S3Fifo,
-        Eviction::Adaptive => Policy::Adaptive,
-    }
-}
-
-fn set_evict_only(store: &Store, evict_only: EvictOnly) {
-    store.set_evict_nothing(evict_only == EvictOnly::Nothing);
-    store.set_evict_only_expiring(evict_only != EvictOnly::Any);
-}
-
 impl Node {
     /// Like [`Node::with_chance`], for a caller that has no run to replay.
     pub fn new(name: String, incarnation: Incarnation, first: Topology) -> Self {
@@ -198,9 +157,7 @@ impl Node {
         let max_bytes = first.settings.max_memory_bytes;
         let limits = Limits { max_bytes, max_entries: first.settings.max_entries };
         let store = Store::with_seed(limits, |key| Slot::of(key).number(), chance.draw());
-        store.set_policy(policy(first.settings.eviction));
-        set_evict_only(&store, first.settings.evict_only);
-        store.set_compression(first.settings.compression == Compression::Auto);
+        adoption::configure(&store, &first.settings);
         let view = Arc::new(View::new(Arc::new(first), incarnation));
         let messages = Arc::new(Broker::new(incarnation, sizing::message_bytes(max_bytes) as usize, chance.clone()));
         messages.adopt(&view);
@@ -312,88 +269,6 @@ impl Node {
         self.announced_domain.as_ref().map_or_else(|| member.endpoint.host.to_string(), named)
     }
 
-    /// Adopts a topology, unless the node has that epoch or a later one already.
-    pub fn install(&self, topology: Arc<Topology>, now: Now) -> Result<(), ForeignTopology> {
-        let new = self.view_of(topology, now);
-        let mut views = self.lock_views();
-        if new.topology.cluster_uid != views[0].topology.cluster_uid {
-            return Err(ForeignTopology);
-        }
-        if new.topology.epoch > views[0].topology.epoch {
-            self.replace_view(&mut views, new, now);
-        }
-        Ok(())
-    }
-
-    /// Waits until no worker is running anything, and keeps them all from beginning.
-    fn lock_views(&self) -> Vec<RwLockWriteGuard<'_, Arc<View>>> {
-        self.view.all().map(RwLock::write).into()
-    }
-
-    fn replace_view(&self, views: &mut [RwLockWriteGuard<'_, Arc<View>>], new: View, now: Now) {
-        let view = &*views[0];
-        let term = |view: &View| view.own_shard().map(|shard| (shard.id, shard.term));
-        if !new.topology.shards.is_empty() {
-            self.users.adopt(&new.settings().users, now.clock_ms);
-        }
-        self.tracker.adopt(view, &new);
-        self.release_messages(view);
-        self.messages.adopt(&new);
-        let new_term = term(&new) != term(view);
-        self.fill_leases.void_slots(|slot| new_term || new.route(slot) != Route::Local);
-        self.holds.adopt(|slot| new_term || new.route(slot) != Route::Local);
-        if new_term
-            || new
-                .led_shard()
-                .zip(view.led_shard())
-                .is_some_and(|(it, was)| !it.slots.difference(&was.slots).is_empty())
-        {
-            self.holds.note_takeover(now.clock_ms);
-        }
-        if let (Some(before), Some(after)) = (view.led_shard(), new.led_shard()) {
-            self.totals.migrated_slots.fetch_add(before.slots.difference(&after.slots).len() as u64, Relaxed);
-        }
-        if new_term {
-            tracing::info!(epoch = new.topology.epoch.0, role = ?new.role(), "took a new role");
-            let starts_afresh = new.led_shard().filter(|_| self.log.position().is_none());
-            if starts_afresh.is_some_and(|shard| shard.from_snapshot || self.log.lock().old_position.is_none()) {
-                self.drop_all_keys(now);
-            }
-            let restoring = starts_afresh.is_some_and(|shard| shard.from_snapshot);
-            self.restoring.store(restoring, Relaxed);
-            let mut log = self.log.lock();
-            log.end_term(now.clock_ms);
-            if let Some(shard) = new.led_shard().filter(|_| !restoring) {
-                log.begin_term(shard.term);
-            }
-            drop(log);
-            self.take_over_parts(&new, now);
-        }
-        let settings = new.settings();
-        // Before the limits, or a lower one could evict keys that are now to stay.
-        set_evict_only(&self.store, settings.evict_only);
-        let own = new.topology.members().find(|member| member.incarnation == self.incarnation);
-        own.and_then(|member| member.max_memory_bytes)
-            .inspect(|&bytes| self.memory_ceiling_bytes.store(bytes, Relaxed));
-        let max_bytes = settings.max_memory_bytes.min(self.memory_ceiling_bytes());
-        self.wanted_bytes.store(max_bytes, Relaxed);
-        self.apply_limits(&new);
-        self.store.set_policy(policy(settings.eviction));
-        self.store.set_compression(settings.compression == Compression::Auto);
-        let all_are_new = new.settings().features >= FeatureLevel::COLLECTIONS;
-        self.store.set_logging(if all_are_new { Logging::Compact } else { Logging::Released });
-        let mut log = self.log.lock();
-        log.capacity_bytes = sizing::backlog_bytes(max_bytes);
-        log.notebook.max_record_bytes = sizing::recorded_reply_bytes(max_bytes) as usize;
-        log.imports.retain(|id, _| new.batch(*id).is_some());
-        log.finished_moves.retain(|&id| !new.recorded.has_ended(id));
-        new.shed_readers(&mut log, now);
-        self.member_count.store(new.topology.members().count(), Relaxed);
-        let new = Arc::new(new);
-        views.iter_mut().for_each(|view| **view = new.clone());
-        self.signals.changed();
-    }
-
     /// Publishes the messages whose writes have met the write concern. Returns whether any still waits.
     pub fn release_messages(&self, view: &View) -> bool {
         self.messages.release(self.signals.committed_in(view).unwrap_or(Offset(u64::MAX)))
@@ -405,11 +280,6 @@ impl Node {
         while !self.view().topology.members().any(|it| it.incarnation == member) {
             changes.changed().await;
         }
-    }
-
-    fn apply_limits(&self, view: &View) {
-        let max_bytes = self.wanted_bytes.load(Relaxed).min(self.own_ceiling_bytes());
-        self.store.set_limits(Limits { max_bytes, max_entries: view.settings().max_entries });
     }
 
     pub fn handle_probe(&self, probe: Probe, now: Now) {
@@ -449,57 +319,5 @@ impl Node {
     pub fn begin_leaving(&self) {
         self.leaving.store(true, Relaxed);
         self.signals.changed();
-    }
-
-    /// The store's, with the reads that copies have answered.
-    fn stats(&self) -> Stats {
-        let (stats, Totals { copy_hits, copy_misses, .. }) = (self.store.stats(), &self.totals);
-        Stats { hits: stats.hits + copy_hits.total(), misses: stats.misses + copy_misses.total(), ..stats }
-    }
-
-    /// What only the node's files tell is left empty.
-    pub fn report(&self, now: Now) -> Report {
-        let Stats { hits, misses, sets, deletes, evictions, expirations, entries, bytes, .. } = self.stats();
-        let saved_bytes = self.store.saved_bytes();
-        let (view, commands) = (self.view(), self.totals.commands.total());
-        let log = self.log.lock();
-        Report {
-            name: self.name.clone(),
-            incarnation: self.incarnation,
-            clock_ms: now.clock_ms,
-            epoch: view.topology.epoch,
-            role: view.role(),
-            leaving: self.leaving.load(Relaxed),
-            position: log.position(),
-            old_position: log.old_position,
-            primary_epoch: log.upstream.epoch,
-            primary_silent_ms: now.clock_ms.saturating_sub(log.upstream.heard_ms),
-            replicas: log.replica_reports(view.settings(), now.clock_ms).collect(),
-            committed: self.signals.committed_in(&view).unwrap_or(log.end()),
-            imports: log.import_reports().collect(),
-            finished_moves: log.finished_moves.iter().copied().collect(),
-            calling: view.topology.shards.iter().map(|it| it.id).filter(|&id| self.open_calls.any_to(id)).collect(),
-            entries,
-            bytes,
-            saved_bytes,
-            counters: Counters {
-                commands,
-                hits,
-                misses,
-                sets,
-                deletes,
-                evictions,
-                expirations,
-                refusals: self.store.refusals(),
-                zone_bytes: self.totals.zone_bytes.total(),
-                cross_zone_bytes: self.totals.cross_zone_bytes.total(),
-            },
-            latency: self.usage.overall().counts.into(),
-            memory_ceiling_bytes: self.memory_ceiling_bytes(),
-            failover_timeout_ms: view.settings().failover_timeout_ms,
-            snapshots: None,
-            features: FeatureLevel::NEWEST,
-            memory: self.memory_report(),
-        }
     }
 }
