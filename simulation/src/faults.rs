@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use rand::{RngExt, seq::IteratorRandom};
-use ringcache_planner::Goal;
-use ringcache_topology::WriteConcern;
+use ringcache_planner::{Desired, Goal};
+use ringcache_topology::{Shard, ShardId, WriteConcern};
 
 use crate::{
     fault_profile::{FaultProfile, TIMEOUT_MS},
@@ -12,14 +12,74 @@ use crate::{
     world::World,
 };
 
+/// Whom the faults of a run hit.
+#[derive(Clone, Copy, Debug)]
+pub enum Aim {
+    Anyone,
+    /// One shard at a time gets several in a row, while slots keep moving. Faults that are spread out seldom meet like that.
+    Shard(ShardId),
+}
+
+impl Aim {
+    /// A third of each profile's seeds aim at shards.
+    pub fn of(seed: u64) -> Self {
+        if seed / 3 % 3 == 2 { Self::Shard(ShardId(0)) } else { Self::Anyone }
+    }
+}
+
+fn addresses(shard: &Shard) -> impl Iterator<Item = IpAddr> {
+    shard.members.iter().map(|member| member.endpoint.host)
+}
+
 impl World {
+    /// Draws what happens in one tick, which is mostly nothing.
     pub(crate) fn disturb(&mut self) {
-        let (now_ms, rng) = (self.network.now_ms, &mut self.network.rng);
-        let until_ms = now_ms + rng.random_range(TIMEOUT_MS / 5..TIMEOUT_MS * 4);
-        // Primaries are picked more often than their share.
-        let primaries = self.operator.record.shards.iter().filter_map(|shard| Some(shard.primary()?.endpoint.host));
+        let is_aimed = matches!(self.aim, Aim::Shard(_));
+        if is_aimed && self.operator.record.moves.is_empty() && self.network.rng.random_bool(0.02) {
+            let shards = self.network.rng.random_range(1..=3);
+            self.note(format!("scale to {shards}"));
+            self.wish(Desired { shards, ..self.goal.desired.clone() });
+        }
+        if self.network.rng.random_bool(if is_aimed { 0.03 } else { 0.02 }) {
+            self.cause_fault();
+        }
+    }
+
+    fn wish(&mut self, desired: Desired) {
+        self.goal = self.goal.amended(&desired).unwrap_or_else(|| Goal::new(desired));
+    }
+
+    /// Primaries are picked more often than their share.
+    fn draw_victim(&mut self) -> Option<IpAddr> {
+        let (shards, rng) = (&self.operator.record.shards, &mut self.network.rng);
         let running = |address: &IpAddr| self.processes.contains_key(address);
-        let Some(victim) = self.processes.keys().copied().chain(primaries.filter(running)).choose(rng) else { return };
+        let primary = |shard: &Shard| Some(shard.primary()?.endpoint.host);
+        let Aim::Shard(aim) = self.aim else {
+            return self.processes.keys().copied().chain(shards.iter().filter_map(primary).filter(running)).choose(rng);
+        };
+        let kept = self.operator.record.shard(aim).filter(|_| rng.random_bool(0.75));
+        let shard = kept.or_else(|| shards.iter().choose(rng))?;
+        self.aim = Aim::Shard(shard.id);
+        addresses(shard).chain([primary(shard); 3].into_iter().flatten()).filter(running).choose(rng)
+    }
+
+    /// The two sides of a partition, with the victim on the first. The operator is on either.
+    fn draw_sides(&mut self, victim: IpAddr) -> (Vec<IpAddr>, Vec<IpAddr>) {
+        let (everyone, rng) = (self.processes.keys().copied().chain([operator::ADDRESS]), &mut self.network.rng);
+        if let Aim::Shard(aim) = self.aim
+            && let Some(shard) = self.operator.record.shard(aim)
+            && rng.random()
+        {
+            // Everyone else still reaches both sides, so a primary keeps its lease and hears of no replica.
+            return (vec![victim], addresses(shard).filter(|&it| it != victim).collect());
+        }
+        everyone.partition(|&it| it == victim || rng.random_bool(0.2))
+    }
+
+    fn cause_fault(&mut self) {
+        let until_ms = self.network.now_ms + self.network.rng.random_range(TIMEOUT_MS / 5..TIMEOUT_MS * 4);
+        let Some(victim) = self.draw_victim() else { return };
+        let rng = &mut self.network.rng;
         let name = self.processes[&victim].node().name.clone();
         let mut desired = self.goal.desired.clone();
 
@@ -65,28 +125,25 @@ impl World {
                 format!("pause {name} until {until_ms}")
             }
             12..=15 => {
-                // A few nodes on one side. The operator is on either, and a cut may pass traffic one way.
-                let everyone = self.processes.keys().copied().chain([operator::ADDRESS]);
-                let (near, far): (Vec<_>, Vec<_>) =
-                    everyone.partition(|&it| it == victim || self.network.rng.random_bool(0.2));
+                let (near, far) = self.draw_sides(victim);
+                // A cut may pass traffic one way.
                 let directions = self.network.rng.random_range(1..=5).min(3);
                 for (&a, &b) in near.iter().flat_map(|a| far.iter().map(move |b| (a, b))) {
                     self.network.cuts.extend((directions & 1 != 0).then_some(((a, b), until_ms)));
                     self.network.cuts.extend((directions & 2 != 0).then_some(((b, a), until_ms)));
                 }
-                format!("cut off {name} with {near:?}, directions {directions:02b}, until {until_ms}")
+                format!("cut off {name} with {near:?} from {far:?}, directions {directions:02b}, until {until_ms}")
             }
             _ => return,
         };
         self.note(what);
-        self.goal = self.goal.amended(&desired).unwrap_or_else(|| Goal::new(desired));
+        self.wish(desired);
     }
 
     /// Whether the promise of this profile still holds without the process.
     fn may_lose(&self, victim: IpAddr) -> bool {
         let record = &self.operator.record;
-        let Some(shard) = record.shards.iter().find(|shard| shard.members.iter().any(|it| it.endpoint.host == victim))
-        else {
+        let Some(shard) = record.shards.iter().find(|shard| addresses(shard).any(|it| it == victim)) else {
             return true;
         };
         let keeps_data = |address: &IpAddr| {
@@ -95,7 +152,7 @@ impl World {
             };
             *address != victim && self.processes.get(address).is_some_and(whole)
         };
-        let others = shard.members.iter().map(|member| member.endpoint.host).filter(keeps_data).count();
+        let others = addresses(shard).filter(keeps_data).count();
         let size = usize::from(self.goal.desired.settings.replicas_per_shard) + 1;
         match self.profile {
             FaultProfile::Wild => true,

@@ -1,7 +1,11 @@
 //! memcached's clients. Each reads an item with its CAS id and tries to replace it, while others write the same keys through
 //! both ports.
 
-use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, BTreeSet},
+    rc::Rc,
+};
 
 use ringcache_node::{memcached::number, routing::Router};
 
@@ -20,6 +24,8 @@ pub struct Items(Rc<RefCell<Seen>>);
 struct Seen {
     /// By key and CAS id: the value that has had it, and whether a write has been stored with it.
     ids: BTreeMap<(String, u64), (u64, bool)>,
+    /// The keys of which a write has been acknowledged. A read may see another before a failover undoes its first write.
+    safe_keys: BTreeSet<String>,
 }
 
 impl Items {
@@ -29,8 +35,10 @@ impl Items {
         let value = token.to_string();
         if token.is_multiple_of(7) {
             // This leaves the item with no flags, and no id until somebody asks.
-            connection::pipeline(&router, &[(0, words([b"SET", key.as_bytes(), format!("+{value}").as_bytes()]))])
-                .await;
+            let set = words([b"SET", key.as_bytes(), format!("+{value}").as_bytes()]);
+            if connection::pipeline(&router, &[(0, set)]).await == b"+OK\r\n" {
+                self.0.borrow_mut().safe_keys.insert(key);
+            }
             return Ok(false);
         }
         let reply = client.memcached(&router, &format!("gets absent {key}\r\n")).await;
@@ -49,7 +57,13 @@ impl Items {
         };
         let expected = id.map_or(String::new(), |id| format!(" {id}"));
         let request = format!("{command} {key} {token} 0 {}{expected}\r\n{value}\r\n", value.len());
-        match (client.memcached(&router, &request).await.as_str(), id) {
+        let must_exist = expects_no_loss && self.0.borrow().safe_keys.contains(&key);
+        let reply = client.memcached(&router, &request).await;
+        if reply == "STORED\r\n" {
+            self.0.borrow_mut().safe_keys.insert(key.clone());
+        }
+        match (reply.as_str(), id) {
+            ("STORED\r\n", None) if must_exist => Err(format!("{key} was lost, and has been added again")),
             ("STORED\r\n", Some(id)) => {
                 let was_used =
                     self.0.borrow_mut().ids.get_mut(&(key.clone(), id)).map(|it| std::mem::replace(&mut it.1, true));
@@ -58,7 +72,7 @@ impl Items {
                     .ok_or(format!("{key}'s id {id} matched twice"))
             }
             ("STORED\r\n" | "NOT_STORED\r\n" | "EXISTS\r\n", _) => Ok(false),
-            ("NOT_FOUND\r\n", _) if !expects_no_loss => Ok(false),
+            ("NOT_FOUND\r\n", Some(_)) if !must_exist => Ok(false),
             (error, _) if error.starts_with("SERVER_ERROR") && error.lines().count() == 1 => Ok(false),
             (other, _) => Err(format!("a memcached client that wrote {key} got {other:?}")),
         }

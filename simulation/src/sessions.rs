@@ -18,6 +18,9 @@ const STEPS: usize = 12;
 /// The stated bound, and a twentieth for a clock that is slow.
 const STALENESS_MS: u64 = TIMEOUT_MS / 2 * 21 / 20;
 const SCRIPT: &[u8] = b"redis.call('INCR', KEYS[1]) return redis.call('INCR', ARGV[1])";
+/// What a script that trespasses may be told: that it may not, or that a fault has kept it from running.
+const REFUSALS: [&str; 6] =
+    ["ACL failure in script", "CLUSTERDOWN", "NOREPLICAS", "TRYAGAIN", "UNCERTAIN", "ms for other shards"];
 
 /// The counts of one key that have been acknowledged, each after the true time of that.
 type History = Vec<(u64, i64)>;
@@ -70,11 +73,9 @@ impl Sessions {
         let (mut rng, mut client, mut seen) = (StdRng::seed_from_u64(seed.into()), Connection::default(), [0; KEYS]);
         if router.node.view().settings().features >= ringcache_topology::FeatureLevel::TRANSACTIONS {
             let trespass = words([b"EVAL", SCRIPT, b"1", b"count:scripts", format!("forbidden:{seed}").as_bytes()]);
-            if !client.nearby(&router, &[(0, trespass)]).await.starts_with(b"-") {
-                return Err(format!(
-                    "a script of a client of {} has used a key that its user may not",
-                    router.node.name
-                ));
+            let reply = String::from_utf8_lossy(&client.nearby(&router, &[(0, trespass)]).await).into_owned();
+            if !REFUSALS.iter().any(|refusal| reply.starts_with('-') && reply.contains(refusal)) {
+                return Err(format!("a script that uses a forbidden key got {reply:?} from {}", router.node.name));
             }
         }
         for _ in 0..STEPS {

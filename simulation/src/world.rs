@@ -10,6 +10,7 @@ use ringcache_topology::{FeatureLevel, MoveId, MovePhase, Role, Slot};
 use crate::{
     clients::Clients,
     fault_profile::{Defect, FaultProfile, TIMEOUT_MS},
+    faults::Aim,
     ledger::Ledger,
     network::Network,
     operator::Operator,
@@ -30,6 +31,7 @@ pub struct World {
     pub history: Vec<String>,
     pub outcomes: Outcomes,
     pub(crate) profile: FaultProfile,
+    pub(crate) aim: Aim,
     pub(crate) goal: Goal,
     pub(crate) network: Network,
     pub(crate) operator: Operator,
@@ -58,6 +60,7 @@ impl World {
         clients.has_medley = defect != Some(Defect::NoTwoPhaseCommit);
         Self {
             profile,
+            aim: Aim::of(seed),
             network: Network { now_ms: 0, max_delay_ms: rng.random_range(0..40), rng, cuts, listeners },
             operator: Operator::new(&goal),
             history: vec![format!("{profile:?}: {:?}", goal.desired)],
@@ -80,9 +83,7 @@ impl World {
     pub fn run(&mut self) -> Result<(), String> {
         self.begin()?;
         for _ in 0..FAULTS_MS / TICK_MS {
-            if self.network.rng.random_bool(0.02) {
-                self.disturb();
-            }
+            self.disturb();
             self.tick_with_requests()?;
         }
         self.note("the faults stop".into());
