@@ -14,6 +14,8 @@ use crate::{Deadline, Kind};
 
 /// What a member takes beyond its bytes, at most, in each tree that holds it.
 const MEMBER_OVERHEAD_BYTES: u64 = 16;
+/// Room for a few short records, so that the account of most edits is allocated once.
+const USUAL_CHANGE_BYTES: usize = 256;
 
 /// An upper bound on what an edit adds, so that the limits can be checked before anything changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,6 +100,7 @@ impl Changes {
             return;
         }
         let start = self.records.len();
+        self.records.reserve(USUAL_CHANGE_BYTES.saturating_sub(start));
         record.encode(&mut self.records);
         match self.steps.last_mut() {
             Some(Step::Members(last, place)) if *last == action => place.end = self.records.len(),

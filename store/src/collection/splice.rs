@@ -1,6 +1,6 @@
 //! Changing a tree: records are removed and inserted at a rank, and nodes split and merge to keep their size.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use smallvec::{SmallVec, smallvec};
 
@@ -72,7 +72,21 @@ impl Splice<'_> {
                 0
             }
             Node::Leaf(leaf) => {
-                let pieces = self.rewrite(leaf, child.len, rank);
+                self.removed = self.remove.min(child.len - rank);
+                let start = if rank == child.len { leaf.len() } else { bytes_of_first(rank, leaf) };
+                let part = start..start + bytes_of_first(self.removed, &leaf[start..]);
+                let counts = [rank, usize::from(!self.new.is_empty()), child.len - rank - self.removed];
+                if leaf.replace(part.clone(), self.new) {
+                    child.len = counts.iter().sum();
+                    if rank == 0 {
+                        child.first = self.first_key(leaf);
+                    }
+                    if self.new.len() < part.len() {
+                        self.merge_around(children, at..at + 1);
+                    }
+                    return;
+                }
+                let pieces = self.rewrite(leaf, part, counts);
                 let count = pieces.len();
                 children.reserve_exact(count - 1);
                 children.splice(at..=at, pieces);
@@ -102,8 +116,12 @@ impl Splice<'_> {
             }
         };
         if replacements != 1 || self.removed > 0 {
-            (at.saturating_sub(1)..at + replacements).rev().for_each(|left| self.merge(children, left));
+            self.merge_around(children, at..at + replacements);
         }
+    }
+
+    fn merge_around(&mut self, children: &mut Vec<Child>, changed: Range<usize>) {
+        (changed.start.saturating_sub(1)..changed.end).rev().for_each(|left| self.merge(children, left));
     }
 
     /// Drops the leaves from `at` on that are to be removed whole.
@@ -119,19 +137,13 @@ impl Splice<'_> {
         children.drain(at..end);
     }
 
-    /// The leaves that take the place of one that has `len` records. There is at least one.
-    fn rewrite(&mut self, leaf: &mut Leaf, len: usize, rank: usize) -> SmallVec<[Child; 3]> {
-        self.removed = self.remove.min(len - rank);
+    /// The leaves that take the place of one that cannot be changed where it is. There is at least one. `counts` has the
+    /// numbers of records before the `part` that is replaced, in its place, and after it.
+    fn rewrite(&mut self, leaf: &Leaf, part: Range<usize>, counts: [usize; 3]) -> SmallVec<[Child; 3]> {
         self.release(leaf);
-        let start = if rank == len { leaf.len() } else { bytes_of_first(rank, leaf) };
-        let (new, end) = (self.new, start + bytes_of_first(self.removed, &leaf[start..]));
-        let counts = [rank, usize::from(!new.is_empty()), len - rank - self.removed];
-        let len = counts.iter().sum();
-        if leaf.replace(start..end, new) {
-            return smallvec![self.leaf(leaf.clone(), len)];
-        }
+        let (new, len) = (self.new, counts.iter().sum());
         let make = if (1..=SHORT_RECORD_BYTES).contains(&new.len()) { Leaf::roomy } else { Leaf::exact };
-        let (head, tail) = (&leaf[..start], &leaf[end..]);
+        let (head, tail) = (&leaf[..part.start], &leaf[part.end..]);
         let bytes = head.len() + new.len() + tail.len();
         if bytes <= LEAF_BYTES {
             let mut joined = SmallVec::<[u8; 1024]>::new();
@@ -202,8 +214,11 @@ impl Splice<'_> {
 
     fn leaf(&mut self, bytes: Leaf, len: usize) -> Child {
         self.tree.bytes += bytes.memory_bytes();
-        let first = records(&bytes).next().map_or(0, |record| self.order.key(record));
-        Child { first, len, node: Node::Leaf(bytes) }
+        Child { first: self.first_key(&bytes), len, node: Node::Leaf(bytes) }
+    }
+
+    fn first_key(&self, leaf: &Leaf) -> u64 {
+        records(leaf).next().map_or(0, |record| self.order.key(record))
     }
 
     fn release(&mut self, leaf: &Leaf) {

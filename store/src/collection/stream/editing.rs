@@ -29,6 +29,12 @@ impl Edit<Stream<'_>> {
         self.view.0.put(Record { name, value, number });
     }
 
+    /// The same with no search, for a caller that knows which ranks the record takes the place of.
+    fn put_at(&mut self, ranks: Range<usize>, record: Record<'_>) {
+        self.changes.note(Action::Put, record);
+        self.view.0.splice_sorted(ranks, &record.encoded());
+    }
+
     /// Returns whether the record was there.
     pub(super) fn remove_record(&mut self, number: u64, name: &[u8]) -> bool {
         let was_there = self.view.0.delete_numbered(number, name);
@@ -59,19 +65,22 @@ impl Edit<Stream<'_>> {
         self.view.0.splice_sorted(ranks, &[]);
     }
 
-    fn put_block(&mut self, (last, block): (StreamId, Vec<u8>)) {
-        self.put(ENTRIES | last.key(), &last.name(), &block);
+    fn insert_block(&mut self, rank: usize, (last, block): (StreamId, Vec<u8>)) {
+        self.put_at(rank..rank, Record { name: &last.name(), value: &block, number: ENTRIES | last.key() });
     }
 
     /// It also makes a stream of a key that was not there. The length and the first id must be the stream's own.
     pub fn set_summary(&mut self, summary: Summary) {
-        self.put(SUMMARY, &[], &summary.encode());
+        let has_one = self.view.0.sorted().get(0).is_some_and(|first| first.number == SUMMARY);
+        self.put_at(0..has_one.into(), Record { name: &[], value: &summary.encode(), number: SUMMARY });
     }
 
     /// The number of the template for these names, which is made if there is room for it, or else 0.
     fn template<'w>(&mut self, names: impl Iterator<Item = &'w [u8]> + Clone) -> u8 {
         let mut free = TEMPLATES.start;
-        for template in self.view.records(TEMPLATES) {
+        // Only the summary comes before them.
+        let first_records = self.view.0.sorted().all().take_while(|record| record.number < TEMPLATES.end);
+        for template in first_records.filter(|record| record.number != SUMMARY) {
             if words(template.value).eq(names.clone()) {
                 return template.number as u8;
             }
@@ -98,7 +107,7 @@ impl Edit<Stream<'_>> {
             self.pack(summary.loose);
             (summary.loose, summary.loose_bytes) = (0, 0);
         }
-        self.put_block(Block::encode(&[(id, &body)]));
+        self.insert_block(self.view.0.sorted().len(), Block::encode(&[(id, &body)]));
         self.set_summary(Summary {
             len: summary.len.saturating_add(1),
             first_id: if summary.len == 0 { id } else { summary.first_id },
@@ -121,8 +130,8 @@ impl Edit<Stream<'_>> {
         let entries: Vec<_> = self.view.blocks(ranks.clone()).flat_map(|it| it.entries(StreamId::ZERO)).collect();
         if entries.len() > 1 {
             let block = Block::encode(&entries);
-            self.remove_ranks(ranks);
-            self.put_block(block);
+            self.remove_ranks(ranks.clone());
+            self.insert_block(ranks.start, block);
         }
     }
 
@@ -137,7 +146,7 @@ impl Edit<Stream<'_>> {
         let (rest, was_loose) =
             ((!kept.is_empty()).then(|| Block::encode(&kept)), self.last_ranks(summary.loose).contains(&rank));
         self.remove_ranks(rank..rank + 1);
-        rest.into_iter().for_each(|block| self.put_block(block));
+        rest.into_iter().for_each(|block| self.insert_block(rank, block));
         let summary = Summary { max_deleted_id: summary.max_deleted_id.max(id), ..summary };
         self.count_removed(summary, 1, was_loose.into());
         true

@@ -11,6 +11,7 @@
 use super::StreamId;
 use crate::collection::record::Record;
 
+#[inline]
 pub fn put_number(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
@@ -38,6 +39,7 @@ pub fn numbers<const N: usize>(numbers: [u64; N]) -> Vec<u8> {
     out
 }
 
+#[inline]
 pub fn take_numbers<const N: usize>(input: &mut &[u8]) -> [u64; N] {
     std::array::from_fn(|_| take_number(input).unwrap_or(0))
 }

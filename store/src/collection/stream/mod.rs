@@ -19,7 +19,7 @@ mod id;
 use std::ops::{Range, RangeInclusive};
 
 pub use editing::Trim;
-use encoding::{Block, numbers, take_numbers, words};
+use encoding::{Block, numbers, take_number, words};
 pub use groups::{Consumer, Group, MAX_GROUPS, Pending};
 pub use id::StreamId;
 
@@ -59,10 +59,11 @@ impl Summary {
     }
 
     fn decode(mut bytes: &[u8]) -> Self {
-        let [len] = take_numbers(&mut bytes);
-        let [first_id, last_id, max_deleted_id] =
-            [(); 3].map(|()| take_numbers(&mut bytes)).map(|[ms, seq]| StreamId { ms, seq });
-        let [added, loose, loose_bytes] = take_numbers(&mut bytes);
+        let mut number = || take_number(&mut bytes).unwrap_or(0);
+        let len = number();
+        let mut id = || StreamId { ms: number(), seq: number() };
+        let (first_id, last_id, max_deleted_id) = (id(), id(), id());
+        let (added, loose, loose_bytes) = (number(), number(), number());
         Self { len, first_id, last_id, max_deleted_id, added, loose, loose_bytes }
     }
 }
