@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use ringcache_topology::{Epoch, Member, Reads, Report, Settings, Shard, ShardId, TransitionKind};
 
-use crate::{ClusterState, Liveness, rebalance, rollout, settings};
+use crate::{ClusterState, Liveness, rebalance, rollout, room, settings};
 
 /// How many shards a message names.
 const MAX_NAMED: usize = 3;
@@ -162,12 +162,17 @@ fn progress(state: &ClusterState, slots_to_move: usize) -> Option<Finding> {
     let level = settings::feature_level(state);
     let held = settings::unsupported(&desired.settings, level);
 
+    let crowded =
+        room::crowded_shards(state).map(|id| format!("shard {id} has no room for keys that may not be evicted"));
+
     let finding = if let Some(too_old) = summary("ImageTooOld", too_old) {
         too_old
     } else if outdated > 0 {
         Finding::new("Updating", format!("{outdated} pods are still to be replaced"))
     } else if let resizing @ 1.. = state.observed.pods.iter().filter(|pod| pod.resizing).count() {
         Finding::new("Resizing", format!("{resizing} pods are still to be resized in place"))
+    } else if let Some(crowded) = summary(room::REASON, crowded).filter(|_| topology.moves.is_empty()) {
+        Finding { message: crowded.message + "; delete keys, or raise spec.maxMemory or spec.shards", ..crowded }
     } else if slots_to_move > 0 && (!topology.moves.is_empty() || waiting.is_none()) {
         Finding::new("Rebalancing", format!("{slots_to_move} slots are still to move"))
     } else if let Some(waiting) = waiting {

@@ -14,6 +14,7 @@ mod observed;
 mod rebalance;
 mod restore;
 mod rollout;
+mod room;
 mod settings;
 mod spread;
 

@@ -2,7 +2,7 @@
 
 use ringcache_topology::{Epoch, ImportStage, Move, MoveId, MovePhase, Report, Shard, ShardId, Topology};
 
-use crate::{ClusterState, Goal, Notice, rollout};
+use crate::{ClusterState, Goal, Notice, rollout, room};
 
 /// Bounds what is held during a switch, copied again after a failure, and stored twice.
 const BATCH_SLOTS: usize = 512;
@@ -39,14 +39,7 @@ pub(crate) fn follow_ring(state: &ClusterState, topology: &mut Topology, notices
     }
     notices
         .push(Notice::normal("Rebalancing", format!("Going from {before} to {after} shards: {slots} slots will move")));
-    let held: u64 = topology.shards.iter().filter_map(|shard| state.primary_report(shard)).map(|it| it.bytes).sum();
-    let room = u64::from(after) * goal.desired.settings.max_memory_bytes;
-    if held > room {
-        let (held, room) = (held.div_ceil(1 << 20), room >> 20);
-        let message =
-            format!("The cache holds {held} MiB and {after} shards have room for {room} MiB; the rest will be evicted");
-        notices.push(Notice::warning("DataWillNotFit", message));
-    }
+    notices.extend(room::warning(state));
 }
 
 pub(crate) fn advance(state: &ClusterState, topology: &mut Topology, notices: &mut Vec<Notice>) {
@@ -179,7 +172,13 @@ fn start_moves(state: &ClusterState, topology: &mut Topology) {
     // A new shard waits for all its replicas, since it would otherwise take keys that are replicated now.
     let can_receive =
         |shard: &&Shard| is_replicated(state, shard) && (!shard.slots.is_empty() || rollout::is_complete(state, shard));
-    let targets: Vec<ShardId> = topology.shards.iter().filter(can_receive).map(|shard| shard.id).collect();
+    let targets: Vec<ShardId> = topology
+        .shards
+        .iter()
+        .filter(can_receive)
+        .filter(|shard| room::has_room(state, shard))
+        .map(|shard| shard.id)
+        .collect();
 
     for index in 0..topology.shards.len() {
         let source = &topology.shards[index];

@@ -144,6 +144,11 @@ impl Store {
         self.totals.evicts_nothing()
     }
 
+    /// The memory of the keys that may not be evicted.
+    pub fn lasting_bytes(&self) -> u64 {
+        self.totals.lasting().0
+    }
+
     /// Whether some keys may not be evicted, so that writes can be refused.
     #[inline]
     pub fn evicts_only_expiring(&self) -> bool {

@@ -45,6 +45,8 @@ pub struct Report {
     pub bytes: u64,
     /// How many more it would be without compression.
     pub saved_bytes: u64,
+    /// The part of `bytes` that `evictOnly` keeps from being evicted.
+    pub lasting_bytes: u64,
     pub counters: Counters,
     /// How many requests fell in each of [`LATENCY_BUCKETS_MICROS`], and then how many were slower.
     pub latency: Vec<u64>,

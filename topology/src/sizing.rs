@@ -31,6 +31,12 @@ pub fn message_bytes(max_memory_bytes: u64) -> u64 {
     (max_memory_bytes / 4).clamp(32 * MIB, 256 * MIB)
 }
 
+/// The most data that a move may leave in a node that cannot evict it. What passes `maxMemory` takes the room of buffers, so
+/// with much more the container would be killed.
+pub fn overfull_bytes(max_memory_bytes: u64) -> u64 {
+    max_memory_bytes + client_buffer_bytes(max_memory_bytes) / 2
+}
+
 /// The container's memory request and limit, in whole mebibytes.
 pub fn container_bytes(max_memory_bytes: u64) -> u64 {
     let fragmentation = max_memory_bytes / 5;

@@ -1,9 +1,13 @@
-//! `--evict-only expiring` in a running server.
+//! Keys that may not be evicted, in a running server and in a cluster.
 
 use redis::{Commands, Connection, RedisResult, Value};
-use ringcache_e2e::process::info;
+use ringcache_e2e::{
+    local::{LocalCluster, http},
+    process::info,
+    wait,
+};
 
-use crate::standalone;
+use crate::{standalone, wire::Wire};
 
 fn run(connection: &mut Connection, line: &str) -> RedisResult<Value> {
     let mut words = line.split(' ');
@@ -44,4 +48,23 @@ fn keys_with_no_ttl_stay_and_a_write_that_cannot_fit_is_refused() {
     for line in [&overwrite, "SREM tag a", "RENAME kept:1 kept:x", "DEL kept:2", "EXPIRE kept:3 60", &write] {
         run(&mut connection, line).unwrap();
     }
+}
+
+#[test]
+fn a_scale_in_waits_until_the_keys_that_may_not_be_evicted_will_fit() {
+    let spec = |shards| format!("shards: {shards}, replicasPerShard: 0, maxMemory: 32Mi, evictOnly: Nothing");
+    let (cluster, value) = (LocalCluster::start(&spec(3)), "v".repeat(100_000));
+    let mut client = Wire::to(cluster.primary(0).ports.plain);
+    let kept: Vec<_> =
+        (0..1100).map(|n| format!("job:{n}")).filter(|key| client.call(&["SET", key, &value]) == "+OK").collect();
+
+    // This brings the operator's figures up to date.
+    assert_eq!(http().post(cluster.url("/admin/health-check")).send_empty().unwrap().status(), 200);
+    cluster.edit(&spec(1));
+    wait::until("the scale-in to be held", || cluster.status().to_string().contains("DataWillNotFit"));
+    cluster.wait_for_log("so no slot will move", 1);
+
+    kept[200..].iter().for_each(|key| client.expect(&[(&format!("DEL {key}"), ":1")]));
+    cluster.wait_ready();
+    client.expect(&[("DBSIZE", ":200")]);
 }

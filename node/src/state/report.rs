@@ -62,6 +62,7 @@ impl Node {
             entries,
             bytes,
             saved_bytes,
+            lasting_bytes: self.store.lasting_bytes(),
             counters: Counters {
                 commands,
                 hits,

@@ -61,6 +61,23 @@ fn under_quorum_a_batch_is_not_sealed_while_its_source_has_no_majority() {
 }
 
 #[test]
+fn a_shard_that_is_overfull_of_keys_that_may_not_be_evicted_gets_no_further_slots() {
+    let mut cluster = Cluster::ready(3, FeatureLevel::NEWEST);
+    cluster.report("0-0").lasting_bytes = cluster.desired.settings.max_memory_bytes * 3 / 2;
+    cluster.desired.shards = 2;
+    for _ in 0..100 {
+        cluster.settle();
+        let Some(Move { id, to, .. }) = cluster.topology.moves.first().cloned() else { break };
+        assert_eq!(to, ShardId(1));
+        cluster.report("1-0").imports = vec![ImportReport { id, stage: ImportStage::Sealed }];
+    }
+    let finding = cluster.settle().health.progressing.unwrap();
+    assert!(finding.reason == "DataWillNotFit" && finding.message.starts_with("shard 0 has no room"), "{finding:?}");
+    cluster.report("0-0").lasting_bytes = 0;
+    assert_eq!(cluster.unready_reason(), Some("Rebalancing"));
+}
+
+#[test]
 fn a_batch_that_the_nodes_have_finished_is_recorded() {
     for (mut cluster, batch) in [sealed(), recalled()] {
         cluster.report("1-0").finished_moves = vec![batch.id];
