@@ -3,7 +3,7 @@
 use redis::{Commands, Connection, RedisResult, Value};
 use ringcache_e2e::{
     local::{LocalCluster, http},
-    process::info,
+    process::{Signal, info},
     wait,
 };
 
@@ -67,4 +67,55 @@ fn a_scale_in_waits_until_the_keys_that_may_not_be_evicted_will_fit() {
     kept[200..].iter().for_each(|key| client.expect(&[(&format!("DEL {key}"), ":1")]));
     cluster.wait_ready();
     client.expect(&[("DBSIZE", ":200")]);
+}
+
+/// The ways in which queue libraries take a job, each with the key `from`, the key `to` and the job `$`.
+const WAYS_TO_TAKE: [&[&str]; 4] = [
+    &["EVAL|redis.call('LPOP', KEYS[1]) return redis.call('RPUSH', KEYS[2], ARGV[1])|2|from|to|$"],
+    &["MULTI", "LPOP|from", "RPUSH|to|$", "EXEC"],
+    &["WATCH|from", "MULTI", "LPOP|from", "RPUSH|to|$", "EXEC"],
+    &["LMOVE|from|to|LEFT|RIGHT"],
+];
+
+/// Gives the last reply.
+fn send(client: &mut Wire, requests: &[&str], [from, to, job]: [&str; 3]) -> String {
+    let fill = |word| [("from", from), ("to", to), ("$", job)].iter().find(|it| it.0 == word).map_or(word, |it| it.1);
+    let replies = requests.iter().map(|request| client.call(&request.split('|').map(fill).collect::<Vec<_>>()));
+    replies.reduce(|_, last| last).unwrap()
+}
+
+#[test]
+fn a_full_cache_lets_workers_take_jobs_and_never_does_half_of_a_script_or_a_transaction() {
+    let cluster = LocalCluster::start("shards: 2, replicasPerShard: 1, maxMemory: 4Mi, evictOnly: Nothing");
+    let (mut client, job) = (Wire::to(cluster.primary(0).ports.plain), "j".repeat(2000));
+    let [here, there] = crate::scripts::keys_in_two_shards(&cluster, "tag").map(|tag| format!("{{{tag}}}"));
+    let (waiting, note) = (format!("{here}waiting"), format!("{here}note"));
+    (0..100).for_each(|_| assert!(client.call(&["RPUSH", &waiting, &job]).starts_with(':')));
+    for tag in [&here, &there] {
+        assert!((0..).any(|n| client.call(&["SET", &format!("{tag}{n}"), &job]).starts_with("-OOM")));
+    }
+    for taken in [format!("{here}taken"), format!("{there}taken")] {
+        let lengths = |client: &mut Wire| [&waiting, &taken].map(|key| client.call(&["LLEN", key]));
+        let (before, larger, too_large) = (lengths(&mut client), job.repeat(3), job.repeat(200));
+        for way in &WAYS_TO_TAKE[..3] {
+            let reply = send(&mut client, way, [&waiting, &taken, &too_large]);
+            assert!(reply.contains("-OOM") && lengths(&mut client) == before, "{way:?} to {taken}: {reply:.99}");
+        }
+        for adding in [
+            &["EVAL|redis.call('SET', KEYS[1], 1) redis.pcall('RPUSH', KEYS[2], ARGV[1])|2|from|to|$"][..],
+            &["MULTI", "SET|from|1", "RPUSH|to|$", "EXEC"],
+        ] {
+            assert!(send(&mut client, adding, [&note, &taken, &larger]).contains("-OOM"), "{adding:?} to {taken}");
+            assert_eq!((lengths(&mut client), client.call(&["EXISTS", &note])), (before.clone(), ":0".into()));
+        }
+        for way in WAYS_TO_TAKE {
+            let reply = send(&mut client, way, [&waiting, &taken, &larger]);
+            assert!(!reply.contains("-OOM"), "{way:?} to {taken}: {reply:.99}");
+        }
+        client.expect(&[(&format!("LLEN {taken}"), ":4"), (&format!("DEL {taken}"), ":1")]);
+        assert!((0..).any(|n| client.call(&["SET", &format!("{here}more{n}"), &job]).starts_with("-OOM")));
+    }
+    cluster.wait_until_replicated(0);
+    cluster.fail_over(0, |primary| primary.signal(Signal::KILL));
+    Wire::to(cluster.primary(1).ports.plain).expect(&[(&format!("LLEN {waiting}"), ":92")]);
 }

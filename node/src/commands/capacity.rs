@@ -2,18 +2,34 @@
 //!
 //! It comes before the command and judges it by its arguments, so a refused command has changed nothing. Where the
 //! size of a result cannot be known beforehand, the least that it can be is used, and the next write is refused instead.
+//!
+//! A refusal must not leave work half done, as when a job has been taken from one key and finds no room in another. So work
+//! that has removed something may use a reserve, and a transaction, or a script that has written, is undone if it is refused.
 
-use ringcache_store::{Demand, Journal, MAX_VALUE_BYTES, OverCapacity, Txn};
+use ringcache_store::{Demand, Journal, MAX_VALUE_BYTES, OverCapacity, Store, Txn};
 
 use super::{CommandError, Request, Stores};
 
 /// What a collection needs for an argument beyond its bytes, about.
 const ARGUMENT_OVERHEAD_BYTES: usize = 8;
 
+const REFUSAL: &str = "OOM command not allowed when used memory > 'maxmemory'.";
+
 impl From<OverCapacity> for CommandError {
     fn from(_: OverCapacity) -> Self {
-        Self::fixed("OOM command not allowed when used memory > 'maxmemory'.")
+        Self::fixed(REFUSAL)
     }
+}
+
+/// Whether a reply is that of a command which this check has refused.
+#[inline]
+pub fn is_refusal(reply: &[u8]) -> bool {
+    reply.strip_prefix(b"-").is_some_and(|error| error.starts_with(REFUSAL.as_bytes()))
+}
+
+/// Whether the store could refuse one of a transaction's commands, and not the others.
+pub fn may_refuse_part(store: &Store, requests: &[Request<'_>]) -> bool {
+    requests.len() > 1 && store.evicts_only_expiring() && requests.iter().any(|request| request.command.grows())
 }
 
 /// Refuses a growing command for which the keys that may not be evicted leave no room. The same work's earlier writes
@@ -23,6 +39,9 @@ pub fn check_capacity<J: Journal>(
     request: Request<'_>,
     promised_bytes: u64,
 ) -> Result<(), CommandError> {
+    if request.command.may_remove() {
+        txn.open_reserve();
+    }
     let mut keys = request.keys();
     let Some(first) = keys.next() else { return Ok(()) };
     let string = |at| Demand::String(request.arg(at).len());

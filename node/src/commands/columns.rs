@@ -53,6 +53,12 @@ impl Command {
         self.stores != Stores::Nothing
     }
 
+    /// Whether it can take something out of a key, which lets its work use the reserve of a full cache.
+    #[inline]
+    pub fn may_remove(&self) -> bool {
+        self.writes() && (!self.grows() || self.key_use == KeyUse::MoveElement)
+    }
+
     /// Whether it names a database besides the connection's, which the cluster port refuses.
     #[inline]
     pub fn crosses_databases(&self) -> bool {

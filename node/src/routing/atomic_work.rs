@@ -14,7 +14,7 @@ use super::{
 use crate::{
     budget::Account,
     clients::Port,
-    commands::{CommandError, Keys, Request, internal},
+    commands::{CommandError, Keys, Request, capacity, internal},
     resp::Reply,
     scripting::{self, NON_LOCAL_KEY},
 };
@@ -84,7 +84,8 @@ impl<'a> AtomicWork<'a> {
         deadline: &mut RequestDeadline,
     ) -> Result<Results<'a>, Failure> {
         let (can_lead, mut reads_are_counted) = (self.can_be_led(router), false);
-        if !(if can_lead { self.is_all_or_nothing() || self.could_be_parted() } else { self.has_one_try(router) }) {
+        let needs_leader = || self.is_all_or_nothing() || self.could_be_parted() || self.could_be_half_refused(router);
+        if !(if can_lead { needs_leader() } else { self.has_one_try(router) }) {
             let (mut scatter, gathers) = self.plan(router, *deadline);
             let tear_check = self.is_plain().then(|| TearCheck::add(router, self.requests, &mut scatter)).flatten();
             let outcome = scatter.run(router, self.who, written).await;
@@ -154,6 +155,14 @@ impl<'a> AtomicWork<'a> {
                 && request.slots().any(|slot| Some(slot) != first)
         };
         self.requests.len() > 1 && self.requests.iter().any(joins_slots)
+    }
+
+    /// Whether one shard of a cache that holds jobs could be full, and refuse its share while the others run theirs.
+    fn could_be_half_refused(&self, router: &Router) -> bool {
+        let store = &router.node.store;
+        store.evicts_nothing()
+            && capacity::may_refuse_part(store, self.requests)
+            && router.node.view().topology.shards.len() > 1
     }
 
     fn scatter_with_watches(&self, router: &Router, deadline: RequestDeadline) -> Box<Scatter<'a>> {

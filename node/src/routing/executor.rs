@@ -20,7 +20,9 @@ use crate::{
     budget::Room,
     clients::Port,
     clock::Now,
-    commands::{Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, Subject, items, replies},
+    commands::{
+        Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, Subject, capacity, items, replies,
+    },
     limits::{FLUSH_BYTES, MAX_REPLY_BYTES, MAX_REQUEST_BYTES},
     log::notes::WorkId,
     resp::{Protocol, Reply},
@@ -342,7 +344,12 @@ impl<'n> Executor<'n> {
             self.needed_bytes = room.take_missing().min(max_reply_bytes);
             return Err(Obstacle::NoRoom);
         }
+        let may_be_refused = capacity::may_refuse_part(&self.settings.node.store, requests);
+        if may_be_refused {
+            txn.begin_undo();
+        }
         for &request in requests {
+            let start = out.len();
             let full = out.len() > max_reply_bytes || txn.journal().pending_bytes() > MAX_REQUEST_BYTES;
             let mut reply = Reply::new(out, self.settings.protocol).within(room.as_deref_mut());
             if full {
@@ -354,6 +361,13 @@ impl<'n> Executor<'n> {
             if request.command.key_use == KeyUse::CheckWatch && !out.ends_with(b":1\r\n") {
                 ends.clear();
                 return Err(Obstacle::WatchBroken);
+            }
+            if may_be_refused && capacity::is_refusal(&out[start..]) {
+                txn.rollback();
+                txn.forget_traffic();
+                *out = out[start..].repeat(requests.len());
+                *ends = (1..=requests.len()).map(|count| out.len() / requests.len() * count).collect();
+                return Ok(());
             }
             ends.push(out.len());
         }

@@ -56,7 +56,7 @@ const READS: u8 = 16;
 const FLOOR: u8 = 32;
 const USER: u8 = 64;
 /// In the order of their codes.
-const STEPS: [Step; 11] = [
+const STEPS: [Step; 13] = [
     Step::Work { task: Task::Run, is_first: true },
     Step::Work { task: Task::Run, is_first: false },
     Step::Work { task: Task::CheckCapacity, is_first: true },
@@ -68,6 +68,8 @@ const STEPS: [Step; 11] = [
     Step::Commit,
     Step::Abort,
     Step::Ask,
+    Step::Work { task: Task::RunOnReserve, is_first: true },
+    Step::Work { task: Task::RunOnReserve, is_first: false },
 ];
 
 const COMPLETE: u8 = 0;

@@ -80,6 +80,8 @@ pub enum Step {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Task {
     Run,
+    /// The same, for work that has removed something, and so may use the reserve of a full shard.
+    RunOnReserve,
     /// Only say whether there is memory for them.
     CheckCapacity,
     /// Run them on keys of other shards, to make copies that a later command can use.

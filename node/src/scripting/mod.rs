@@ -13,13 +13,13 @@ use std::{sync::Arc, time::Duration};
 pub use calls::{Callee, NOT_ALLOWED, ScriptLog, callee};
 pub use keyspace::parse as parse_listing;
 use ringcache_script::{Invocation, Limits, Script, Stop};
-use ringcache_store::{Entry, Key};
+use ringcache_store::{Entry, Key, OverCapacity};
 use smallvec::SmallVec;
 pub use source::{NO_SCRIPT, NON_LOCAL_KEY, Source, may_stray, note_confinement};
 
 use crate::{
     budget::Claim,
-    commands::{Access, Action, CommandError, Context, Outcome, Request, Subject, Whole, holds::Depth},
+    commands::{Access, Action, CommandError, Context, Outcome, Request, Subject, Whole, capacity, holds::Depth},
     limits::MAX_REQUEST_BYTES,
     resp::Protocol,
     state::{Blocked, LargeTurn, Node, View},
@@ -87,6 +87,8 @@ pub struct Work<'n> {
     limits: Limits,
     time_used: Duration,
     added_bytes: u64,
+    /// It is a transaction, or has written, so a full cache may refuse it only whole.
+    pub must_run_whole: bool,
     /// What large work holds of the node's budget. Small work is too little to count.
     claim: Option<Claim>,
     /// For a client that keeps copies.
@@ -124,6 +126,7 @@ impl<'n> Work<'n> {
             limits,
             time_used: Duration::ZERO,
             added_bytes: 0,
+            must_run_whole: false,
             claim,
             reads: None,
             user: None,
@@ -160,12 +163,22 @@ impl<'n> Work<'n> {
             let keys = request.keys().filter(|_| request.command.grows());
             keys.map(|key| cx.txn.peek(key).map_or(0, Entry::footprint_bytes)).sum()
         };
-        let before = size(cx);
+        let (before, start) = (size(cx), cx.reply.out.len());
         self.note_reads(request);
         cx.run(request);
+        self.check_reply(request, &cx.reply.out[start..])?;
         // Nothing is evicted until the work ends.
         self.added_bytes += size(cx).saturating_sub(before);
         self.check_written(cx.txn.journal().pending_bytes().max(self.added_bytes as usize))
+    }
+
+    /// Stops the work if a full cache has refused this data command, and the work would otherwise be half done.
+    pub fn check_reply(&mut self, request: Request<'_>, reply: &[u8]) -> Result<(), Interruption> {
+        if self.must_run_whole && capacity::is_refusal(reply) {
+            return Err(Interruption::Stopped(OverCapacity.into()));
+        }
+        self.must_run_whole |= request.command.writes();
+        Ok(())
     }
 
     pub fn note_reads(&mut self, request: Request<'_>) {

@@ -3,6 +3,9 @@
 use super::Locks;
 use crate::{Deadline, Journal, Key, Txn, footprint_bytes};
 
+/// The reserve is this part of each limit, on top of it.
+const RESERVE_DIVISOR: u64 = 16;
+
 /// What a write is about to do to a key's value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Demand {
@@ -20,6 +23,12 @@ pub enum Demand {
 pub struct OverCapacity;
 
 impl<J: Journal> Txn<'_, '_, J> {
+    /// Lets the rest of the transaction pass the limits by a sixteenth. It is for work that takes something out, such as a
+    /// job from its queue, and needs room to note that. A full store could otherwise never be emptied.
+    pub fn open_reserve(&mut self) {
+        self.uses_reserve = true;
+    }
+
     /// Whether the keys would fit beside those that may not be evicted, after a write with these demands. A write that
     /// takes no more than it replaces always fits.
     ///
@@ -58,6 +67,9 @@ impl<J: Journal> Txn<'_, '_, J> {
                 _ => entries += 1,
             }
         }
+        let reserve = |limit: u64| if self.uses_reserve { limit.div_ceil(RESERVE_DIVISOR) } else { 0 };
+        let [max_bytes, max_entries] =
+            [totals.max_bytes(), totals.max_entries()].map(|it| it.saturating_add(reserve(it)));
         let locks = match &mut self.locks {
             Locks::One(locked) => std::slice::from_mut(locked),
             Locks::Many(locks) => locks,
@@ -67,8 +79,8 @@ impl<J: Journal> Txn<'_, '_, J> {
             locks.iter_mut().for_each(|locked| locked.stripe.report_size(totals));
             let fits = |held: u64, added: u64, limit| added == 0 || held.saturating_add(added) <= limit;
             let (lasting_bytes, lasting_entries) = totals.lasting();
-            if fits(lasting_bytes + promised_bytes, needed.saturating_sub(replaced), totals.max_bytes())
-                && fits(lasting_entries, entries, totals.max_entries())
+            if fits(lasting_bytes + promised_bytes, needed.saturating_sub(replaced), max_bytes)
+                && fits(lasting_entries, entries, max_entries)
             {
                 return Ok(());
             }

@@ -26,6 +26,7 @@ pub struct Txn<'t, 's, J: Journal> {
     stripes: u64,
     /// One for each bit of `stripes`. They are waited for only in ascending order, so transactions cannot deadlock.
     locks: Locks<'s>,
+    uses_reserve: bool,
 }
 
 enum Locks<'s> {
@@ -38,7 +39,7 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
     pub(crate) fn begin(session: &'t mut Session<'s, J>, stripes: u64) -> Self {
         if stripes.is_power_of_two() {
             let locks = Locks::One(session.store.lock(stripes.trailing_zeros() as usize));
-            return Self { session, stripes, locks };
+            return Self { session, stripes, locks, uses_reserve: false };
         }
         Self::begin_many(session, stripes)
     }
@@ -50,7 +51,7 @@ impl<'t, 's, J: Journal> Txn<'t, 's, J> {
             locks.push(session.store.lock(rest.trailing_zeros() as usize));
             rest &= rest - 1;
         }
-        Self { session, stripes, locks: Locks::Many(locks) }
+        Self { session, stripes, locks: Locks::Many(locks), uses_reserve: false }
     }
 
     /// Whether the transaction may use keys of this slot.

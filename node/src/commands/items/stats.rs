@@ -88,6 +88,7 @@ fn settings(node: &Node, clients: &Clients, at: Viewpoint, port: MemcachedPort) 
         ("maxconns", clients.max() as u64),
         ("tcpport", at.tcp_port.into()),
         ("udpport", 0),
+        ("verbosity", 0),
         ("num_threads", port.threads as u64),
         ("item_size_max", max_item_bytes),
     ];

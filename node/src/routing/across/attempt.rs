@@ -26,6 +26,7 @@ use crate::{
         parts::{Name, Stage, name_of},
     },
     tracking::ScriptReads,
+    users::Limited,
 };
 
 /// Every lock takes some memory at its primary.
@@ -75,7 +76,9 @@ pub struct Attempt<'r> {
     pub script_bytes: usize,
     /// The keys that it has read, if the client wants to know.
     pub reads: Option<ScriptReads>,
-    pub user: crate::users::Limited,
+    pub user: Limited,
+    /// Whether one of the client's commands so far [may remove](crate::commands::Command::may_remove) something.
+    pub uses_reserve: bool,
     /// That of the call which the work came in.
     mode: Mode,
     /// The shards that have a part, each with the first key that was used there.
@@ -99,6 +102,7 @@ impl<'r> Attempt<'r> {
             script_bytes,
             reads,
             user: router.node.users.by_id(mode.user),
+            uses_reserve: false,
             mode,
             parts,
             key_uses,
@@ -185,6 +189,7 @@ impl<'r> Attempt<'r> {
         let is_first = !self.parts.contains_key(&shard);
         let first_key = || requests.iter().flat_map(|request| request.keys()).next().map_or(&[][..], |key| key.bytes);
         self.parts.entry(shard).or_insert_with(|| first_key().into());
+        let task = if task == Task::Run && self.uses_reserve { Task::RunOnReserve } else { task };
         Ok(Step::Work { task, is_first })
     }
 

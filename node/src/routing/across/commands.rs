@@ -41,6 +41,7 @@ impl Attempt<'_> {
     /// Runs any command but a script, and gives its reply, which may be an error.
     pub async fn run_command(&mut self, request: Request<'_>, protocol: Protocol) -> Result<Bytes, Setback> {
         let command = request.command;
+        self.uses_reserve |= command.may_remove();
         match (command.action, command.keys, command.key_use) {
             (Action::Whole(what), ..) => Box::pin(self.run_listing(what, request, protocol)).await,
             (Action::Script(_), ..) => Ok(error_reply(&NOT_ALLOWED)),

@@ -111,7 +111,7 @@ async fn run_once<'a>(
     let (node, protocol) = (&*router.node, job.mode.protocol);
     let mut attempt = Attempt::begin(router, id, job.mode);
     let mut work = Work::new(node, &attempt.view, node.chance.draw(), turn);
-    work.user.clone_from(&attempt.user);
+    (work.user, work.must_run_whole) = (attempt.user.clone(), job.requests.len() > 1);
     attempt.reads = job.mode.reports_reads.then(Default::default);
     let (mut replies, mut reply_bytes) = (Vec::<Bytes>::new(), 0);
     while let rest @ [next, ..] = &job.requests[replies.len()..] {
@@ -122,11 +122,17 @@ async fn run_once<'a>(
                 replies.push(attempt.run_script(&mut work, thread, *next, protocol).await?);
             }
             (0, _) => replies.push(attempt.run_command(*next, protocol).await?),
-            (count, _) => replies.extend(attempt.run_each(&rest[..count], protocol).await?),
+            (count, _) => {
+                attempt.uses_reserve |= rest[..count].iter().any(|request| request.command.may_remove());
+                replies.extend(attempt.run_each(&rest[..count], protocol).await?);
+            }
         }
         for (request, reply) in rest.iter().zip(&replies[start..]) {
             if request.command.key_use == KeyUse::CheckWatch && reply != &b":1\r\n"[..] {
                 return Err(Setback::Blocked(Obstacle::WatchBroken));
+            }
+            if !request.command.is_script() {
+                work.check_reply(*request, reply)?;
             }
             reply_bytes += reply.len();
         }

@@ -58,7 +58,9 @@ impl Attempt<'_> {
                         unix_micros: &mut work.unix_micros,
                         user: &work.user,
                     };
-                    Input::Reply(self.serve_call(batch.get(0), read_only, connection, protocol).await?)
+                    let reply = self.serve_call(batch.get(0), read_only, connection, protocol).await?;
+                    work.check_reply(batch.get(0), &reply)?;
+                    Input::Reply(reply)
                 }
             };
         }

@@ -67,6 +67,9 @@ impl<'n> Executor<'n> {
         self.avoid_stalls(&[request])?;
         let (mut txn, mut reply) = (self.session.lock(slots_of(request)), Reply::new(out, settings.protocol));
         settings.check_free(request).map_err(|Blocked(_)| Obstacle::Held)?;
+        if task == Task::RunOnReserve {
+            txn.open_reserve();
+        }
         // The leader has asked for the memory of a command that borrows, since only it knows all the keys.
         let is_checked = request.command.grows() && !has_borrowed && settings.node.store.evicts_only_expiring();
         if is_checked && let Err(error) = check_capacity(&mut txn, request, part.added_bytes) {

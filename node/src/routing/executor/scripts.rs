@@ -128,6 +128,7 @@ impl Executor<'_> {
         txn.begin_undo();
         let (mut work, start) = (Work::new(node, self.view, node.chance.draw(), turn), out.len());
         (work.reads, work.user) = (self.script_reads.take(), node.users.by_id(self.user));
+        work.must_run_whole = requests.len() > 1;
         let (reply, reach) = (Reply::new(out, protocol), &mut OwnShard { settings, view: self.view, port: self.port });
         let cx = &mut Context { node: node.into(), txn: &mut txn, reply, default_deadline, clock_ms };
         let mut outcome = requests.iter().try_for_each(|&request| {
