@@ -2,7 +2,7 @@
 
 use ringcache_topology::{Epoch, ImportStage, Move, MoveId, MovePhase, Report, Shard, ShardId, Topology};
 
-use crate::{ClusterState, Goal, Notice, rollout, room};
+use crate::{ClusterState, Goal, Liveness, Notice, rollout, room};
 
 /// Bounds what is held during a switch, copied again after a failure, and stored twice.
 const BATCH_SLOTS: usize = 512;
@@ -81,17 +81,19 @@ pub(crate) fn advance(state: &ClusterState, topology: &mut Topology, notices: &m
     }
 }
 
-/// Whether some node may still ask a shard that has no slots what became of a write. A node that is silent, or has not
-/// heard of the last move, cannot vouch that it has no such write, so it is given the time that a request may take.
+/// Whether some node may still ask a shard that has no slots what became of a write. Nodes also send writes to the target of a
+/// move that is then given up. A node that is silent, or has not heard of this epoch, cannot vouch that it has no such
+/// write, so it is given the time that a request may take.
 fn may_be_asked(state: &ClusterState, shard: ShardId) -> bool {
     let recorded = state.recorded;
-    let last_move = recorded.shards.iter().flat_map(|shard| &shard.gains).map(|gain| gain.epoch).max();
     let have_requests_ended = state.observed.epoch_age_ms >= recorded.settings.request_timeout_ms();
-    recorded.members().map(|member| state.liveness(member)).any(|liveness| match liveness.report() {
+    let may_ask = |liveness: Liveness| match liveness.report() {
         Some(report) if report.calling.contains(&shard) => true,
-        Some(report) if Some(report.epoch) >= last_move => false,
+        Some(report) if report.epoch == recorded.epoch => false,
         _ => !liveness.is_dead() && !have_requests_ended,
-    })
+    };
+    recorded.moves.iter().any(|batch| batch.to == shard)
+        || recorded.members().any(|member| may_ask(state.liveness(member)))
 }
 
 enum MoveStep {

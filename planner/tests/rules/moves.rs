@@ -118,6 +118,18 @@ fn a_source_that_was_promoted_after_the_recall_is_no_witness() {
 }
 
 #[test]
+fn the_target_of_a_move_that_was_given_up_stays_until_every_node_has_heard_of_that() {
+    let (mut cluster, _) = recalled();
+    cluster.desired.shards = 1;
+    hear(&mut cluster, "0-0");
+    assert!(cluster.topology.moves.is_empty());
+    hear(&mut cluster, "0-0");
+    assert_eq!(cluster.topology.shards.len(), 2);
+    cluster.settle();
+    assert_eq!(cluster.topology.shards.len(), 1);
+}
+
+#[test]
 fn an_emptied_shard_stays_while_a_node_may_ask_it_about_a_write() {
     let emptied = || {
         let mut cluster = Cluster::ready(2, FeatureLevel::TRANSACTIONS);
