@@ -21,9 +21,10 @@ const HAND_OUT_PROBES: usize = 30;
 /// It answers how often this transfer has been made.
 const TRANSFER: &[u8] = b"redis.call('DECRBY', KEYS[1], ARGV[1]) redis.call('INCRBY', KEYS[2], ARGV[1])
     return redis.call('HINCRBY', 'transfers', ARGV[2], 1)";
-/// It finds the account to pay into by a counter.
+/// It finds the account to pay into by a counter. Halfway it needs a new key, which a full shard refuses.
 const TRANSFER_IN_TURN: &[u8] = b"local to = 'account:' .. redis.call('INCR', 'turn') % ARGV[3]
-    redis.call('INCRBY', to, ARGV[1]) redis.call('DECRBY', KEYS[1], ARGV[1])
+    redis.call('INCRBY', to, ARGV[1]) redis.call('SET', 'receipt:' .. ARGV[2], 1, 'PX', 100)
+    redis.call('DECRBY', KEYS[1], ARGV[1])
     return redis.call('HINCRBY', 'transfers', ARGV[2], 1)";
 const COUNT_JOBS: &[u8] =
     b"local jobs = 0 for _, key in ipairs(KEYS) do jobs = jobs + redis.call('LLEN', key) end return jobs";
@@ -107,9 +108,11 @@ impl Business {
         connection::pipeline(&router, &requests.into_iter().map(|words| (0, words)).collect::<Vec<Request>>()).await
     }
 
-    /// Judges a reply that is no error. The totals are promised only while no shard `may_lose` writes.
-    pub fn check(&self, reply: &Value<'_>, may_lose: bool) -> Result<(), String> {
+    /// Judges a reply that is no error. The totals are promised only while no shard `may_lose` writes. A shard that
+    /// `has_lost_log` beyond its last moments may lack the record of a transfer whose keys have moved, and run it again.
+    pub fn check(&self, reply: &Value<'_>, may_lose: bool, has_lost_log: bool) -> Result<(), String> {
         let (what, found, expected) = match (self, reply) {
+            (Self::Transfer(_), _) if has_lost_log => return Ok(()),
             (Self::Transfer(_), _) => ("a transfer was made", number(reply), 1),
             (Self::HandOut(..), Value::Integer(_)) => ("a worker sleeps beside its jobs, which are", number(reply), 0),
             _ if may_lose => return Ok(()),

@@ -240,7 +240,10 @@ impl Intent {
             Self::Expire | Self::CreatePair | Self::Medley => {}
             Self::Bank(ref business) => {
                 outcomes.reach(Outcome::Business);
-                business.check(&reply, !ledger.expects_no_loss).unwrap_or_else(|violation| ledger.fail(violation));
+                let has_lost_log = outcomes.count(Outcome::Notice("DataLost")) > 0 && !ledger.expects_no_loss;
+                business
+                    .check(&reply, !ledger.expects_no_loss, has_lost_log)
+                    .unwrap_or_else(|violation| ledger.fail(violation));
             }
             Self::Rename(pair) => {
                 if process.node().view().route_all(pairs::names(pair).iter().map(|name| Slot::of(name))).is_none() {
@@ -251,6 +254,7 @@ impl Intent {
                 Err(violation) if ledger.expects_no_loss => ledger.fail(violation),
                 _ => {}
             },
+            Self::WriteBoth(writes) if process.node().store.evicts_nothing() => ledger.decided.extend(writes),
             Self::WriteBoth(writes) => {
                 writes.into_iter().for_each(|(began, token)| ledger.acknowledge_write(began, token));
                 let slots = writes.map(|(began, _)| ledger.keys[began.key].slot);
@@ -273,6 +277,15 @@ impl Intent {
             (b"ERR", Self::Rename(_)) if error == b"ERR no such key" => {}
             (b"ERR" | b"WRONGTYPE" | b"OOM" | b"NOGROUP" | b"BUSYGROUP" | b"INVALIDOBJ", Self::Medley)
                 if !error.windows(5).any(|word| word == b"shard") => {}
+            (b"OOM", _) if process.node().store.evicts_nothing() => {
+                outcomes.reach(Outcome::Full);
+                let writes = match self {
+                    Self::Write(began, token) => &[(*began, *token)][..],
+                    Self::WriteBoth(writes) => writes,
+                    _ => &[],
+                };
+                writes.iter().for_each(|&(began, token)| ledger.refuse_for_room(began, token));
+            }
             // A script that has waited too long for a shard has written nothing.
             (b"ERR", Self::Bank(_) | Self::Medley) if error.ends_with(b"ms for other shards") => {}
             (b"UNCERTAIN", _) => {

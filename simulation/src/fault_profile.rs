@@ -42,11 +42,12 @@ impl FaultProfile {
         let replicas_per_shard = self.draw_replicas(rng);
         let quorum = self == Self::WithinQuorum || self == Self::Wild && replicas_per_shard >= 2 && rng.random();
         let write_concern = if quorum { WriteConcern::Quorum } else { WriteConcern::Async };
-        // In half of the runs the shards are full. Only keys that no promise is checked on can then be evicted.
-        let is_full = rng.random();
+        // In half of the runs the shards are full. They then evict only keys that no promise is checked on, or none at all.
+        let evict_only =
+            [EvictOnly::Any, EvictOnly::Any, EvictOnly::Expiring, EvictOnly::Nothing][rng.random_range(0..4)];
         let settings = Settings {
-            max_entries: Some(MAX_ENTRIES).filter(|_| is_full),
-            evict_only: if is_full { EvictOnly::Expiring } else { EvictOnly::Any },
+            max_entries: Some(MAX_ENTRIES).filter(|_| evict_only != EvictOnly::Any),
+            evict_only,
             replicas_per_shard,
             write_concern,
             reads: if rng.random() { Reads::Nearest } else { Reads::Primary },

@@ -66,6 +66,8 @@ pub struct Ledger {
     runs: BTreeMap<Token, Run>,
     /// Writes whose clients were told that nothing was written.
     refused: Vec<Token>,
+    /// Writes that were acknowledged as work across shards. A shard may apply its part later, and locks the key until then.
+    pub(crate) decided: Vec<(Mark, Token)>,
     /// The view under which each primary's keys were last looked at.
     checked: BTreeMap<Incarnation, Weak<View>>,
     /// The node that last came to serve each shard.
@@ -91,6 +93,7 @@ impl Ledger {
             expects_certainty: expects_no_loss,
             runs: BTreeMap::new(),
             refused: Vec::new(),
+            decided: Vec::new(),
             checked: BTreeMap::new(),
             primaries: BTreeMap::new(),
             trace: DefaultHasher::new(),
@@ -216,6 +219,12 @@ impl Ledger {
         self.acknowledge(began.key, self.runs.get(&token).map(|run| run.state), &format!("write {token}"));
     }
 
+    /// For the end of a run, when every shard has applied its parts.
+    pub(crate) fn acknowledge_decided(&mut self) {
+        let decided = if self.expects_no_loss { std::mem::take(&mut self.decided) } else { Vec::new() };
+        decided.into_iter().for_each(|(began, token)| self.acknowledge_write(began, token));
+    }
+
     /// A delete leaves no number, so the earliest moment since it began at which the key was missing stands for it.
     pub fn acknowledge_delete(&mut self, began: Mark) {
         let key = &self.keys[began.key];
@@ -236,6 +245,15 @@ impl Ledger {
         let violation =
             format!("{what} to {} was acknowledged, and {fault}; its states and their origins: {past:?}", key.name);
         self.fail(violation);
+    }
+
+    /// A full shard can refuse the repeat of a write that had run, and that a failover has undone.
+    pub fn refuse_for_room(&mut self, began: Mark, token: Token) {
+        let is_undone = |run: &Run| !self.expects_no_loss || !self.keys[began.key].stands(run.state);
+        if self.runs.get(&token).is_some_and(is_undone) {
+            self.runs.remove(&token);
+        }
+        self.refuse(token);
     }
 
     pub fn refuse(&mut self, token: Token) {

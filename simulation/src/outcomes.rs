@@ -36,6 +36,8 @@ pub enum Outcome {
     /// Keys have expired, or been evicted.
     Expiry,
     Eviction,
+    /// A shard that may evict nothing has refused a write.
+    Full,
     /// A shard had ended its part of some work when the leader came back to it.
     Wounded,
     /// A write that had run was undone by a change of primary.

@@ -18,9 +18,9 @@ const STEPS: usize = 12;
 /// The stated bound, and a twentieth for a clock that is slow.
 const STALENESS_MS: u64 = TIMEOUT_MS / 2 * 21 / 20;
 const SCRIPT: &[u8] = b"redis.call('INCR', KEYS[1]) return redis.call('INCR', ARGV[1])";
-/// What a script that trespasses may be told: that it may not, or that a fault has kept it from running.
-const REFUSALS: [&str; 6] =
-    ["ACL failure in script", "CLUSTERDOWN", "NOREPLICAS", "TRYAGAIN", "UNCERTAIN", "ms for other shards"];
+/// What a script that trespasses may be told: that it may not, or that a fault or a full shard has kept it from running.
+const REFUSALS: [&str; 7] =
+    ["ACL failure in script", "OOM", "CLUSTERDOWN", "NOREPLICAS", "TRYAGAIN", "UNCERTAIN", "ms for other shards"];
 
 /// The counts of one key that have been acknowledged, each after the true time of that.
 type History = Vec<(u64, i64)>;

@@ -51,6 +51,7 @@ impl World {
         if defect == Some(Defect::NoTwoPhaseCommit) {
             // Nodes of that level would hold these settings back for ever.
             (spec.settings.reads, spec.settings.users) = Default::default();
+            (spec.settings.max_entries, spec.settings.evict_only) = Default::default();
         }
         let goal = Goal::new(spec);
         let (cuts, listeners) = Default::default();
@@ -138,6 +139,7 @@ impl World {
     fn finish(&mut self) -> Result<(), String> {
         // That is longer than any fault lasts, or a primary takes to tidy up.
         self.converge(5 * TIMEOUT_MS)?;
+        self.ledger.acknowledge_decided();
         self.read_everything()?;
         self.check_idle()?;
         self.note(format!("{} writes were acknowledged", self.ledger.acknowledged));

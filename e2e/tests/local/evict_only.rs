@@ -104,6 +104,7 @@ fn a_full_cache_lets_workers_take_jobs_and_never_does_half_of_a_script_or_a_tran
         for adding in [
             &["EVAL|redis.call('SET', KEYS[1], 1) redis.pcall('RPUSH', KEYS[2], ARGV[1])|2|from|to|$"][..],
             &["MULTI", "SET|from|1", "RPUSH|to|$", "EXEC"],
+            &["MSET|from|1|to|$"],
         ] {
             assert!(send(&mut client, adding, [&note, &taken, &larger]).contains("-OOM"), "{adding:?} to {taken}");
             assert_eq!((lengths(&mut client), client.call(&["EXISTS", &note])), (before.clone(), ":0".into()));

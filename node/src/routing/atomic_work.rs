@@ -14,7 +14,7 @@ use super::{
 use crate::{
     budget::Account,
     clients::Port,
-    commands::{CommandError, Keys, Request, capacity, internal},
+    commands::{CommandError, Keys, Request, internal},
     resp::Reply,
     scripting::{self, NON_LOCAL_KEY},
 };
@@ -159,9 +159,8 @@ impl<'a> AtomicWork<'a> {
 
     /// Whether one shard of a cache that holds jobs could be full, and refuse its share while the others run theirs.
     fn could_be_half_refused(&self, router: &Router) -> bool {
-        let store = &router.node.store;
-        store.evicts_nothing()
-            && capacity::may_refuse_part(store, self.requests)
+        router.node.store.evicts_nothing()
+            && self.requests.iter().any(|request| request.command.grows())
             && router.node.view().topology.shards.len() > 1
     }
 

@@ -94,7 +94,7 @@ fn assert_caught(defect: Defect, violation: &str) {
 fn quorum_keeps_every_acknowledged_write_while_a_majority_keeps_its_data() {
     let notices = ["Promoted", "HandedOver", "Rebalanced", "MoveAbandoned"].map(Notice);
     let writes = [LapsedCommit, UnconfirmedCommit, BrokenForward, Repeated, NoMajority, SpreadWrite, UndoneWrite];
-    let work = [RenameAcrossShards, Business, Wounded, WorkTakenOver, Expiry, Eviction];
+    let work = [RenameAcrossShards, Business, Wounded, WorkTakenOver, Expiry, Eviction, Full];
     run(
         FaultProfile::WithinQuorum,
         &[&notices[..], &writes, &work, &[PartialResync, FullResync, FinishedMove, Swap, ReplicaRead, CopyRead]]
