@@ -2,7 +2,7 @@
 
 use rand::{RngExt, rngs::StdRng};
 use ringcache_planner::Desired;
-use ringcache_topology::{EvictOnly, Reads, Settings, WriteConcern, users::UserSetting};
+use ringcache_topology::{EvictOnly, Reads, Settings, ShardId, WriteConcern, users::UserSetting};
 
 /// The user of the clients that stay connected.
 pub const USER: &str = "counter";
@@ -20,6 +20,21 @@ pub enum Defect {
     RepeatedSets,
     /// Work across shards goes as in release 0.2, with no two-phase commit.
     NoTwoPhaseCommit,
+}
+
+/// Whom the faults of a run hit.
+#[derive(Clone, Copy, Debug)]
+pub enum Aim {
+    Anyone,
+    /// One shard at a time gets several in a row, while slots keep moving. Faults that are spread out seldom meet like that.
+    Shard(ShardId),
+}
+
+impl Aim {
+    /// A third of each profile's seeds aim at shards.
+    pub fn of(seed: u64) -> Self {
+        if seed / 3 % 3 == 2 { Self::Shard(ShardId(0)) } else { Self::Anyone }
+    }
 }
 
 /// The kind of faults that a run draws, and with it the promise that must hold.

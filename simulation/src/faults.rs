@@ -4,28 +4,13 @@ use std::net::IpAddr;
 
 use rand::{RngExt, seq::IteratorRandom};
 use ringcache_planner::{Desired, Goal};
-use ringcache_topology::{Shard, ShardId, WriteConcern};
+use ringcache_topology::{Shard, WriteConcern};
 
 use crate::{
-    fault_profile::{FaultProfile, TIMEOUT_MS},
+    fault_profile::{Aim, FaultProfile, TIMEOUT_MS},
     operator,
     world::World,
 };
-
-/// Whom the faults of a run hit.
-#[derive(Clone, Copy, Debug)]
-pub enum Aim {
-    Anyone,
-    /// One shard at a time gets several in a row, while slots keep moving. Faults that are spread out seldom meet like that.
-    Shard(ShardId),
-}
-
-impl Aim {
-    /// A third of each profile's seeds aim at shards.
-    pub fn of(seed: u64) -> Self {
-        if seed / 3 % 3 == 2 { Self::Shard(ShardId(0)) } else { Self::Anyone }
-    }
-}
 
 fn addresses(shard: &Shard) -> impl Iterator<Item = IpAddr> {
     shard.members.iter().map(|member| member.endpoint.host)

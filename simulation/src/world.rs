@@ -9,8 +9,7 @@ use ringcache_topology::{FeatureLevel, MoveId, MovePhase, Role, Slot};
 
 use crate::{
     clients::Clients,
-    fault_profile::{Defect, FaultProfile, TIMEOUT_MS},
-    faults::Aim,
+    fault_profile::{Aim, Defect, FaultProfile, TIMEOUT_MS},
     ledger::Ledger,
     network::Network,
     operator::Operator,
