@@ -54,7 +54,14 @@ pub struct Script {
     digest: Digest,
     /// Where the Lua starts. After a `#!` line that is at the line's end, so that line numbers stay right.
     body: usize,
+    flags: Flags,
+}
+
+/// Those on the first line that make a difference here.
+#[derive(Clone, Copy, Debug, Default)]
+struct Flags {
     no_writes: bool,
+    allow_oom: bool,
 }
 
 impl Script {
@@ -62,12 +69,12 @@ impl Script {
         if source.len() > MAX_SCRIPT_BYTES {
             return Err(InvalidScript("a script is limited to 1 MiB".into()));
         }
-        let (mut body, mut no_writes) = (0, false);
+        let (mut body, mut flags) = (0, Flags::default());
         if source.starts_with(b"#!") {
             body = memchr::memchr(b'\n', source).ok_or_else(|| InvalidScript("Invalid script shebang".into()))?;
-            no_writes = forbids_writes(&String::from_utf8_lossy(&source[..body]))?;
+            flags = read_flags(&String::from_utf8_lossy(&source[..body]))?;
         }
-        Ok(Self { source: source.into(), digest: Digest::of(source), body, no_writes })
+        Ok(Self { source: source.into(), digest: Digest::of(source), body, flags })
     }
 
     pub fn source(&self) -> &[u8] {
@@ -80,7 +87,12 @@ impl Script {
 
     /// Whether the first line has the flag `no-writes`.
     pub fn is_read_only(&self) -> bool {
-        self.no_writes
+        self.flags.no_writes
+    }
+
+    /// Whether the first line has the flag `allow-oom`.
+    pub fn allows_oom(&self) -> bool {
+        self.flags.allow_oom
     }
 
     /// Every call of a command that the script can make, if its text alone tells.
@@ -93,22 +105,23 @@ impl Script {
     }
 }
 
-fn forbids_writes(shebang: &str) -> Result<bool, InvalidScript> {
+fn read_flags(shebang: &str) -> Result<Flags, InvalidScript> {
     let refuse = |what: &str, word: &str| Err(InvalidScript(format!("{what}: {word:.128}")));
     let mut words = shebang.split_ascii_whitespace();
     if let Some(engine) = words.next().filter(|&engine| engine != "#!lua") {
         return refuse("Unexpected engine in script shebang", engine);
     }
-    let mut no_writes = false;
+    let mut found = Flags::default();
     for word in words {
         let Some(flags) = word.strip_prefix("flags=") else { return refuse("Unknown lua shebang option", word) };
         for flag in flags.split(',').filter(|_| !flags.is_empty()) {
             match flag {
-                "no-writes" => no_writes = true,
-                "allow-oom" | "allow-stale" | "no-cluster" | "allow-cross-slot-keys" => {}
+                "no-writes" => found.no_writes = true,
+                "allow-oom" => found.allow_oom = true,
+                "allow-stale" | "no-cluster" | "allow-cross-slot-keys" => {}
                 _ => return refuse("Unexpected flag in script shebang", flag),
             }
         }
     }
-    Ok(no_writes)
+    Ok(found)
 }

@@ -113,7 +113,9 @@ fn a_full_cache_lets_workers_take_jobs_and_never_does_half_of_a_script_or_a_tran
             let reply = send(&mut client, way, [&waiting, &taken, &larger]);
             assert!(!reply.contains("-OOM"), "{way:?} to {taken}: {reply:.99}");
         }
-        client.expect(&[(&format!("LLEN {taken}"), ":4"), (&format!("DEL {taken}"), ":1")]);
+        let allowed = "EVAL|#!lua flags=allow-oom\nreturn redis.call('RPUSH', KEYS[2], ARGV[1])|2|from|to|$";
+        assert_eq!(send(&mut client, &[allowed], [&waiting, &taken, &larger]), ":5");
+        client.expect(&[(&format!("LLEN {taken}"), ":5"), (&format!("DEL {taken}"), ":1")]);
         assert!((0..).any(|n| client.call(&["SET", &format!("{here}more{n}"), &job]).starts_with("-OOM")));
     }
     cluster.wait_until_replicated(0);

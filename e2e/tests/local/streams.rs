@@ -3,7 +3,7 @@
 use ringcache_e2e::{local::LocalCluster, process::Signal, wait};
 use tempfile::TempDir;
 
-use crate::{real_redis, standalone, wire::Wire};
+use crate::{real_redis, scripts::keys_in_two_shards, standalone, wire::Wire};
 
 const READS: [&str; 3] = ["XINFO STREAM @ FULL COUNT 0", "XREVRANGE @ + - COUNT 3", "XPENDING @ g"];
 
@@ -75,6 +75,25 @@ fn a_cache_that_evicts_nothing_refuses_what_does_not_fit_and_can_still_be_worked
         ("XTRIM jobs MAXLEN 0", &format!(":{added}")),
     ]);
     assert!(wire.call(&["XADD", "jobs", "*", "job", &job]).starts_with('$'));
+}
+
+#[test]
+fn entries_that_nobody_acknowledges_do_not_grow_a_shard_that_evicts_nothing_without_end() {
+    let cluster = LocalCluster::start("shards: 2, replicasPerShard: 0, maxMemory: 1Mi, evictOnly: Nothing");
+    let (mut wire, consumer) = (Wire::to(cluster.primary(0).ports.plain), "c".repeat(2000));
+    let [here, there] = keys_in_two_shards(&cluster, "jobs");
+    for key in [&here, &there] {
+        wire.expect(&[(&format!("XGROUP CREATE {key} g 0 MKSTREAM"), "+OK")]);
+        (1..=1000).for_each(|id| assert!(wire.run(&format!("XADD {key} {id}-0 job 1")).starts_with('$')));
+    }
+    let read = |streams: &str| format!("XREADGROUP GROUP g {consumer} COUNT 100 STREAMS {streams}");
+    let (one, both) = (read(&format!("{there} >")), read(&format!("{here} {there} > >")));
+    let served = (0..10).take_while(|_| !wire.run(&one).starts_with("-OOM")).count();
+    assert!((3..=5).contains(&served), "{served} reads of 200 kB each");
+    wire.expect(&[(&both, "-OOM"), (&format!("XPENDING {here} g"), "*4 :0 $-1 $-1 *-1")]);
+    let ids: Vec<_> = (1..=100).map(|id| format!("{id}-0")).collect();
+    wire.expect(&[(&format!("XACK {there} g {}", ids.join(" ")), ":100")]);
+    assert!(wire.run(&both).starts_with("*2 "));
 }
 
 #[test]

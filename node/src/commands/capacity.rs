@@ -8,7 +8,7 @@
 
 use ringcache_store::{Demand, Journal, MAX_VALUE_BYTES, OverCapacity, Store, Txn};
 
-use super::{CommandError, Request, Stores};
+use super::{CommandError, KeyUse, Request, Stores, streams::reading};
 
 /// What a collection needs for an argument beyond its bytes, about.
 const ARGUMENT_OVERHEAD_BYTES: usize = 8;
@@ -29,7 +29,8 @@ pub fn is_refusal(reply: &[u8]) -> bool {
 
 /// Whether the store could refuse one of a transaction's commands, and not the others.
 pub fn may_refuse_part(store: &Store, requests: &[Request<'_>]) -> bool {
-    requests.len() > 1 && store.evicts_only_expiring() && requests.iter().any(|request| request.command.grows())
+    let is_checked = |request: &Request| request.command.grows() || request.command.key_use == KeyUse::ReadStreams;
+    requests.len() > 1 && store.evicts_only_expiring() && requests.iter().any(is_checked)
 }
 
 /// Refuses a growing command for which the keys that may not be evicted leave no room. The same work's earlier writes
@@ -49,6 +50,11 @@ pub fn check_capacity<J: Journal>(
     let offset = |per_byte| request.integer(2).ok().and_then(|it| usize::try_from(it / per_byte).ok());
     let mut footprint = |key| txn.peek(key).map_or(0, |entry| entry.footprint_bytes());
     let demand = match request.command.stores {
+        // Redis never refuses this, but consumers that do not acknowledge would then add to a stream without end.
+        Stores::Nothing if request.command.key_use == KeyUse::ReadStreams => {
+            let demands = reading::demands(txn, request);
+            return Ok(txn.check_capacity_beside(promised_bytes, demands)?);
+        }
         Stores::Nothing => return Ok(()),
         Stores::Pairs => {
             let pairs = request.key_positions().filter(|&at| at + 1 < request.words());

@@ -233,6 +233,9 @@ impl<'n> Work<'n> {
             Ok(launch) => launch,
             Err(error) => return Ok(Err(error)),
         };
+        if script.allows_oom() {
+            cx.txn.open_reserve();
+        }
         let words: SmallVec<[&[u8]; 8]> = request.args_from(3).collect();
         let (keys, arguments) = words.split_at(key_count);
         let invocation = Invocation { keys, arguments, resp3: cx.reply.protocol == Protocol::Resp3, seed, limits };

@@ -148,9 +148,7 @@ pub fn xgroup(cx: &mut Context, request: Request) -> Outcome {
         (b"CREATE", _) => {
             let id = if is_last() { summary.last_id } else { ids::exact(request.arg(4))? };
             group.map_or(Ok(()), |_| Err(CommandError::fixed("BUSYGROUP Consumer Group name already exists")))?;
-            if cx.node.store().evicts_only_expiring() {
-                cx.txn.check_capacity_beside(0, [(key, Demand::Added(name.len() as u64 + 1))])?;
-            }
+            cx.txn.check_capacity([(key, Demand::Added(name.len() as u64 + 1))])?;
             let is_made = cx.txn.edit(key, cx.growth([check_name(name)?]), |stream: &mut Edit<Stream>| {
                 stream.set_summary(summary);
                 stream.create_group(name, id, entries_read)
@@ -174,6 +172,7 @@ pub fn xgroup(cx: &mut Context, request: Request) -> Outcome {
         }
         (b"CREATECONSUMER", Some(group)) => {
             let consumer = check_name(request.arg(4))?;
+            cx.txn.check_capacity([(key, Demand::Added(consumer.len() as u64 + 1))])?;
             let is_new = cx.txn.edit(key, cx.growth([consumer]), |stream: &mut Edit<Stream>| {
                 stream.consumer(group, consumer).is_none() && see(stream, group, consumer, now_ms, false)
             })?;

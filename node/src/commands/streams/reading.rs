@@ -1,16 +1,21 @@
 //! `XREAD` and `XREADGROUP`, as they run once. Whoever has the client [waits](crate::routing::Waiter) if they find nothing.
 
-use ringcache_store::{Group, Key, Pending, Stream, StreamId};
+use ringcache_store::{Demand, Group, Journal, Key, Pending, Stream, StreamId, Txn};
 
 use super::{
     change,
     groups::{advance, check_name, no_key_or_group, see},
     ids,
 };
-use crate::commands::{CommandError, Context, EventClass, Locked, Outcome, Request, arguments::check_held};
+use crate::{
+    commands::{CommandError, Context, EventClass, Locked, Outcome, Request, arguments::check_held},
+    limits::MAX_HELD_MEMBERS,
+};
 
 /// The internal command that fails as reading one stream would: with a key, an id, and a group if there is one.
 pub const CHECK: &str = "ring.stream.check";
+/// What a pending entry or a consumer takes beside the consumer's name, about.
+const PENDING_BYTES: usize = 44;
 
 /// What a request to read streams asks for.
 pub struct Reading<'a> {
@@ -140,6 +145,23 @@ pub fn check(cx: &mut Context, request: Request) -> Outcome {
     Ok(())
 }
 
+/// The memory that `XREADGROUP` would add to its streams as pending entries and consumers. Its errors are for the command to give.
+pub fn demands<'a>(txn: &mut Txn<'_, '_, impl Journal>, request: Request<'a>) -> Vec<(Key<'a>, Demand)> {
+    let Ok(reading @ Reading { reader: Some([group, consumer]), needs_acknowledging: true, .. }) =
+        Reading::parse(request)
+    else {
+        return Vec::new();
+    };
+    let demand = |(key, _)| {
+        let stream = txn.inspect::<Stream>(key).ok()??;
+        let group = stream.group(group)?;
+        let entries = stream.ids(group.last_id.next()?).take(reading.count.min(MAX_HELD_MEMBERS)).count();
+        let count = entries + usize::from(stream.consumer(group, consumer).is_none());
+        (count > 0).then_some((key, Demand::Added((count * (PENDING_BYTES + consumer.len())) as u64)))
+    };
+    reading.sources(request).filter(|(_, word)| *word == b">").filter_map(demand).collect()
+}
+
 /// What one stream gives.
 struct Delivery<'a> {
     key: Key<'a>,
@@ -176,7 +198,7 @@ fn plan<'a>(txn: &mut Locked, request: Request<'a>, reading: &Reading<'a>) -> Re
 }
 
 fn held(ids: impl Iterator<Item = StreamId>, count: usize) -> Result<Vec<StreamId>, CommandError> {
-    let ids: Vec<_> = ids.take(count.min(crate::limits::MAX_HELD_MEMBERS + 1)).collect();
+    let ids: Vec<_> = ids.take(count.min(MAX_HELD_MEMBERS + 1)).collect();
     check_held(ids.len()).map(|()| ids)
 }
 

@@ -13,6 +13,7 @@ use super::{Attempt, Setback};
 use crate::{
     commands::{
         Action, Batch, CommandError, Context, KeyUse, KeyedSort, Keys, Merge, Origin, Outcome, Pairs, Request,
+        capacity::is_refusal,
         streams::reading::{self, Reading},
         transfer,
     },
@@ -232,8 +233,8 @@ impl Attempt<'_> {
             return Ok(refusal);
         }
         let replies = self.run_each(&reads.iter().collect::<Vec<_>>(), protocol).await?;
-        if replies.iter().any(|reply| is_error(reply)) {
-            return Err(CommandError::REPLY_TOO_BIG.into());
+        if let Some(error) = replies.iter().find(|reply| is_error(reply)) {
+            return Err(if is_refusal(error) { OverCapacity.into() } else { CommandError::REPLY_TOO_BIG }.into());
         }
         let found: Vec<_> = replies.iter().filter_map(|reply| reply[1..].strip_prefix(b"1\r\n")).collect();
         Ok(reply(protocol, |reply| match (found.len(), protocol) {

@@ -23,6 +23,7 @@ impl Attempt<'_> {
             Ok(launch) => launch,
             Err(error) => return Ok(error_reply(&error)),
         };
+        self.uses_reserve |= script.allows_oom();
         let (words, resp3) = (request.args_from(3).map(Vec::from).collect(), protocol == Protocol::Resp3);
         let knows_command = |name: &[u8]| table::find(name).is_some();
         let mut input = Input::Begin(Run { script, words, key_count, resp3, seed, limits, knows_command });
