@@ -344,7 +344,7 @@ impl Connection<'_> {
                 Ok(())
             }
             Action::Flow(Flow::Wait) => match wait_arguments(request) {
-                Ok((replicas, timeout_ms)) => return self.wait_for_replicas(replicas, timeout_ms).await,
+                Ok((replicas, timeout_ms)) => return self.wait_for_replicas(index, replicas, timeout_ms).await,
                 Err(error) => Err(error),
             },
             Action::Connection(handler, _) => {

@@ -41,7 +41,7 @@ pub trait Grammar {
 /// The Redis protocol.
 pub struct Resp {
     pub bounds: Bounds,
-    parser: Parser,
+    pub parser: Parser,
     /// Found behind requests that are still to be served.
     error: Option<ProtocolError>,
     /// The long string's place among the batch's arguments.

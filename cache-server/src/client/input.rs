@@ -12,7 +12,7 @@ use ringcache_node::{budget::Claim, state::Node};
 use ringcache_store::SHARED_STRING_BYTES;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::grammar::Grammar;
+use super::grammar::{Grammar, Resp};
 use crate::{commands::Batch, limits::WINDOW_REQUESTS, resp::ProtocolError};
 
 const FIRST_BUFFER_BYTES: usize = 2 << 10;
@@ -223,5 +223,22 @@ impl<G: Grammar> Input<G> {
             self.release();
         }
         outcome
+    }
+}
+
+impl Input<Resp> {
+    /// Gives back the memory of all that came before the request at `index`, which is going to wait. That copies the
+    /// rest, so it is not done if the rest is large.
+    pub fn shrink_to_request(&mut self, index: usize) {
+        if self.batch.bytes.len() - self.batch.start_of(index) > STEP_BYTES {
+            return;
+        }
+        let dropped_bytes = self.batch.shrink_to_request(index);
+        self.grammar.parser.rebase_by(dropped_bytes);
+        self.dropped_bytes += dropped_bytes as u64;
+        self.long_string.take_if(|_| index > 0);
+        self.batch.bytes.reserve_exact(FIRST_BUFFER_BYTES);
+        (self.limit_bytes, self.usual_bytes) = (self.batch.bytes.capacity(), FIRST_BUFFER_BYTES);
+        self.claim.set(self.batch.allocated_bytes());
     }
 }

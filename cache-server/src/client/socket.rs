@@ -30,6 +30,8 @@ const READ_AHEAD_AFTER: Duration = Duration::from_millis(50);
 const STALL: Duration = Duration::from_millis(STALL_MS);
 const LINGER: Duration = Duration::from_secs(1);
 const LITTLE_BYTES: usize = 128 << 10;
+/// What a client may keep for as long as its request waits. Twice this still takes nothing from the clients' pool.
+const WAITING_BYTES: usize = 4 << 10;
 
 /// Why a connection ends.
 #[derive(Debug, thiserror::Error)]
@@ -122,6 +124,30 @@ impl<'s, G: Grammar> Socket<'s, G> {
             std::future::pending::<()>().await;
         }
         Ok(poll_fn(|cx| self.input.poll_read(&mut self.stream, cx)).await?)
+    }
+
+    /// Whether it has more memory than a client that waits may keep from others.
+    #[inline]
+    pub fn holds_too_much_to_wait(&self) -> bool {
+        self.out.account().held_bytes() > WAITING_BYTES
+    }
+
+    /// Like [`Socket::read_ahead`], while a request waits. That may take for ever, so the client's memory is not safe from
+    /// those who need it.
+    pub async fn read_while_waiting(&mut self) -> Result<(), Closing> {
+        if !self.holds_too_much_to_wait() {
+            return self.read_ahead().await;
+        }
+        self.out.release(false);
+        let account = self.out.account().clone();
+        let mut read = Box::pin(self.read_ahead());
+        loop {
+            match Box::pin(timeout(STALL, &mut read)).await {
+                Ok(outcome) => return outcome,
+                Err(_) if account.holds_others_up() => return Err(Closing::Stalled),
+                Err(_) => {}
+            }
+        }
     }
 
     /// Sends the replies.

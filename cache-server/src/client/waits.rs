@@ -15,9 +15,14 @@ use crate::{
 const COVERAGE_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Connection<'_> {
-    pub(super) async fn wait_for_replicas(&mut self, replicas: i64, timeout_ms: Option<u64>) -> Result<(), Closing> {
+    pub(super) async fn wait_for_replicas(
+        &mut self,
+        index: usize,
+        replicas: i64,
+        timeout_ms: Option<u64>,
+    ) -> Result<(), Closing> {
         let (frontend, written) = (self.frontend, self.client.written.clone());
-        let count = self.while_connected(written.replicated(&frontend.router, replicas, timeout_ms)).await?;
+        let count = self.while_connected(index, written.replicated(&frontend.router, replicas, timeout_ms)).await?;
         Reply::new(&mut self.socket.out.buffer, self.client.protocol).integer(count);
         Ok(())
     }
@@ -28,7 +33,7 @@ impl Connection<'_> {
             self.attempt(index, None, exception).await?;
             let Some(at) = waiting.next_attempt(self.socket.out.front(), host.clock_ms()) else { return Ok(()) };
             self.socket.out.advance(self.socket.out.front().len());
-            self.while_connected(host.sleep_until(at)).await?;
+            self.while_connected(index, host.sleep_until(at)).await?;
         }
     }
 
@@ -50,7 +55,7 @@ impl Connection<'_> {
     async fn wait_in_line(&mut self, index: usize, waiter: &mut Waiter<'_>, exception: bool) -> Result<(), Closing> {
         while is_nothing(self.socket.out.front()) {
             self.socket.out.advance(self.socket.out.front().len());
-            let turn = self.while_connected(waiter.turn()).await?;
+            let turn = self.while_connected(index, waiter.turn()).await?;
             if let Ok(true) = turn {
                 // A client that has left or been killed in the same moment must not take anything.
                 self.socket.read_ahead().now_or_never().transpose()?;
@@ -91,15 +96,19 @@ impl Connection<'_> {
         Ok(())
     }
 
-    /// For what may take long: earlier replies and invalidations go out meanwhile, and it ends if the client leaves.
-    async fn while_connected<T>(&mut self, wait: impl Future<Output = T>) -> Result<T, Closing> {
+    /// For what the request at `index` may wait long for. Earlier replies and invalidations go out meanwhile, and it ends if
+    /// the client leaves.
+    async fn while_connected<T>(&mut self, index: usize, wait: impl Future<Output = T>) -> Result<T, Closing> {
+        if self.socket.holds_too_much_to_wait() {
+            self.socket.input.shrink_to_request(index);
+        }
         let mut wait = std::pin::pin!(wait);
         loop {
             self.send_pushes().await?;
             self.socket.flush().await?;
             tokio::select! {
                 outcome = &mut wait => return Ok(outcome),
-                read = self.socket.read_ahead() => read?,
+                read = self.socket.read_while_waiting() => read?,
                 () = self.client.news() => {}
             }
         }

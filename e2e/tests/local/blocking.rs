@@ -173,3 +173,39 @@ fn a_crowd_of_waiters_holds_up_nobody_and_lines_have_a_limit() {
     wire.expect(&[("BLPOP other 0.01", "*-1"), ("XADD news 1-1 f v", "$3 1-1")]);
     crowd.iter_mut().for_each(|reader| assert!(reader.reply().ends_with("1-1 *2 $1 f $1 v")));
 }
+
+#[test]
+fn waiters_do_not_keep_the_memory_of_their_earlier_requests_from_others() {
+    let (server, _ports) = standalone(&["--max-memory=8Mi"]);
+    let (mut other, result) = (Wire::to(server.port), "r".repeat(300_000));
+    // Together these buffers are several times the clients' pool.
+    let work = |number: usize| {
+        let mut worker = Wire::to(server.port);
+        let store = encode(&["SET", "result", &result[..[50_000, 100_000, 300_000][number % 3]]]);
+        worker.write(
+            &[&store[..], b"BLPOP jobs 0\r\n", &encode(&["ECHO", "behind"]), b"*2\r\n$4\r\nECHO\r\n$4\r\nha"].concat(),
+        );
+        assert_eq!(worker.reply(), "+OK");
+        worker
+    };
+    let mut workers: Vec<_> = (0..400).map(work).collect();
+    wait::until_equal("all to block", 400, || blocked_clients(server.port));
+    assert_eq!(other.call(&["SET", "large", &result]), "+OK");
+    other.expect(&[(&format!("RPUSH jobs{}", " job".repeat(400)), ":400")]);
+    for worker in &mut workers {
+        worker.write(b"lf\r\n");
+        assert_eq!([(); 3].map(|()| worker.reply()), ["*2 $4 jobs $3 job", "$6 behind", "$4 half"]);
+    }
+}
+
+#[test]
+fn a_waiter_whose_further_requests_hold_up_others_is_disconnected() {
+    let (server, _ports) = standalone(&["--max-memory=8Mi"]);
+    let (mut hog, mut modest, value) = (Wire::to(server.port), Wire::to(server.port), "v".repeat(1_000_000));
+    modest.write(b"BLPOP jobs 0\r\n");
+    hog.write(&[&b"BLPOP other 0\r\n"[..], &encode(&["SET", "k", &value]).repeat(35)].concat());
+    assert_eq!(Wire::to(server.port).call(&["SET", "large", &value.repeat(7)]), "+OK");
+    assert!(hog.reply().contains("holds memory that others are waiting for"));
+    Wire::to(server.port).expect(&[("RPUSH jobs job", ":1")]);
+    assert_eq!(modest.reply(), "*2 $4 jobs $3 job");
+}

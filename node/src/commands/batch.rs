@@ -261,6 +261,24 @@ impl Batch {
         self.rows.clear();
     }
 
+    /// Where the name of a known command is in the buffer.
+    pub fn start_of(&self, index: usize) -> usize {
+        self.args[self.args_before(index)].span.start as usize
+    }
+
+    /// Frees the words of the requests before `index`, and all spare room. The other requests keep their indices. Returns
+    /// how many bytes have gone from the front of the buffer.
+    pub fn shrink_to_request(&mut self, index: usize) -> usize {
+        let (words, bytes) = (self.args_before(index), self.start_of(index) as u32);
+        self.long_string.take_if(|_| index > 0);
+        self.args = self.args[words..].to_vec();
+        self.args.iter_mut().filter(|arg| !arg.is_apart()).for_each(|arg| arg.span.start -= bytes);
+        self.rows.iter_mut().for_each(|row| row.end = row.end.saturating_sub(words as u32));
+        self.rows.shrink_to_fit();
+        self.bytes = self.bytes[bytes as usize..].to_vec();
+        bytes as usize
+    }
+
     pub fn allocated_bytes(&self) -> usize {
         self.bytes.capacity() + (self.args.capacity() + self.rows.capacity()) * size_of::<Arg>()
     }

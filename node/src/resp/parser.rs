@@ -178,9 +178,15 @@ impl Parser {
 
     /// Call when the [consumed](Self::consumed) bytes have been removed from the buffer.
     pub fn rebase(&mut self) {
-        self.position -= self.start;
-        self.wanted = self.wanted.saturating_sub(self.start);
-        self.start = 0;
+        self.rebase_by(self.start);
+    }
+
+    /// The same, for only so many of them.
+    #[inline]
+    pub fn rebase_by(&mut self, bytes: usize) {
+        self.start -= bytes;
+        self.position -= bytes;
+        self.wanted = self.wanted.saturating_sub(bytes);
     }
 }
 

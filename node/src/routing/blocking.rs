@@ -15,6 +15,7 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
+use bytes::Bytes;
 use futures::{
     FutureExt,
     future::{join_all, select},
@@ -36,6 +37,8 @@ const UNLISTED_REJOIN_MS: u64 = 200;
 const REVIEW_MS: u64 = 250;
 /// The client's reply waits no longer than this. A place that was not given up costs the next in line a second.
 const LEAVING_MS: u64 = 100;
+/// The requests that join and leave lines are outside the budget, so a client with many keys sends them in turns.
+const KEYS_AT_ONCE: usize = 128;
 
 const UNBLOCKED: CommandError = CommandError::fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK");
 
@@ -103,9 +106,9 @@ impl<'r> Waiter<'r> {
 
     /// Returns whether it is this client's turn at any of its keys.
     async fn join(&mut self) -> Result<bool, CommandError> {
-        let (scatter, request) = (self.tell_primaries(blocking::JOIN).await, self.batch.get(0));
+        let (replies, request) = (self.tell_primaries(blocking::JOIN).await, self.batch.get(0));
         let (mut words, mut has_turn, mut has_changed) = (request.args_from(0).collect::<Vec<_>>(), false, false);
-        for (wish, reply) in request.wishes().into_iter().zip(scatter.replies(0..scatter.requests())) {
+        for (wish, reply) in request.wishes().into_iter().zip(&replies) {
             match (Value::of(reply), wish.id_at) {
                 (Some(Value::Error(error)), _) => {
                     return Err(CommandError::new(String::from_utf8_lossy(error).into_owned()));
@@ -129,15 +132,23 @@ impl<'r> Waiter<'r> {
         self.router.before(deadline_ms, self.tell_primaries(blocking::LEAVE)).await;
     }
 
-    async fn tell_primaries(&self, name: &str) -> Scatter<'static> {
-        let (request, ticket, mut scatter) = (self.batch.get(0), self.ticket.encode(), Scatter::default());
-        scatter.select(request.database);
-        for blocking::Wish { key_at, words: [kind, detail], .. } in request.wishes() {
-            scatter.add(self.router, [name.as_bytes(), request.arg(key_at), ticket.as_flattened(), kind, detail]);
+    /// Gives a reply for each key, or up to one that is an error.
+    async fn tell_primaries(&self, name: &str) -> Vec<Bytes> {
+        let (request, ticket, mut replies) = (self.batch.get(0), self.ticket.encode(), Vec::new());
+        for wishes in request.wishes().chunks(KEYS_AT_ONCE) {
+            let mut scatter = Scatter::default();
+            scatter.select(request.database);
+            for &blocking::Wish { key_at, words: [kind, detail], .. } in wishes {
+                scatter.add(self.router, [name.as_bytes(), request.arg(key_at), ticket.as_flattened(), kind, detail]);
+            }
+            // Requests of one key each cannot be halted.
+            scatter.run(self.router, Requester::INTERNAL, &mut Written::default()).await.ok();
+            replies.extend(scatter.shared_replies(0..wishes.len()).cloned());
+            if scatter.replies(0..wishes.len()).any(|reply| reply.starts_with(b"-")) {
+                break;
+            }
         }
-        // Requests of one key each cannot be halted.
-        scatter.run(self.router, Requester::INTERNAL, &mut Written::default()).await.ok();
-        scatter
+        replies
     }
 }
 
