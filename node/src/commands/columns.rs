@@ -53,6 +53,12 @@ impl Command {
         self.stores != Stores::Nothing
     }
 
+    /// Whether a cache that may not evict looks at it before it runs. A command that only asks for room does not write.
+    #[inline]
+    pub fn concerns_capacity(&self) -> bool {
+        self.writes() || self.grows()
+    }
+
     /// Whether it can take something out of a key, which lets its work use the reserve of a full cache.
     #[inline]
     pub fn may_remove(&self) -> bool {

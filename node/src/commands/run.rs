@@ -16,7 +16,7 @@ impl Context<'_, '_, '_> {
             }
         });
         let outcome = match request.command.action {
-            Action::Data(handler) if request.command.writes() && node.store().evicts_only_expiring() => {
+            Action::Data(handler) if request.command.concerns_capacity() && node.store().evicts_only_expiring() => {
                 check_capacity(self.txn, request, 0).and_then(|()| handler(self, request))
             }
             Action::Data(handler) => handler(self, request),

@@ -71,7 +71,8 @@ impl<'n> Executor<'n> {
             txn.open_reserve();
         }
         // The leader has asked for the memory of a command that borrows, since only it knows all the keys.
-        let is_checked = request.command.writes() && !has_borrowed && settings.node.store.evicts_only_expiring();
+        let is_checked =
+            request.command.concerns_capacity() && !has_borrowed && settings.node.store.evicts_only_expiring();
         if is_checked && let Err(error) = check_capacity(&mut txn, request, part.added_bytes) {
             reply.error(&error.0);
         } else if task == Task::CheckCapacity {
