@@ -114,7 +114,8 @@ fn draw_packet(opaque: u32, rng: &mut StdRng) -> Packet {
         4 | 20 => (Vec::new(), Vec::new(), true),
         5 | 6 | 21 | 22 => {
             key = key.replace('K', "N");
-            let numbers = [0, 1].map(|_| [0, 3, 1000, u64::MAX].choose(rng).unwrap().to_be_bytes());
+            // memcached 1.6.18 refuses a number of 2^63 or more if a `-` happens to lie behind it in its memory.
+            let numbers = [0, 1].map(|_| [0u64, 3, 1000, 1 << 50].choose(rng).unwrap().to_be_bytes());
             ([numbers.as_flattened(), [[0; 4], [0xFF; 4]].choose(rng).unwrap()].concat(), Vec::new(), true)
         }
         28.. => (seconds.into(), Vec::new(), false),

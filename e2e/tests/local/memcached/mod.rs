@@ -77,6 +77,14 @@ fn a_write_through_any_port_changes_the_cas_id_for_good() {
 }
 
 #[test]
+fn counters_have_64_bits_and_wrap_upwards_only() {
+    let (_node, port) = node(&[]);
+    let replies =
+        Memcached::to(port).run("set n 0 0 20|18446744073709551615|decr n 1|incr n 3|decr n 18446744073709551615");
+    assert_eq!(replies, "STORED|18446744073709551614|1|0");
+}
+
+#[test]
 fn both_ports_wait_for_one_lease() {
     let ((server, ..), port) = &node(&[]);
     let (mut client, mut redis) = (Memcached::to(*port), Wire::to(server.port));
