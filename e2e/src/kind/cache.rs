@@ -94,6 +94,12 @@ impl Cache {
         })
     }
 
+    /// Kubernetes may tell a pod's zone after the cache is ready, which is one more epoch.
+    pub fn ring_with_zones(&self) -> Topology {
+        wait::until("every member's zone", || self.ring().members().all(|member| member.zone.is_some()));
+        self.ring()
+    }
+
     pub fn primary(&self, shard: usize) -> String {
         self.ring().shards[shard].primary.clone().expect("the shard has a primary")
     }

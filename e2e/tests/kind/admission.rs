@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 fn a_wrong_spec_is_refused_and_the_running_cache_is_untouched() {
     let cache = Cache::start("shards: 1, replicasPerShard: 0");
     cache.command("SET kept yes");
-    let before = (cache.ring(), cache.kubectl.field("cachecluster/demo", ".metadata.generation"));
+    let before = (cache.ring_with_zones(), cache.kubectl.field("cachecluster/demo", ".metadata.generation"));
 
     for (spec, field, reason) in [
         ("shards: 0", "spec.shards", "greater than or equal to 1"),

@@ -48,7 +48,7 @@ fn a_cache_that_is_restored_beside_its_original_has_its_keys_and_leaves_the_orig
     original.command("INCR changes");
     let snapshot =
         wait::until_ok("the next", || volume.run("find snapshot -newer seen | grep -q . && base64 -w0 snapshot"));
-    let ring = original.ring();
+    let ring = original.ring_with_zones();
 
     // As a backup tool does it: new UIDs, no owners, no status, and the CacheCluster last.
     let copy = Cache::namespace("demo");

@@ -62,7 +62,7 @@ fn a_primary_that_only_clients_can_reach_acknowledges_nothing_once_it_is_replace
 #[test]
 fn a_primary_that_only_the_operator_cannot_reach_stays() {
     let cache = Cache::start("shards: 1");
-    let before = cache.ring();
+    let before = cache.ring_with_zones();
     cache.start_checker(cache.service(), KEYS);
     let partition = Partition::new(&cache.kubectl, &cache.primary(0), &operator_addresses());
     wait::until_equal("the operator to notice", "PrimaryUnavailable", || cache.condition("Degraded", "reason"));

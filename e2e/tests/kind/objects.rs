@@ -71,7 +71,8 @@ fn others_objects_and_labels_are_left_alone_and_nothing_is_written_twice() {
     // An annotation on the CacheCluster makes the operator reconcile. A write that is refused counts as any other.
     let kinds = ["statefulsets", "services", "networkpolicies"];
     let applies = || cache.operator_writes().iter().filter(|write| kinds.contains(&&*write.resource)).count();
-    let before = (applies(), cache.ring());
+    let ring = cache.ring_with_zones();
+    let before = (applies(), ring);
     assert!(before.0 > 0);
     for round in 1..=2 {
         kubectl.run("annotate cachecluster/demo ringcache.dev/switchover=nobody");

@@ -11,7 +11,7 @@ use crate::KEYS;
 #[test]
 fn a_slow_ring_delays_a_failover_by_two_writes_and_a_refused_one_is_reported_once() {
     let cache = Cache::start("shards: 1");
-    let (kubectl, before) = (&cache.kubectl, cache.ring());
+    let (kubectl, before) = (&cache.kubectl, cache.ring_with_zones());
     cache.store_keys(KEYS);
     let kill = |primary: &str| signal_container(kubectl, primary, "KILL");
 

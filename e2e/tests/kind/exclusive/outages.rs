@@ -11,7 +11,7 @@ use crate::{KEYS, objects::store_unreadable, security::issue};
 #[test]
 fn the_cache_serves_while_the_api_server_is_down() {
     let cache = Cache::start("shards: 2");
-    let before = cache.ring();
+    let before = cache.ring_with_zones();
     cache.start_checker(cache.service(), KEYS);
     // Longer than the operator's mandate and the last lease that it gave.
     ApiOutage::begin().last(std::time::Duration::from_secs(10));

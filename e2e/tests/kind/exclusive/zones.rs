@@ -24,7 +24,7 @@ fn replicas_answer_in_their_zone_and_nothing_is_lost_with_the_primarys_zone() {
         "shards: 1, replicasPerShard: 2, writeConcern: Quorum, reads: Nearest, podTemplate: {{{apart}}}"
     ));
     cache.wait_ready();
-    let zones: BTreeSet<_> = cache.ring().members().filter_map(|member| member.zone.clone()).collect();
+    let zones: BTreeSet<_> = cache.ring_with_zones().members().filter_map(|member| member.zone.clone()).collect();
     assert_eq!(Vec::from_iter(zones), ["a", "b", "c"]);
     wait::until_equal("the zones to be covered", "True", || cache.condition("ZonesCovered", "status"));
     assert_eq!(cache.kubectl.field("service/demo", ".spec.trafficDistribution"), "PreferClose");
