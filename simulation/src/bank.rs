@@ -109,10 +109,10 @@ impl Business {
     }
 
     /// Judges a reply that is no error. The totals are promised only while no shard `may_lose` writes. A shard that
-    /// `has_lost_log` beyond its last moments may lack the record of a transfer whose keys have moved, and run it again.
+    /// `has_lost_log` beyond its last moments may lack the record of a write whose keys have moved, and run it again.
     pub fn check(&self, reply: &Value<'_>, may_lose: bool, has_lost_log: bool) -> Result<(), String> {
         let (what, found, expected) = match (self, reply) {
-            (Self::Transfer(_), _) if has_lost_log => return Ok(()),
+            (Self::Transfer(_), _) | (Self::HandOut(..), Value::Integer(2)) if has_lost_log => return Ok(()),
             (Self::Transfer(_), _) => ("a transfer was made", number(reply), 1),
             (Self::HandOut(..), Value::Integer(_)) => ("a worker sleeps beside its jobs, which are", number(reply), 0),
             _ if may_lose => return Ok(()),
