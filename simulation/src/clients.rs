@@ -123,6 +123,11 @@ impl Clients {
                 let outcome = visit.map(|swapped| Ok(swapped?.then_some(Outcome::Swap))).boxed_local();
                 return self.visits.push(Visit { at: process.node().incarnation, outcome });
             }
+            5 if self.visits.len() < MAX_VISITS && self.has_medley && rng.random_bool(0.1) => {
+                let visit = pairs::rename_and_list(process.router.clone(), self.next_token(), ledger.expects_no_loss);
+                let outcome = visit.map(|it| it.map(|()| None)).boxed_local();
+                return self.visits.push(Visit { at: process.node().incarnation, outcome });
+            }
             _ => {}
         }
         if rng.random_bool(0.15) {

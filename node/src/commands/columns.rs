@@ -141,6 +141,8 @@ pub enum Access {
 pub enum KeyUse {
     /// It has no keys, or only looks at the slots that it names.
     Nothing,
+    /// It counts or lists the keys of the slots that it names.
+    List,
     /// It reads or changes the value of each key.
     Values,
     /// It counts, deletes or replaces its keys, whatever their values.

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     budget::Account,
     clients::Port,
-    commands::{CommandError, Keys, Request, internal},
+    commands::{CommandError, Keys, Request, capacity, internal},
     resp::Reply,
     scripting::{self, NON_LOCAL_KEY},
 };
@@ -159,8 +159,9 @@ impl<'a> AtomicWork<'a> {
 
     /// Whether one shard of a cache that holds jobs could be full, and refuse its share while the others run theirs.
     fn could_be_half_refused(&self, router: &Router) -> bool {
-        router.node.store.evicts_nothing()
-            && self.requests.iter().any(|request| request.command.grows())
+        let (store, requests) = (&router.node.store, self.requests);
+        store.evicts_nothing()
+            && (requests.iter().any(|request| request.command.grows()) || capacity::may_refuse_part(store, requests))
             && router.node.view().topology.shards.len() > 1
     }
 

@@ -3,6 +3,7 @@
 mod parts;
 mod recorder;
 mod scripts;
+mod transactions;
 
 use std::time::Duration;
 
@@ -20,10 +21,8 @@ use crate::{
     budget::Room,
     clients::Port,
     clock::Now,
-    commands::{
-        Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, Subject, capacity, items, replies,
-    },
-    limits::{FLUSH_BYTES, MAX_REPLY_BYTES, MAX_REQUEST_BYTES},
+    commands::{Access, Batch, CommandError, Context, KeyUse, Keys, ReplySize, Request, Subject, items},
+    limits::{FLUSH_BYTES, MAX_REPLY_BYTES},
     log::notes::WorkId,
     resp::{Protocol, Reply},
     scripting::SLOW,
@@ -69,6 +68,13 @@ pub struct Executor<'n> {
     recorder: Option<Recorder>,
     /// After [`Obstacle::Held`], the locked key that was met.
     blocker: Option<Place>,
+}
+
+/// What becomes of a write while a reader of the log is a whole backlog behind.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Congestion {
+    Refuse,
+    Ignore,
 }
 
 #[derive(Clone, Copy)]
@@ -174,6 +180,12 @@ impl<'n> Executor<'n> {
         self.admit(writes)
     }
 
+    /// Lets the end of a prepared part be written even to a congested log. Its client is answered either way, and no
+    /// further part is prepared meanwhile.
+    pub(super) fn admit_resolution(&mut self) -> Result<(), Obstacle> {
+        self.admit_writes(Congestion::Ignore)
+    }
+
     /// The first read and the first write stand for all that follow.
     #[inline(always)]
     fn admit(&mut self, writes: bool) -> Result<(), Obstacle> {
@@ -186,17 +198,23 @@ impl<'n> Executor<'n> {
             return Err(Obstacle::NoLease);
         }
         self.admitted_reads = true;
-        if writes && !self.admitted_writes && node.clustered {
+        if writes { self.admit_writes(Congestion::Refuse) } else { Ok(()) }
+    }
+
+    #[inline]
+    fn admit_writes(&mut self, congestion: Congestion) -> Result<(), Obstacle> {
+        let (node, view) = (self.settings.node, self.view);
+        if node.clustered {
             let log = node.log.headroom(view.copies_needed(), view.settings(), self.now.clock_ms);
             self.log_before = Position { term: view.own_shard().map_or(Epoch(0), |it| it.term), offset: log.end };
-            if log.is_congested {
+            if log.is_congested && congestion == Congestion::Refuse {
                 return Err(Obstacle::Congested);
             }
             if !log.has_copies {
                 return Err(Obstacle::NoMajority);
             }
         }
-        self.admitted_writes |= writes;
+        self.admitted_writes = true;
         Ok(())
     }
 
@@ -317,76 +335,6 @@ impl<'n> Executor<'n> {
         Ok(())
     }
 
-    fn run_atomically(
-        &mut self,
-        requests: &[Request<'_>],
-        out: &mut Vec<u8>,
-        ends: &mut Vec<usize>,
-    ) -> Result<(), Obstacle> {
-        self.avoid_stalls(requests)?;
-        if requests.iter().any(|request| request.command.is_script()) {
-            return self.run_undoably(requests, out).map(|all| *ends = all);
-        }
-        let runs_once = requests.iter().any(|request| request.command.access != Access::Read);
-        self.admit(requests.iter().any(|request| request.command.writes()))?;
-        let mut txn = self.session.lock(requests.iter().copied().flat_map(Request::slots).map(Slot::number));
-        if let Err(Blocked(blocker)) = requests.iter().try_for_each(|&request| self.settings.check_free(request)) {
-            self.blocker = blocker;
-            return Err(Obstacle::Held);
-        }
-        let max_reply_bytes = MAX_REPLY_BYTES.min(self.settings.node.budget.client_limit_bytes());
-        // A room of the largest size is no limit, so that a transaction which reads too much still gets its errors.
-        let mut room = self.room.as_deref_mut().filter(|room| room.limit_bytes() < max_reply_bytes);
-        let can_undo = runs_once && room.is_some() && replies::begin_undo_if_large(&mut txn, requests);
-        if let Some(room) = room.take_if(|_| runs_once && !can_undo)
-            && !room.admits(0, requests.iter().map(|&request| returned_bytes(&mut txn, request)).sum())
-        {
-            self.needed_bytes = room.take_missing().min(max_reply_bytes);
-            return Err(Obstacle::NoRoom);
-        }
-        let may_be_refused = capacity::may_refuse_part(&self.settings.node.store, requests);
-        if may_be_refused {
-            txn.begin_undo();
-        }
-        for &request in requests {
-            let start = out.len();
-            let full = out.len() > max_reply_bytes || txn.journal().pending_bytes() > MAX_REQUEST_BYTES;
-            let mut reply = Reply::new(out, self.settings.protocol).within(room.as_deref_mut());
-            if full {
-                reply.error("ERR not run: the transaction has read or written 96 MiB");
-            } else {
-                self.settings.run(&mut txn, request, reply);
-            }
-            // Checks come first, so nothing has been written yet.
-            if request.command.key_use == KeyUse::CheckWatch && !out.ends_with(b":1\r\n") {
-                ends.clear();
-                return Err(Obstacle::WatchBroken);
-            }
-            if may_be_refused && capacity::is_refusal(&out[start..]) {
-                txn.rollback();
-                txn.forget_traffic();
-                *out = out[start..].repeat(requests.len());
-                *ends = (1..=requests.len()).map(|count| out.len() / requests.len() * count).collect();
-                return Ok(());
-            }
-            ends.push(out.len());
-        }
-        if let Some(missing_bytes @ 1..) = room.map(Room::take_missing) {
-            txn.rollback();
-            txn.forget_traffic();
-            self.needed_bytes = (out.len() + missing_bytes + ROOM_SLACK_BYTES).min(max_reply_bytes);
-            *out = Vec::new();
-            ends.clear();
-            return Err(Obstacle::NoRoom);
-        }
-        if let Some(recorder) = &mut self.recorder {
-            recorder.log(txn.journal_mut(), split(out, 0, ends));
-        }
-        drop(txn);
-        self.make_room();
-        Ok(())
-    }
-
     /// Evictions are nobody's own writes.
     #[inline(always)]
     fn make_room(&mut self) {
@@ -446,7 +394,7 @@ fn split<'o>(out: &'o [u8], start: usize, ends: &'o [usize]) -> impl Iterator<It
 }
 
 #[cold]
-fn meets_stall(stalls: Stalls, requests: &[Request<'_>]) -> bool {
+pub(super) fn meets_stall(stalls: Stalls, requests: &[Request<'_>]) -> bool {
     requests.iter().flat_map(|request| request.slots()).any(|slot| stalls.includes(slot.number()))
 }
 

@@ -27,26 +27,25 @@ impl Response {
     }
 }
 
-fn prepare<'w>(
-    router: &Router,
-    shard: &Shard,
-    writer: u64,
-    words: impl IntoIterator<Item = &'w [u8]>,
-) -> (Batch, Mode) {
+fn batch_of<'w>(router: &Router, words: impl IntoIterator<Item = &'w [u8]>) -> Batch {
     let mut batch = Batch::default();
     batch.push(words, &router.node.store, Origin::Node);
-    (batch, Mode { writer, ..Mode::internal(Style::Atomic, shard.term) })
+    batch
 }
 
 /// Sends a request whose answer does not matter.
 pub fn tell<'w>(router: &Router, shard: &Shard, words: impl IntoIterator<Item = &'w [u8]>) {
-    let (batch, mode) = prepare(router, shard, 0, words);
+    tell_batch(router, shard, &batch_of(router, words));
+}
+
+pub fn tell_batch(router: &Router, shard: &Shard, batch: &Batch) {
+    let mode = Mode::internal(Style::Atomic, shard.term);
     match shard.primary() {
         None => {}
         Some(primary) if primary.incarnation != router.node.incarnation => {
             router.host.tell(primary, forward::encode_requests(mode, batch.iter()));
         }
-        Some(_) => _ = execute(&router.node, &batch, mode, router.host.now(), || router.host.clock_ms()),
+        Some(_) => _ = execute(&router.node, batch, mode, router.host.now(), || router.host.clock_ms()),
     }
 }
 
@@ -58,7 +57,8 @@ pub fn ask<'r, 'w>(
     words: impl IntoIterator<Item = &'w [u8]>,
     deadline_ms: u64,
 ) -> BoxFuture<'r, Response> {
-    let (node, (batch, mode)) = (&router.node, prepare(router, shard, writer, words));
+    let (node, batch) = (&router.node, batch_of(router, words));
+    let mode = Mode { writer, ..Mode::internal(Style::Atomic, shard.term) };
     let delivery = match shard.primary() {
         None => return async { Response::Refused(Obstacle::NotServed) }.boxed(),
         Some(primary) if primary.incarnation != node.incarnation => {

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     clients::Port,
-    commands::{Batch, Request},
+    commands::{Batch, KeyUse, Request},
     log::{
         Rejection,
         notes::{self, CallId},
@@ -157,6 +157,13 @@ async fn run_in_turn(router: &Router, job: Job<'_>) -> Ran {
     let (node, host, leads) = (&*router.node, &router.host, job.mode.style == Style::Lead);
     if leads && across::must_lead(node, job.requests) {
         return Box::pin(across::lead(router, job)).await;
+    }
+    let lists_keys = || job.requests.iter().any(|request| request.command.key_use == KeyUse::List);
+    if node.locks.any()
+        && lists_keys()
+        && let Err(obstacle) = Box::pin(router.await_prepared_parts()).await
+    {
+        return Ran::refusal(obstacle);
     }
     let mut ticket: Option<Ticket> = None;
     loop {

@@ -1,10 +1,14 @@
-//! Waiting for a key that other work has locked.
+//! Waiting for keys that other work has locked.
 
+use futures::future::join_all;
 use ringcache_store::Place;
 use ringcache_topology::{Epoch, ShardId};
 
-use super::Router;
-use crate::{log::notes::WorkId, state::Turn};
+use super::{Obstacle, Router, executor::meets_stall};
+use crate::{commands::Request, log::notes::WorkId, state::Turn};
+
+/// Nothing tells when a stripe becomes free, so whoever waits for that looks this often.
+const STALL_POLL_MS: u64 = 2;
 
 impl Router {
     /// An id for work that begins now.
@@ -24,6 +28,27 @@ impl Router {
             self.node.wound(turn.holder);
         }
         self.before(deadline_ms, turn.granted).await.is_some_and(|granted| granted.is_ok())
+    }
+
+    /// Waits while a slow script, or a thread that is not getting to run, has locked the requests' stripes. Work across
+    /// shards would otherwise have to start again, however much it had done.
+    pub(super) async fn await_stripes(&self, requests: &[Request<'_>]) -> Result<(), Obstacle> {
+        let mut deadline_ms = None;
+        while self.node.store.stalls().any() && meets_stall(self.node.store.stalls(), requests) {
+            let now_ms = self.host.clock_ms();
+            if now_ms >= *deadline_ms.get_or_insert_with(|| self.turn_deadline_ms()) {
+                return Err(Obstacle::Held);
+            }
+            self.host.sleep_until(now_ms + STALL_POLL_MS).await;
+        }
+        Ok(())
+    }
+
+    /// Waits for the parts that are prepared now, whose clients may have been answered already. Later ones do not
+    /// count, so a stream of work cannot keep a listing waiting.
+    pub(super) async fn await_prepared_parts(&self) -> Result<(), Obstacle> {
+        let ends = join_all(self.node.parts.ends_of_prepared());
+        self.before(self.turn_deadline_ms(), ends).await.map(drop).ok_or(Obstacle::Held)
     }
 }
 

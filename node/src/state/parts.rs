@@ -11,6 +11,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
+use futures::channel::oneshot;
 use parking_lot::Mutex;
 use ringcache_store::{Authority, Effect, Key, Store};
 
@@ -69,6 +70,8 @@ pub struct Part {
     pub messages: Vec<Message>,
     /// The tracking client that the writes are of, or zero.
     pub writer: u64,
+    /// They are dropped when it ends, which tells those who wait for that.
+    watchers: Vec<oneshot::Sender<()>>,
 }
 
 impl Part {
@@ -110,6 +113,18 @@ impl Parts {
 
     pub fn list(&self) -> Vec<(WorkId, Arc<Mutex<Part>>)> {
         self.all.lock().iter().map(|(&work, part)| (work, part.clone())).collect()
+    }
+
+    /// For each part that is prepared, a future that ends when the part does.
+    pub fn ends_of_prepared(&self) -> Vec<oneshot::Receiver<()>> {
+        let watch = |(_, part): (WorkId, Arc<Mutex<Part>>)| {
+            let mut part = Some(part.lock()).filter(|part| part.stage == Stage::Prepared)?;
+            let (watcher, end) = oneshot::channel();
+            part.watchers.retain(|earlier| !earlier.is_canceled());
+            part.watchers.push(watcher);
+            Some(end)
+        };
+        self.list().into_iter().filter_map(watch).collect()
     }
 
     /// Frees some of the large values that have left the workspace. Returns whether more is left.

@@ -1,5 +1,7 @@
 //! The node through its public interface.
 
+mod parts;
 mod races;
 mod reference;
+mod ring;
 mod seals;

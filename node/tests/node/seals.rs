@@ -1,7 +1,5 @@
 //! When the source of a move may tell the target that it has everything.
 
-use std::net::Ipv4Addr;
-
 use ringcache_node::{
     clock::Now,
     commands::{Batch, Origin},
@@ -10,25 +8,12 @@ use ringcache_node::{
     state::Node,
 };
 use ringcache_topology::{
-    Endpoint, Epoch, FeatureLevel, Incarnation, Member, Move, MoveId, MovePhase, Ports, Settings, Shard, ShardId, Slot,
-    SlotSet, Topology, WriteConcern,
+    Epoch, FeatureLevel, Incarnation, Move, MoveId, MovePhase, Settings, ShardId, Slot, SlotSet, Topology, WriteConcern,
 };
 
-const TERM: Epoch = Epoch(1);
-const MOVE: MoveId = MoveId(1);
+use crate::ring::{TERM, shard};
 
-fn shard(id: u16, slots: SlotSet) -> Shard {
-    let member = |ordinal: u16| Member {
-        name: format!("{id}-{ordinal}"),
-        incarnation: Incarnation((id * 10 + ordinal).into()),
-        joined: TERM,
-        endpoint: Endpoint { host: Ipv4Addr::LOCALHOST.into(), ports: Ports::DEFAULT },
-        zone: None,
-        max_memory_bytes: None,
-    };
-    let (members, primary) = ((1..=3).map(member).collect(), Some(format!("{id}-1")));
-    Shard { id: ShardId(id), primary, term: TERM, members, slots, ..Shard::default() }
-}
+const MOVE: MoveId = MoveId(1);
 
 /// The slot of the key `a` is on its way from shard 0 to shard 1.
 fn ring(write_concern: WriteConcern, epoch: u64, phase: MovePhase) -> Topology {

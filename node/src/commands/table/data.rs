@@ -114,11 +114,11 @@ pub const LEASES: &[Command] = rows!(data_row, Group::Lease, [
 
 #[rustfmt::skip]
 pub const INTERNAL: &[Command] = rows!(data_row, Group::Internal, [
-    (internal::COUNT, 2, V0_1, Read, Slots, KeyUse::Nothing, Small, Nothing, Data(keyspace::count), ""),
+    (internal::COUNT, 2, V0_1, Read, Slots, KeyUse::List, Small, Nothing, Data(keyspace::count), ""),
     (internal::CLEAR, 2, V0_1, Overwrite, Slots, Presence, Small, Nothing, Data(keyspace::clear), ""),
     (internal::FLUSH, 4, V0_2, Overwrite, Slots, Presence, Small, Nothing, Data(keyspace::flush), ""),
-    (internal::SCAN, -4, V0_1, Read, Slots, KeyUse::Nothing, Measured, Nothing, Data(keyspace::scan), ""),
-    (internal::RANDOM, 2, V0_1, Read, Slots, KeyUse::Nothing, Measured, Nothing, Data(keyspace::random), ""),
+    (internal::SCAN, -4, V0_1, Read, Slots, KeyUse::List, Measured, Nothing, Data(keyspace::scan), ""),
+    (internal::RANDOM, 2, V0_1, Read, Slots, KeyUse::List, Measured, Nothing, Data(keyspace::random), ""),
     (internal::PREVIEW, 2, V0_2, Read, One, Values, Measured, Nothing, Data(preview::preview), ""),
     (internal::ACKS, 4, V0_1, Read, Slots, KeyUse::Nothing, Small, Nothing, Data(internal::acks), ""),
     (internal::WATCH, 2, V0_1, Read, One, Values, Small, Nothing, Data(internal::watch), ""),

@@ -19,6 +19,7 @@ use crate::{
         Commit, Executor, Mode, Obstacle, Ran, Router, Step, Style, Task,
         executor::{Decision, Job, Recorder},
         forward::{self, Answer, Delivery},
+        primary,
     },
     scripting::Interruption,
     state::{
@@ -79,6 +80,8 @@ pub struct Attempt<'r> {
     pub user: Limited,
     /// Whether one of the client's commands so far [may remove](crate::commands::Command::may_remove) something.
     pub uses_reserve: bool,
+    /// Requests that undo what it has written to a shard outside its part, for the case that it is never decided.
+    pub if_abandoned: Vec<(ShardId, Batch)>,
     /// That of the call which the work came in.
     mode: Mode,
     /// The shards that have a part, each with the first key that was used there.
@@ -103,6 +106,7 @@ impl<'r> Attempt<'r> {
             reads,
             user: router.node.users.by_id(mode.user),
             uses_reserve: false,
+            if_abandoned: Vec::new(),
             mode,
             parts,
             key_uses,
@@ -237,6 +241,7 @@ impl<'r> Attempt<'r> {
         let answer = Answer { script_reads, has_published, ..Answer::of(replies) };
         let commit = self.decide(job, replies, &prepared, writes).map_err(Setback::Blocked)?;
         let parts = std::mem::take(&mut self.parts);
+        self.if_abandoned.clear();
         if !others.is_empty() {
             router.node.totals.cross_shard.fetch_add(1, Relaxed);
             router.node.spanning_keys.note(parts.values().map(|key| &key[..]), self.began_ms);
@@ -308,6 +313,9 @@ impl Drop for Attempt<'_> {
                 .primary()
                 .into_iter()
                 .for_each(|primary| self.router.host.tell(primary, forward::encode_requests(mode, std::iter::empty())));
+        }
+        for (shard, batch) in &self.if_abandoned {
+            primary::tell_batch(self.router, self.shard(*shard), batch);
         }
     }
 }

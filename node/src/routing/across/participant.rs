@@ -86,6 +86,7 @@ impl Participant<'_> {
         };
         let part = part.ok_or(Obstacle::Wounded)?;
         self.lock_keys(&part, requests).await?;
+        self.router.await_stripes(requests).await?;
         let now = host.now();
         let unix_ms = *part.lock().unix_ms.get_or_insert(now.unix_ms);
         self.as_primary(false, Now { unix_ms, ..now }, |executor| {
@@ -148,7 +149,8 @@ impl Participant<'_> {
         if !commits && node.wound(self.work) {
             return Ok(Ran { answer: done(), commit: Commit::Done(None) });
         }
-        let ran = self.as_primary(true, self.router.host.now(), |executor| {
+        let ran = self.as_primary(false, self.router.host.now(), |executor| {
+            executor.admit_resolution()?;
             if let Some(part) = node.parts.get(self.work) {
                 let part = &mut *part.lock();
                 if part.stage == Stage::Prepared {

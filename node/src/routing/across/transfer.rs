@@ -134,10 +134,13 @@ impl Attempt<'_> {
         Ok(reply)
     }
 
-    /// A hidden value that no commit renames has expired from the start, and is swept away like any such.
+    /// An attempt that is given up removes its hidden value. If that fails, the value has expired from the start, and is
+    /// swept away like any such.
     async fn stream(&mut self, mut piece: Piece, key: Key<'_>, from: ShardId, to: ShardId) -> Result<(), Setback> {
         let name = hidden_name(Slot::wrapping(key.place.slot()), self.router.node.chance.draw());
         let hidden = self.router.node.store.key(&name).in_db(key.db());
+        let removal = transfer::encode([Change::Remove]);
+        self.if_abandoned.push((to, self.batch(key.db(), [[IMPORT.as_bytes(), &name, &removal]])));
         while let Some(next) = piece.next {
             self.write_at_once(to, hidden, &piece.changes).await?;
             piece = self.export(from, key, &next).await?;
@@ -145,16 +148,19 @@ impl Attempt<'_> {
         let mut changes = transfer::decode(&piece.changes)?;
         let finish = changes.pop().ok_or(UNREADABLE)?;
         self.write_at_once(to, hidden, &transfer::encode(changes)).await?;
+        // This writes nothing. It waits until the log has room again, or the commit would be refused and all sent anew.
+        self.write_at_once(to, hidden, &[]).await?;
         if integer_of(&self.tell(to, Task::Run, hidden, IMPORT, &[]).await?) != Some(1) {
             // It has been evicted on the way.
             return Err(CommandError::from(OverCapacity).into());
         }
         let rename = transfer::encode([Change::CopyOf { db: key.db(), key: &name }, finish]);
         self.tell(to, Task::Run, key, IMPORT, &rename).await?;
-        self.tell(to, Task::Run, hidden, IMPORT, &transfer::encode([Change::Remove])).await.map(drop)
+        self.tell(to, Task::Run, hidden, IMPORT, &removal).await.map(drop)
     }
 
-    /// Changes a key in a shard's own store, outside the work. It waits while the shard's replicas catch up.
+    /// Changes a key in a shard's own store, outside the work. It waits while the shard's replicas catch up, or its
+    /// stripe is busy.
     async fn write_at_once(&self, shard: ShardId, key: Key<'_>, changes: &[u8]) -> Result<(), Setback> {
         let (router, shard, mut deadline) = (self.router, self.shard(shard), RequestDeadline::default());
         let batch = self.batch(key.db(), [[IMPORT.as_bytes(), key.bytes, changes]]);
@@ -164,7 +170,7 @@ impl Attempt<'_> {
             let answer = router.before(deadline.attempt_deadline_ms(router), sent).await.flatten();
             match answer.ok_or(Setback::Blocked(Obstacle::Unreachable))?.obstacle {
                 None => return Ok(()),
-                Some(Obstacle::Congested) if deadline.wait(router).await => {}
+                Some(Obstacle::Congested | Obstacle::Held) if deadline.wait(router).await => {}
                 Some(obstacle) => return Err(Setback::Blocked(obstacle)),
             }
         }

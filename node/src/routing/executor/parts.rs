@@ -64,7 +64,6 @@ impl<'n> Executor<'n> {
                 return Err(Obstacle::NotServed);
             }
         }
-        self.avoid_stalls(&[request])?;
         let (mut txn, mut reply) = (self.session.lock(slots_of(request)), Reply::new(out, settings.protocol));
         settings.check_free(request).map_err(|Blocked(_)| Obstacle::Held)?;
         if task == Task::RunOnReserve {
