@@ -96,14 +96,13 @@ impl Server {
                 .map(|address| listen(address).map_err(|cause| StartError::Listen { flag, address, cause }))
                 .transpose()
         };
-        let listeners = [
-            open("port", Some(config.port))?,
-            open("cluster-port", config.cluster_port)?,
-            open("http-port", Some(config.http_port))?,
-            open("metrics-port", config.metrics_port)?,
-            open("peer-port", config.peer_port)?,
-        ];
+        let cluster = open("cluster-port", config.cluster_port)?;
+        let http = open("http-port", Some(config.http_port))?;
+        let metrics = open("metrics-port", config.metrics_port)?;
+        let peer = open("peer-port", config.peer_port)?;
         let memcached = open("memcached-port", config.memcached_port)?;
+        // The plain port opens last, so whoever waits for it can use all the others.
+        let listeners = [open("port", Some(config.port))?, cluster, http, metrics, peer];
         let [plain, cluster, http, metrics, peer] =
             listeners.each_ref().map(|it| it.as_ref().and_then(|it| it.local_addr().ok()).map_or(0, |it| it.port()));
         let endpoint = Endpoint { host: config.bind, ports: Ports { plain, cluster, http, metrics, peer } };
