@@ -110,11 +110,9 @@ fn the_checks_pass_on_redis_and_memcached() {
 #[test]
 fn the_layers_work_on_three_shards_through_a_scale_out_and_failovers() {
     // Symfony's tags, Sidekiq and BullMQ complain of a cache that may evict their keys.
-    let spec = |shards| {
-        format!(
-            "shards: {shards}, replicasPerShard: 2, writeConcern: Quorum, evictOnly: Nothing, memcached: {{enabled: true}}"
-        )
-    };
+    let queues = "replicasPerShard: 2, writeConcern: Quorum, evictOnly: Nothing";
+    // The layers that keep sessions in memcached need their hits, and wait a second or more.
+    let spec = |shards| format!("shards: {shards}, {queues}, memcached: {{enabled: true, readTimeout: 800ms}}");
     let cluster = LocalCluster::start(&spec(3));
     let ready = || cluster.is_ready().is_ok();
     let entry = cluster.replicas(0)[0].ports;

@@ -32,6 +32,9 @@ pub struct Settings {
     pub compression: Compression,
     #[serde(default, skip_serializing_if = "is_default")]
     pub reads: Reads,
+    /// See [`Settings::memcached_read_timeout_ms`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub memcached_read_timeout_ms: Option<u64>,
     /// The default user is here only if it has fewer rights than all.
     #[serde(default, skip_serializing_if = "is_default")]
     pub users: Vec<crate::users::UserSetting>,
@@ -103,6 +106,7 @@ impl Default for Settings {
             keyspace_events: String::new(),
             compression: Compression::Off,
             reads: Reads::Primary,
+            memcached_read_timeout_ms: None,
             users: Vec::new(),
         }
     }
@@ -138,6 +142,11 @@ impl Settings {
     /// With [`Reads::Nearest`], a read has every write that was acknowledged this long before it began.
     pub fn staleness_ms(&self) -> u64 {
         self.failover_timeout_ms / 2
+    }
+
+    /// How long a memcached client's read waits for its shard before it is a miss. Some give up after 100 ms.
+    pub fn memcached_read_timeout_ms(&self) -> u64 {
+        self.memcached_read_timeout_ms.unwrap_or(80)
     }
 
     /// How often the operator probes a node, and a primary its replicas.

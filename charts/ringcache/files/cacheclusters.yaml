@@ -440,6 +440,18 @@ spec:
                     description: Set to true to open port 11211 on every pod and on the Services.
                     nullable: true
                     type: boolean
+                  readTimeout:
+                    description: |-
+                      How long a read waits for its shard before it is answered as a miss, from 10ms to 5s. 80ms by default. Set it a
+                      little under the clients' own timeout.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration from 10ms to 5s, such as 80ms
+                      rule: >-
+                        self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >=
+                        duration('10ms') && duration(self) <= duration('5s')
                 type: object
               monitoring:
                 description: >-

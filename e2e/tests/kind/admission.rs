@@ -34,6 +34,7 @@ fn a_wrong_spec_is_refused_and_the_running_cache_is_untouched() {
         ("resources: {limits: {cpu: true}}", "spec.resources.limits.cpu", "must not validate"),
         ("resources: {limits: {cpu: 0.25}, requests: {cpu: 500m}}", "requests.cpu", "not be more than limits.cpu"),
         ("auth: {enabled: false, secretName: mine}", "spec.auth", "while enabled is false"),
+        ("memcached: {readTimeout: 1ms}", "spec.memcached.readTimeout", "from 10ms to 5s"),
         ("auth: {overlap: 1d}", "spec.auth.overlap", "from 0s to 720h"),
         ("tls: {}", "spec.tls.secretName", "Required"),
         ("tls: {secretName: mine, ca: {key: root}}", "spec.tls.ca", "either secretName or configMapName"),

@@ -13,7 +13,7 @@ fn the_memcached_port_asks_for_the_password_until_it_is_opened_and_keeps_its_ite
     cache.command("SET kept yes");
 
     let policy = "networkPolicy: {clients: [{podSelector: {matchLabels: {role: client}}}]}";
-    cache.apply(&format!("shards: 1, memcached: {{enabled: true, anonymous: true}}, {policy}"));
+    cache.apply(&format!("shards: 1, memcached: {{enabled: true, anonymous: true, readTimeout: 5s}}, {policy}"));
     cache.wait_ready();
     cache.wait_for_event("AnonymousAccess");
     let knock = Order::Knock { host: cache.pod("demo-shard-0-0").host, ports: vec![11211] };

@@ -41,6 +41,8 @@ use ringcache_e2e::process::{PortBlock, Server, binary, conda_program};
 
 const KEYS: usize = 20_000;
 const PACE: Duration = Duration::from_millis(1);
+/// For tests that expect hits. With the default timeout, a machine that is busy for a moment turns them into misses.
+const PATIENT_MEMCACHED: &str = "memcached: {enabled: true, readTimeout: 5s}";
 
 /// A `cache-server` with no cluster. Its HTTP port is the one after its RESP port.
 fn standalone(flags: &[&str]) -> (Server, PortBlock) {

@@ -14,7 +14,7 @@ const REPLICA_READS: &str = "cache_replica_reads_total";
 const COPY_READS: &str = "cache_copy_reads_total";
 
 fn start(more: &str) -> LocalCluster {
-    let spec = format!("shards: 2, reads: Nearest, memcached: {{enabled: true}}, {more}");
+    let spec = format!("shards: 2, reads: Nearest, {}, {more}", crate::PATIENT_MEMCACHED);
     LocalCluster::start_with(&spec, &["--zones", "3"])
 }
 

@@ -1,6 +1,6 @@
-//! Reads for memcached's clients, which give up on a whole request after about 100 ms.
+//! Reads for memcached's clients, which soon give up on a whole request.
 //!
-//! The primary gets 40 ms. Then its replicas are asked too, and after another 40 ms the reads are misses.
+//! The primary gets half of the read timeout. Then its replicas are asked too, and after the other half the reads are misses.
 
 use std::{future::pending, pin::pin};
 
@@ -17,7 +17,6 @@ use crate::{
     state::{Floor, Route, View},
 };
 
-const PATIENCE_MS: u64 = 40;
 /// Large replies get more time.
 pub(super) const BYTES_PER_MS: usize = 100_000;
 /// How long the replicas of a suspected primary are asked alone. Requests would pile up on the way to a frozen one.
@@ -47,7 +46,7 @@ impl Call<'_> {
             return Some(Answer::refusal(Obstacle::NotServed)).filter(|_| shard.is_none());
         };
         let after = |ms| router.host.clock_ms() + ms;
-        let patience_ms = PATIENCE_MS + (self.room_bytes / BYTES_PER_MS) as u64;
+        let patience_ms = view.settings().memcached_read_timeout_ms() / 2 + (self.room_bytes / BYTES_PER_MS) as u64;
         let mut from_primary = pin!(self.insist(deadline));
         let is_suspected = suspects.include(primary, after(0));
         if !is_suspected {

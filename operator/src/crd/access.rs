@@ -24,13 +24,18 @@ pub struct Auth {
 }
 
 /// The port for memcached's clients.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct Memcached {
     /// Set to true to open port 11211 on every pod and on the Services.
     pub enabled: Option<bool>,
     /// Set to true to let that port be used without the password. Whoever can reach it can then read, write and flush
     /// database 0, so set networkPolicy.clients too.
     pub anonymous: Option<bool>,
+    /// How long a read waits for its shard before it is answered as a miss, from 10ms to 5s. 80ms by default. Set it a
+    /// little under the clients' own timeout.
+    #[schemars(length(max = 32))]
+    pub read_timeout: Option<String>,
 }
 
 /// The certificate that encrypts the cache's traffic.

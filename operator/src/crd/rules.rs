@@ -81,6 +81,7 @@ fn settings() -> Vec<Rule> {
     rule("spec.rebalance.maxBandwidth", &between("64Ki"), "must be bytes a second from 64Ki to 1Pi, such as 50Mi");
     for (path, least, most, example) in [
         ("spec.failoverTimeout", "500ms", "5m", "2s"),
+        ("spec.memcached.readTimeout", "10ms", "5s", "80ms"),
         ("spec.auth.overlap", "0s", "720h", "10m"),
         ("spec.persistence.interval", "1s", "8760h", "5m"),
         ("spec.persistence.maxAge", "1s", "8760h", "1h"),

@@ -64,11 +64,11 @@ impl CacheClusterSpec {
     }
 
     pub fn has_memcached(&self) -> bool {
-        self.memcached.is_some_and(|memcached| memcached.enabled == Some(true))
+        self.memcached.as_ref().is_some_and(|memcached| memcached.enabled == Some(true))
     }
 
     pub fn has_anonymous_memcached(&self) -> bool {
-        self.has_memcached() && self.memcached.is_some_and(|memcached| memcached.anonymous == Some(true))
+        self.has_memcached() && self.memcached.as_ref().is_some_and(|memcached| memcached.anonymous == Some(true))
     }
 
     fn snapshots(&self) -> Result<Option<Snapshots>, SpecError> {

@@ -87,6 +87,7 @@ impl CacheClusterSpec {
         }
         let bandwidth = self.rebalance.as_ref().and_then(|rebalance| rebalance.max_bandwidth.as_ref());
         let default_ttl = |text: &String| duration("defaultTTL", text, 1..=1 << 53, "at least 1ms");
+        let read_timeout = self.memcached.as_ref().and_then(|memcached| memcached.read_timeout.as_ref());
         let settings = Settings {
             replicas_per_shard: count("replicasPerShard", self.replicas_per_shard, 0..=5)? as u8,
             max_memory_bytes: bytes("maxMemory", &self.max_memory, 1 << 20, "1Mi")?,
@@ -97,6 +98,9 @@ impl CacheClusterSpec {
             evict_only: self.evict_only.unwrap_or_default(),
             keyspace_events,
             reads: self.reads.unwrap_or_default(),
+            memcached_read_timeout_ms: read_timeout
+                .map(|text| duration("memcached.readTimeout", text, 10..=5000, "from 10ms to 5s"))
+                .transpose()?,
             users: self.user_settings()?,
             write_concern: self.write_concern,
             failover_timeout_ms: duration(

@@ -171,6 +171,7 @@ mod tests {
             ("maxMemory: 256", "spec.maxMemory: must be from 1Mi to 1Pi, not 256"),
             ("writeConcern: Quorum", "spec.writeConcern: Quorum needs replicasPerShard of at least 2"),
             ("keyspaceEvents: Eq", "spec.keyspaceEvents: 'q' is not one of the letters KEAg$lshzxetdn"),
+            ("memcached: {readTimeout: 6s}", "spec.memcached.readTimeout: must be from 10ms to 5s, not 6s"),
             ("failoverTimeout: 1ms", "spec.failoverTimeout: must be from 500ms to 5m, not 1ms"),
         ] {
             assert_eq!(parse(manifest(spec)).unwrap_err(), message);

@@ -164,6 +164,6 @@ fn one_node_answers_as_memcached_does() {
 
 #[test]
 fn three_shards_answer_as_memcached_does() {
-    let cluster = LocalCluster::start("shards: 3, replicasPerShard: 1, memcached: {enabled: true}");
+    let cluster = LocalCluster::start(&format!("shards: 3, replicasPerShard: 1, {}", crate::PATIENT_MEMCACHED));
     compare_with_memcached(cluster.primary(0).ports.memcached);
 }

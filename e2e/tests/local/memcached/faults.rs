@@ -1,6 +1,6 @@
 //! Items through failovers, moves, snapshots and compression.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Instant};
 
 use ringcache_e2e::{
     local::LocalCluster,
@@ -10,7 +10,7 @@ use ringcache_e2e::{
 };
 use ringcache_topology::Slot;
 
-use crate::wire::Wire;
+use crate::{PATIENT_MEMCACHED, wire::Wire};
 
 /// Stores items of many sizes that look alike, and gives them as they are read back.
 fn fill(client: &mut Memcached, count: usize) -> (Vec<String>, BTreeMap<String, Item>) {
@@ -23,7 +23,9 @@ fn fill(client: &mut Memcached, count: usize) -> (Vec<String>, BTreeMap<String, 
         let value = record.repeat(if number == 1 { 5000 } else { number % 12 + 1 });
         assert_eq!(client.store(&format!("set {key} {number} 0"), value.as_bytes(), None).unwrap(), "STORED");
     }
-    let items = client.gets(&keys).unwrap();
+    let items = wait::until_ok("every item", || {
+        Some(client.gets(&keys).unwrap()).filter(|items| items.len() == count).ok_or("some were misses")
+    });
     assert!(keys.iter().zip(0..).all(|(key, number)| items[key].flags == number));
     (keys, items)
 }
@@ -31,9 +33,7 @@ fn fill(client: &mut Memcached, count: usize) -> (Vec<String>, BTreeMap<String, 
 #[test]
 fn flags_and_cas_ids_survive_compression_a_crash_a_scale_out_and_a_restart_from_snapshots() {
     let folder = tempfile::tempdir().unwrap();
-    let spec = |more| {
-        format!("replicasPerShard: 1, compression: Auto, persistence: {{}}, memcached: {{enabled: true}}, {more}")
-    };
+    let spec = |more| format!("replicasPerShard: 1, compression: Auto, persistence: {{}}, {PATIENT_MEMCACHED}, {more}");
     let cluster = LocalCluster::start_with(&spec("shards: 2"), &["--data-dir", folder.path().to_str().unwrap()]);
     let client = || Memcached::to(cluster.primary(0).ports.memcached);
     let (mut keys, mut items) = fill(&mut client(), 6000);
@@ -81,6 +81,21 @@ fn the_reads_of_a_frozen_primary_come_from_its_replica_and_then_are_misses() {
     assert!(client.stats("")["get_unserved"].parse::<usize>().unwrap() >= keys.len() - items.len());
     [primary, replica].iter().for_each(|node| node.signal(Signal::CONT));
     wait::until("all the items", || client.gets(&keys).unwrap().len() == keys.len());
+}
+
+#[test]
+fn a_read_becomes_a_miss_only_after_the_read_timeout() {
+    let cluster = LocalCluster::start(
+        "shards: 2, replicasPerShard: 0, failoverTimeout: 5m, memcached: {enabled: true, readTimeout: 1s}",
+    );
+    let (mut client, primary) = (Memcached::to(cluster.primary(0).ports.memcached), cluster.primary(1));
+    let (keys, _) = fill(&mut client, 100);
+    primary.signal(Signal::STOP);
+    let (started, hits) = (Instant::now(), client.gets(&keys).unwrap().len());
+    let waited = started.elapsed();
+    primary.signal(Signal::CONT);
+    // A primary that has been slow before gets only the second half.
+    assert!((1..keys.len()).contains(&hits) && waited.as_millis() >= 490, "{hits} hits after {waited:?}");
 }
 
 #[test]

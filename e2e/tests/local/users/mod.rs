@@ -19,7 +19,7 @@ const SHOP: &str = "{name: shop, databases: [0, 1], keys: {readWrite: ['shop:*']
 const AS_SHOP: &str = "Basic c2hvcDphbnk=";
 
 fn spec(users: &str) -> String {
-    format!("shards: 3, replicasPerShard: 0, keyspaceEvents: KEA, memcached: {{enabled: true}}, users: [{users}]")
+    format!("shards: 3, replicasPerShard: 0, keyspaceEvents: KEA, {}, users: [{users}]", crate::PATIENT_MEMCACHED)
 }
 
 fn as_shop(port: u16) -> Wire {
