@@ -83,7 +83,8 @@ pub(crate) fn advance(state: &ClusterState, topology: &mut Topology, notices: &m
 
 /// Whether some node may still ask a shard that has no slots what became of a write. Nodes also send writes to the target of a
 /// move that is then given up. A node that is silent, or has not heard of this epoch, cannot vouch that it has no such
-/// write, so it is given the time that a request may take.
+/// write, so it is given the time that a request may take. A pod whose own shard has just been removed is no member, and
+/// still has clients.
 fn may_be_asked(state: &ClusterState, shard: ShardId) -> bool {
     let recorded = state.recorded;
     let have_requests_ended = state.observed.epoch_age_ms >= recorded.settings.request_timeout_ms();
@@ -94,6 +95,7 @@ fn may_be_asked(state: &ClusterState, shard: ShardId) -> bool {
     };
     recorded.moves.iter().any(|batch| batch.to == shard)
         || recorded.members().any(|member| may_ask(state.liveness(member)))
+        || state.observed.pods.iter().filter_map(|pod| state.node_in(pod)).any(|report| report.calling.contains(&shard))
 }
 
 enum MoveStep {

@@ -157,3 +157,21 @@ fn an_emptied_shard_stays_while_a_node_may_ask_it_about_a_write() {
         assert!(!stays(&mut cluster));
     }
 }
+
+#[test]
+fn an_emptied_shard_also_stays_for_the_writes_of_a_pod_whose_own_shard_is_gone() {
+    let mut cluster = Cluster::ready(3, FeatureLevel::TRANSACTIONS);
+    cluster.desired.shards = 1;
+    cluster.report("1-1").calling = vec![ShardId(2)];
+    for shard in [1, 2] {
+        let (slots, epoch) = (cluster.topology.shards[usize::from(shard)].slots.clone(), cluster.topology.epoch);
+        cluster.topology.transfer(ShardId(shard), ShardId(0), &slots, epoch);
+    }
+    let shards_left = |cluster: &mut Cluster| {
+        cluster.settle();
+        cluster.topology.shards.iter().map(|shard| shard.id.0).collect::<Vec<_>>()
+    };
+    assert_eq!(shards_left(&mut cluster), [0, 2]);
+    cluster.report("1-1").calling.clear();
+    assert_eq!(shards_left(&mut cluster), [0]);
+}
