@@ -263,8 +263,7 @@ impl Connection<'_> {
 }
 
 async fn flush_items(frontend: &Frontend, written: &mut Written, deadline: RequestDeadline) -> Outcome {
-    let mut batch = Batch::default();
-    batch.push([&b"flushdb"[..]], &frontend.router.node.store, Origin::Node);
+    let batch = Batch::internal([&b"flushdb"[..]], &frontend.router.node.store);
     frontend.router.await_topology(deadline).await?;
     flush(&frontend.router, batch.get(0), Requester::INTERNAL, written, deadline).await
 }

@@ -8,7 +8,10 @@ use std::{
     time::Duration,
 };
 
-use ringcache_node::{budget::Budget, routing::Output};
+use ringcache_node::{
+    budget::{Account, Budget},
+    routing::Output,
+};
 use tokio::{
     io::{AsyncWrite, AsyncWriteExt},
     time::{sleep, timeout},
@@ -103,19 +106,12 @@ impl<'s, G: Grammar> Socket<'s, G> {
         } else {
             input.release();
         }
-        let mut read =
+        let read =
             poll_fn(|cx| if has_buffer { input.poll_read(stream, cx) } else { input.poll_first_read(stream, cx) });
         if idle {
             return Ok(read.await?);
         }
-        // The client may take as long as it likes, unless it holds memory that others are waiting for.
-        loop {
-            match Box::pin(timeout(STALL, &mut read)).await {
-                Ok(outcome) => return Ok(outcome?),
-                Err(_) if out.account().holds_others_up() => return Err(Closing::Stalled),
-                Err(_) => {}
-            }
-        }
+        Ok(Box::pin(unless_stalled(read, out.account())).await??)
     }
 
     /// Reads more without disturbing the batch, or never ends if the client has sent all that it may. Safe to cancel.
@@ -140,14 +136,7 @@ impl<'s, G: Grammar> Socket<'s, G> {
         }
         self.out.release(false);
         let account = self.out.account().clone();
-        let mut read = Box::pin(self.read_ahead());
-        loop {
-            match Box::pin(timeout(STALL, &mut read)).await {
-                Ok(outcome) => return outcome,
-                Err(_) if account.holds_others_up() => return Err(Closing::Stalled),
-                Err(_) => {}
-            }
-        }
+        Box::pin(unless_stalled(self.read_ahead(), &account)).await?
     }
 
     /// Sends the replies.
@@ -266,4 +255,16 @@ async fn send_some(stream: &mut Stream, out: &mut Output) -> io::Result<()> {
         other => other,
     })
     .await
+}
+
+/// The client may take as long as it likes over a read, unless it holds memory that others are waiting for.
+async fn unless_stalled<T>(read: impl Future<Output = T>, account: &Account) -> Result<T, Closing> {
+    let mut read = pin!(read);
+    loop {
+        match timeout(STALL, &mut read).await {
+            Ok(outcome) => return Ok(outcome),
+            Err(_) if account.holds_others_up() => return Err(Closing::Stalled),
+            Err(_) => {}
+        }
+    }
 }

@@ -97,6 +97,13 @@ struct Row {
 const NO_SLOT: u16 = u16::MAX;
 
 impl Batch {
+    /// One request in database 0 that a node makes up itself.
+    pub fn internal<'w>(words: impl IntoIterator<Item = &'w [u8]>, store: &Store) -> Self {
+        let mut batch = Self::default();
+        batch.push(words, store, Origin::Node);
+        batch
+    }
+
     /// With room for about this many bytes of small requests.
     pub fn with_capacity(bytes: usize) -> Self {
         Self::over(Vec::with_capacity(bytes))

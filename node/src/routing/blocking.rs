@@ -160,8 +160,7 @@ impl Drop for Waiter<'_> {
 
 /// A request that any node serves, whatever its role.
 fn frame_for_node<'w>(router: &Router, words: impl IntoIterator<Item = &'w [u8]>) -> Vec<u8> {
-    let mut batch = Batch::default();
-    batch.push(words, &router.node.store, Origin::Node);
+    let batch = Batch::internal(words, &router.node.store);
     forward::encode_within(Mode::internal(Style::Each, Epoch(0)), 0, batch.iter())
 }
 

@@ -5,7 +5,7 @@ use futures::future::{BoxFuture, FutureExt};
 use ringcache_topology::{Position, Shard};
 
 use super::{Mode, Obstacle, Router, Style, execute, forward};
-use crate::commands::{Batch, Origin};
+use crate::commands::Batch;
 
 /// What came of a request to a primary.
 pub enum Response {
@@ -27,15 +27,9 @@ impl Response {
     }
 }
 
-fn batch_of<'w>(router: &Router, words: impl IntoIterator<Item = &'w [u8]>) -> Batch {
-    let mut batch = Batch::default();
-    batch.push(words, &router.node.store, Origin::Node);
-    batch
-}
-
 /// Sends a request whose answer does not matter.
 pub fn tell<'w>(router: &Router, shard: &Shard, words: impl IntoIterator<Item = &'w [u8]>) {
-    tell_batch(router, shard, &batch_of(router, words));
+    tell_batch(router, shard, &Batch::internal(words, &router.node.store));
 }
 
 pub fn tell_batch(router: &Router, shard: &Shard, batch: &Batch) {
@@ -57,7 +51,7 @@ pub fn ask<'r, 'w>(
     words: impl IntoIterator<Item = &'w [u8]>,
     deadline_ms: u64,
 ) -> BoxFuture<'r, Response> {
-    let (node, batch) = (&router.node, batch_of(router, words));
+    let (node, batch) = (&router.node, Batch::internal(words, &router.node.store));
     let mode = Mode { writer, ..Mode::internal(Style::Atomic, shard.term) };
     let delivery = match shard.primary() {
         None => return async { Response::Refused(Obstacle::NotServed) }.boxed(),
